@@ -1,0 +1,136 @@
+"""Weighted least squares and row spaces, for batches of designs of any rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bambi_ppdcpp.rows import Array, join
+
+# On scaled columns: a singular value below the first share of the largest is zero, and a row
+# lies in a row space if less than the second share of its length sticks out.
+RANK_TOLERANCE = 1e-11
+ROW_TOLERANCE = 1e-7
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """Batched matrix-vector product."""
+    return np.einsum("...ij,...j->...i", matrix, vector)
+
+
+def sum_squares(values: Array) -> Array:
+    return np.einsum("...i,...i->...", values, values)
+
+
+def triangle(matrix: Array) -> Array:
+    """The square R with RᵀR = AᵀA."""
+    rows, columns = matrix.shape[-2:]
+    if rows < columns:
+        padding = np.zeros((*matrix.shape[:-2], columns - rows, columns))
+        matrix = np.concatenate([matrix, padding], axis=-2)
+    return np.linalg.qr(matrix, mode="r")
+
+
+def column_scale(*designs: Array) -> Array:
+    """Each column's largest root mean square in any design, so that units do not matter."""
+    scale = np.zeros(1)
+    for X in designs:
+        scale = np.maximum(scale, np.sqrt(np.einsum("...ij,...ij->...j", X, X) / X.shape[-2]))
+    return np.where(scale > 0, scale, 1.0)
+
+
+@dataclass(frozen=True)
+class RowSpace:
+    """The row space of a weighted design X."""
+
+    root: Array  # root @ rootᵀ is a generalised inverse of XᵀWX
+    null: Array  # orthonormal directions that X cannot see, on scaled columns; zeros elsewhere
+    singular: Array  # singular values on scaled columns, with 0 for those directions
+    scale: Array
+
+    @classmethod
+    def of(cls, X: Array, weight: Array, scale: Array) -> "RowSpace":
+        return cls.from_triangle(triangle(X * np.sqrt(weight)[..., None]), scale)
+
+    @classmethod
+    def from_triangle(cls, R: Array, scale: Array) -> "RowSpace":
+        _, singular, Vt = np.linalg.svd(R / scale[..., None, :])
+        seen = singular > RANK_TOLERANCE * singular[..., :1]
+        V = Vt.mT
+        inverse = np.divide(1, singular, out=np.zeros_like(singular), where=seen)
+        root = V * inverse[..., None, :] / scale[..., None]
+        return cls(root, V * ~seen[..., None, :], singular * seen, scale)
+
+    @property
+    def rank(self) -> Array:
+        return np.count_nonzero(self.singular, axis=-1)
+
+    def contains(self, X: Array) -> Array:
+        if not self.null.any():
+            return np.ones((1,) * (X.ndim - 2) + X.shape[-2:-1], dtype=bool)
+        scaled = X / self.scale[..., None, :]
+        return sum_squares(scaled @ self.null) <= ROW_TOLERANCE**2 * sum_squares(scaled)
+
+    def leverage(self, X: Array) -> Array:
+        """xᵀ(XᵀWX)⁺x for each row x. It has a meaning for rows in the space only."""
+        return sum_squares(X @ self.root)
+
+
+@dataclass(frozen=True)
+class Sufficient:
+    """All that a Gaussian linear model needs of weighted rows, however many they are."""
+
+    R: Array  # (..., p + 1, p + 1): the triangle of [X, y]
+    count: Array  # the sum of the weights
+    log_sigma: Array  # the weighted sum of log σ, where a known σ was divided out
+
+    @classmethod
+    def of(cls, X: Array, y: Array, weight: Array, sigma: float | None = None) -> "Sufficient":
+        shape = np.broadcast_shapes(X.shape[:-1], y.shape, weight.shape)
+        root = np.sqrt(weight) / (sigma or 1.0)
+        both = np.empty((*shape, X.shape[-1] + 1))
+        np.multiply(X, root[..., None], out=both[..., :-1])
+        np.multiply(y, root, out=both[..., -1])
+        count = np.broadcast_to(weight.sum(axis=-1), shape[:-1])
+        return cls(triangle(both), count, count * np.log(sigma or 1.0))
+
+    def power(self, alpha: Array) -> "Sufficient":
+        """The same rows with every weight multiplied by `alpha`, one number per trial."""
+        root = np.sqrt(alpha)[..., None, None]
+        return Sufficient(self.R * root, self.count * alpha, self.log_sigma * alpha)
+
+    def __add__(self, other: "Sufficient") -> "Sufficient":
+        R = triangle(join([self.R, other.R]))
+        return Sufficient(R, self.count + other.count, self.log_sigma + other.log_sigma)
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """A weighted least-squares fit. Degrees of freedom use the rank."""
+
+    coef: Array
+    rss: Array
+    df: Array
+    space: RowSpace
+    perfect: Array  # the residuals are zero, up to rounding
+
+    @classmethod
+    def of(cls, data: Sufficient, scale: Array, space: RowSpace | None = None) -> "LeastSquares":
+        """Fit, reusing the design's row space if it is already known."""
+        RX, Ry = data.R[..., :-1], data.R[..., -1]
+        space = space or RowSpace.from_triangle(RX[..., :-1, :], scale)
+        basis = RX @ space.root
+        coef, residual = np.zeros(1), Ry
+        for _ in range(2):  # the second pass recovers the digits that a poor condition costs
+            coef = coef + times(space.root, times(basis.mT, residual))
+            residual = Ry - times(RX, coef)
+        rss = sum_squares(residual)
+        return cls(coef, rss, data.count - space.rank, space, rss <= 1e-24 * sum_squares(Ry))
+
+    @property
+    def variance(self) -> Array:
+        """The residual variance s², or NaN where there is none."""
+        usable = (self.df > 0) & ~self.perfect
+        return np.where(usable, self.rss, np.nan) / np.where(usable, self.df, 1)
+
+    def predict(self, X: Array) -> Array:
+        return times(X, self.coef)

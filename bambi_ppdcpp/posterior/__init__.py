@@ -1,0 +1,1 @@
+"""Weighted posteriors on arrays, exact or by importance sampling, with no compilation."""

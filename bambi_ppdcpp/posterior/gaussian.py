@@ -1,0 +1,100 @@
+"""A Gaussian linear model with normal or flat priors on the coefficients, and any prior on σ.
+
+Given σ the coefficients integrate out exactly, which leaves one dimension to quadrature.
+"""
+
+import numpy as np
+from scipy import special
+
+from bambi_ppdcpp.linear import Sufficient, sum_squares, times
+from bambi_ppdcpp.posterior.importance import normalise, uniform_points
+from bambi_ppdcpp.posterior.priors import CoefficientPrior, SigmaPrior, blind_directions
+from bambi_ppdcpp.posterior.summaries import Draws
+from bambi_ppdcpp.rows import Array
+
+NODES = 161
+NEGLIGIBLE = 30.0  # a log-density this far below its peak holds no mass
+
+
+class GaussianPosterior:
+    """The posterior for weighted rows. `sigma=None` means that a known σ was divided out.
+
+    `scale` is the size of each column. Evidences are comparable when they share it.
+    """
+
+    def __init__(
+        self, data: Sufficient, prior: CoefficientPrior, sigma: SigmaPrior | None, scale: Array
+    ):
+        self.data, self.prior = data, prior
+        X = data.R[..., :-1] - data.R[..., :1] * prior.centre[:, None, :]
+        y = data.R[..., -1] - times(X, prior.loc)
+        self.unit = np.ones(len(y))
+        if sigma is not None:
+            spread = np.abs(data.R[:, -1, -1]) + 1e-8 * np.sqrt(sum_squares(y))
+            self.unit = np.where(spread > 0, spread / np.sqrt(data.count + 1e-300), 1.0)
+        unit = self.unit[:, None]
+        self._diagonalise(X / unit[..., None], y / unit, scale / unit)
+        if sigma is None:
+            self.grid = np.zeros((len(y), 1))
+            self.log_mass = self._log_likelihood(self.grid) - data.log_sigma[:, None]
+        else:
+            self._integrate(sigma)
+
+    def _diagonalise(self, X: Array, y: Array, columns: Array) -> None:
+        """Find coordinates in which both the prior and the likelihood are diagonal."""
+        p = X.shape[-1]
+        precision = np.eye(p) / self.prior.scale[:, None, :] ** 2
+        precision = precision + blind_directions(self.prior.flat, X, np.ones((1, p + 1)), columns)
+        whiten = np.linalg.inv(np.linalg.cholesky(X.mT @ X + precision)).mT
+        U, singular, Vt = np.linalg.svd(X @ whiten)
+        self.basis = whiten @ Vt.mT
+        self.singular, self.rotated = singular, times(U.mT, y)
+        self.prior_precision = np.maximum(np.sum(self.basis * (precision @ self.basis), -2), 0)
+        scale = self.prior.scale[:, ~self.prior.flat]
+        self.constant = (
+            np.linalg.slogdet(whiten)[1]
+            - np.log(scale).sum(axis=-1)
+            + (self.prior.flat.sum() - self.data.count) / 2 * np.log(2 * np.pi)
+        )
+
+    def _precision(self, grid: Array) -> tuple[Array, Array]:
+        """The likelihood's and the posterior's precision at each log(σ / unit)."""
+        noise = np.exp(-2 * grid)[..., None]
+        return noise, noise * self.singular[:, None] ** 2 + self.prior_precision[:, None]
+
+    def _log_likelihood(self, grid: Array) -> Array:
+        """The log-likelihood with the coefficients integrated out."""
+        noise, precision = self._precision(grid)
+        misfit = (self.rotated[:, :-1] ** 2 * self.prior_precision)[:, None] / precision
+        square = noise[..., 0] * (misfit.sum(axis=-1) + self.rotated[:, -1:] ** 2)
+        log_sigma = grid + np.log(self.unit)[:, None]
+        value = self.constant[:, None] - self.data.count[:, None] * log_sigma
+        return value - (square + np.log(precision).sum(axis=-1)) / 2
+
+    def _integrate(self, sigma: SigmaPrior) -> None:
+        """Narrow a grid of log σ down to where the mass is, then apply the trapezoid rule."""
+        low, high = np.full(len(self.unit), -40.0), np.full(len(self.unit), 40.0)
+        trial = np.arange(len(low))
+        for _ in range(3):
+            self.grid = np.linspace(low, high, NODES, axis=-1)
+            value = np.exp(self.grid) * self.unit[:, None]
+            density = self._log_likelihood(self.grid) + sigma.logpdf(value) + np.log(value)
+            self.log_mass = density + np.log((high - low) / (NODES - 1))[:, None]
+            held = density > density.max(axis=-1, keepdims=True) - NEGLIGIBLE
+            first, last = held.argmax(axis=-1), NODES - 1 - held[:, ::-1].argmax(axis=-1)
+            low = self.grid[trial, np.maximum(first - 1, 0)]
+            high = self.grid[trial, np.minimum(last + 1, NODES - 1)]
+
+    @property
+    def log_evidence(self) -> Array:
+        return special.logsumexp(self.log_mass, axis=-1)
+
+    def spread_draws(self, seed: int, draws: int) -> Draws:
+        points = uniform_points(draws, self.basis.shape[-1] + 1, seed)
+        mass = np.cumsum(normalise(self.log_mass), axis=-1)
+        node = np.array([np.searchsorted(row[:-1], points[:, -1]) for row in mass])
+        noise, precision = self._precision(np.take_along_axis(self.grid, node, axis=-1))
+        mean = noise * (self.singular * self.rotated[:, :-1])[:, None] / precision
+        rotated = mean + special.ndtri(points[:, :-1]) / np.sqrt(precision)
+        theta = self.prior.loc[:, None] + rotated @ self.basis.mT
+        return Draws(self.prior.uncentre(theta), np.full((1, draws), 1 / draws))

@@ -1,0 +1,119 @@
+"""A data set as arrays. The first axis counts trials: one real analysis, or many simulated."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# Temporary arrays hold about this many numbers, which keeps them in the processor's cache.
+BLOCK = 2**16
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One data set, coded as the current data code it.
+
+    Every array starts with the axes (trials, rows). An array that all trials share may have
+    length 1 on the first.
+
+    Attributes
+    ----------
+    X : ndarray
+        The design of the common effects, not centred, with shape (trials, rows, columns).
+    y : ndarray
+        The outcome: a value, a count of successes, or the position of a category.
+    offset : ndarray
+        The sum of the formula's offsets.
+    size : ndarray
+        How many observations a row stands for: its trials if it is binomial, otherwise 1.
+    """
+
+    X: Array
+    y: Array
+    offset: Array
+    size: Array
+    # Only where the model has them: `weight`, `censoring`, `lower`, `upper`, `trials`, and the
+    # designs of group-specific terms and of other parameters.
+    extra: Mapping[str, Array] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def weight(self) -> Array:
+        """The weights of a `weighted()` response, otherwise ones."""
+        return self.extra.get("weight", np.ones((1, len(self))))
+
+    def apply(self, function: Callable[[Array], Array]) -> "Rows":
+        extra = {name: function(values) for name, values in self.extra.items()}
+        return Rows(*map(function, (self.X, self.y, self.offset, self.size)), extra)
+
+    def take(self, index: Array | slice) -> "Rows":
+        return self.apply(lambda values: values[:, index])
+
+
+def join(arrays: Sequence[Array]) -> Array:
+    """Concatenate along the rows, broadcasting the trials."""
+    trials = max(len(array) for array in arrays)
+    return np.concatenate([np.broadcast_to(a, (trials, *a.shape[1:])) for a in arrays], axis=1)
+
+
+def stack(parts: Sequence[Rows]) -> Rows:
+    """The rows of several data sets, one after the other."""
+    fields = [join([getattr(p, name) for p in parts]) for name in ("X", "y", "offset", "size")]
+    extra = {name: join([p.extra[name] for p in parts]) for name in parts[0].extra}
+    return Rows(fields[0], fields[1], fields[2], fields[3], extra)
+
+
+def pick(values: Array, trials: Array | slice) -> Array:
+    """Select trials from an array that may be shared by all of them."""
+    return values if len(values) == 1 else values[trials]
+
+
+def blocks(length: int, cost: int, least: int = 1) -> Iterator[slice]:
+    """Cut `length` items, each of which needs `cost` numbers, into cache-sized slices."""
+    step = max(least, BLOCK // max(cost, 1))
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The distinct rows of a data set, so that repeated rows are computed once."""
+
+    rows: Rows
+    index: Array  # (trials, rows): each original row's position in `rows`
+
+    def spread(self, values: Array) -> Array:
+        """From one value per pattern, (trials, patterns, ...), to one per original row."""
+        return values[np.arange(len(values))[:, None], self.index]
+
+    def total(self, values: Array) -> Array:
+        """Add up one value per original row within each pattern."""
+        values, index = np.broadcast_arrays(values, self.index)
+        trials, width = len(values), len(self.rows)
+        cells = (index + width * np.arange(trials)[:, None]).ravel()
+        return np.bincount(cells, values.ravel(), trials * width).reshape(trials, width)
+
+
+def find_patterns(rows: Rows, *, with_outcome: bool) -> Patterns:
+    """Group equal rows across all trials, unless there are more patterns than one trial has."""
+    keys = [rows.X, rows.offset]
+    keys += [values for name, values in rows.extra.items() if name not in ("weight", "censoring")]
+    if with_outcome:
+        keys += [rows.y, *(v for name, v in rows.extra.items() if name == "censoring")]
+    shape = (max(len(key) for key in keys), len(rows))
+    codes = np.zeros(shape, dtype=np.int64).ravel()
+    for key in keys:
+        for column in np.moveaxis(np.atleast_3d(key), -1, 0):
+            new, levels = pd.factorize(np.broadcast_to(column, shape).ravel())
+            codes, seen = pd.factorize(codes * len(levels) + new)
+            if len(seen) >= len(rows):
+                return Patterns(rows, np.arange(len(rows))[None])
+    trial, row = np.divmod(np.unique(codes, return_index=True)[1], len(rows))
+    distinct = rows.apply(lambda v: v[np.minimum(trial, len(v) - 1), row][None])
+    return Patterns(distinct, codes.reshape(shape))
