@@ -1,0 +1,98 @@
+"""Reading one column: padding, blanks, and text that stands for a number."""
+
+import re
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+PADDING = " \t\r\n\u00a0\u200b\ufeff"
+PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
+COMMA = re.compile(r"[+-]?[\d.' ]*,\d+(\.\d+)?(e[+-]?\d+)?", re.IGNORECASE)
+LIMIT = re.compile(r"(<=?|>=?|≤|≥) *[+-]?[\d.,]+")
+DECORATED = re.compile(r"[^\w]{0,2} *[\d.,' \u00a0\u202f]*\d *([^\d\s]{1,8})?")
+MARKERS = {".", "?", "na", "n/a", "nan", "null", "#n/a", "<na>"}
+BOOLEANS = {"true": 1.0, "false": 0.0}
+
+
+def trim(value: Any) -> Any:
+    return value.strip(PADDING) if isinstance(value, str) else value
+
+
+def as_number(value: Any) -> float | None:
+    """The number that a cell plainly is, if any."""
+    if isinstance(value, str):
+        return float(value) if PLAIN.fullmatch(value) else BOOLEANS.get(value.lower())
+    if isinstance(value, Real | np.bool_) or type(value).__name__ == "Decimal":
+        return float(value)
+    return None
+
+
+def level_key(value: Any) -> Any:
+    """What two spellings of one level have in common."""
+    if isinstance(value, str) and value.isascii() and value.isdigit():
+        return int(value)  # long identifiers do not survive as floats
+    number = value if isinstance(value, int) else as_number(value)
+    return str(value).casefold() if number is None else number
+
+
+def is_numbers(column: pd.Series) -> bool:
+    return column.dtype.kind in "if"
+
+
+def read_column(column: pd.Series) -> tuple[pd.Series, list[str]]:
+    """NumPy numbers, or a category of trimmed values with blanks missing; and what was padded.
+
+    Dates and other types that are neither are returned as they are.
+    """
+    column = column.reset_index(drop=True)
+    dtype = column.dtype
+    categorical = isinstance(dtype, pd.CategoricalDtype)
+    if not categorical and dtype.kind in "biuf":
+        if dtype.kind != "f" and not column.hasnans:
+            return pd.Series(column.to_numpy(dtype=np.int64)), []
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan)), []
+    if dtype.kind in "mMc" or isinstance(dtype, pd.PeriodDtype):
+        return column, []
+
+    if categorical:
+        codes, values = column.cat.codes.to_numpy(), column.cat.categories.tolist()
+    else:
+        codes, found = pd.factorize(column.astype(object))
+        values = found.tolist()
+    trimmed = [trim(value) for value in values]
+    padded = [old for old, new in zip(values, trimmed, strict=True) if new and old != new]
+    merged, levels = pd.factorize(
+        pd.Series([None if v == "" else v for v in trimmed], dtype=object)
+    )
+    ordered = categorical and bool(column.cat.ordered)
+    cleaned = pd.Series(pd.Categorical.from_codes(np.r_[merged, -1][codes], levels, ordered))
+    if not categorical and not any(isinstance(v, str) or as_number(v) is None for v in levels):
+        return to_numbers(cleaned), []
+    return cleaned, padded
+
+
+def to_numbers(column: pd.Series) -> pd.Series:
+    """A category whose levels are all plain numbers, as numbers."""
+    numbers = np.array([*map(as_number, column.cat.categories), np.nan], dtype=float)
+    return whole_if_possible(pd.Series(numbers[column.cat.codes.to_numpy()]))
+
+
+def whole_if_possible(column: pd.Series) -> pd.Series:
+    values = column.to_numpy()
+    whole = np.all(np.abs(values) < 2**53) and np.all(values == np.round(values))
+    return column.astype(np.int64) if whole else column
+
+
+def blank_rows(frame: pd.DataFrame) -> pd.Series:
+    """The rows with nothing in any cell."""
+    blank = frame.isna().to_numpy().copy()
+    for position in range(frame.shape[1]):
+        column = frame.iloc[:, position]
+        if not types.is_numeric_dtype(column):
+            blank[:, position] |= np.array(
+                [isinstance(v, str) and not trim(v) for v in column], bool
+            )
+    return pd.Series(blank.all(axis=1))

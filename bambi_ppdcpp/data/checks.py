@@ -1,0 +1,154 @@
+"""What aligned data must satisfy: the family's support, a sane size, and a full-rank design."""
+
+from collections.abc import Callable, Sequence
+from math import prod
+
+import numpy as np
+import pandas as pd
+
+from bambi_ppdcpp.data import cells
+from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.linear import RowSpace, column_scale
+from bambi_ppdcpp.messages import listing
+from bambi_ppdcpp.rows import Array
+
+MAX_COLUMNS = 1_000
+MAX_GROUPS = 10_000
+MAX_CELLS = 200_000_000
+
+Support = tuple[Callable[[Array], Array], str]
+POSITIVE: Support = (lambda y: y > 0, "above 0")
+NOT_NEGATIVE: Support = (lambda y: y >= 0, "0 or more")
+COUNT: Support = (lambda y: (y >= 0) & (y % 1 == 0), "whole numbers, 0 or more")
+SUPPORT: dict[str, Support] = {
+    "bernoulli": (lambda y: (y == 0) | (y == 1), "0 or 1"),
+    "beta": (lambda y: (y > 0) & (y < 1), "strictly between 0 and 1"),
+    "vonmises": (lambda y: np.abs(y) <= np.pi, "angles from -π to π"),
+    **dict.fromkeys(["gamma", "lognormal", "wald", "weibull"], POSITIVE),
+    **dict.fromkeys(["exponential", "hurdle_gamma", "hurdle_lognormal"], NOT_NEGATIVE),
+    **{
+        prefix + name: COUNT
+        for prefix in ("", "hurdle_", "zero_inflated_")
+        for name in ("poisson", "negativebinomial", "binomial")
+    },
+    **dict.fromkeys(["beta_binomial", "multinomial", "dirichlet_multinomial"], COUNT),
+}
+
+
+def check_support(family: str, y: Array, name: str, label: str) -> None:
+    holds, wanted = SUPPORT.get(family, (np.isfinite, "finite"))
+    with np.errstate(invalid="ignore"):
+        outside = ~(holds(y) & np.isfinite(y))
+    if outside.any():
+        remedy = "Correct or drop those rows, or choose another family."
+        if wanted == POSITIVE[1] and np.all(y[outside] == 0):
+            remedy = "Drop those rows, or replace a zero time by half the unit of recording."
+        raise ValueError(
+            f"Column {name!r} in {label} has {outside.sum()} values outside the support of the "
+            f"{family} family ({listing(np.unique(y[outside]))}): they must be {wanted}. {remedy}"
+        )
+
+
+def check_outcome(usage: Usage, frame: pd.DataFrame, label: str) -> None:
+    for use in usage.columns.values():
+        if use.value and use.name in frame and cells.is_numbers(frame[use.name]):
+            check_support(usage.family, frame[use.name].to_numpy(), use.name, label)
+    if usage.binomial is None:
+        return
+    successes, name = usage.binomial
+    trials = frame[name] if name in frame else usage.namespace.get(str(name), name)
+    trials = np.broadcast_to(trials, len(frame))
+    if (invalid := (trials < 1) | (trials % 1 != 0)).any():
+        raise ValueError(
+            f"Column {name!r} in {label} must count trials, in whole numbers from 1, but has "
+            f"{listing(trials[invalid])}. Correct or drop those rows."
+        )
+    if (above := frame[successes].to_numpy() > trials).any():
+        pairs = (
+            f"{s:g}/{t:g}" for s, t in zip(frame[successes][above], trials[above], strict=True)
+        )
+        raise ValueError(
+            f"Column {successes!r} in {label} has more successes than trials ({name!r}): "
+            f"{listing(pairs)}. Correct them, and check the order in p(successes, trials)."
+        )
+
+
+def check_identifiers(usage: Usage, current: pd.DataFrame) -> None:
+    """Refuse a factor with a level for every row before its levels are compared."""
+    for use in usage.columns.values():
+        if use.name not in current or not use.predictor or use.group_only or use.numeric:
+            continue
+        column = current[use.name]
+        if cells.is_numbers(column) and not use.factor:
+            continue
+        levels = column.unique()
+        labels = use.factor or not any(cells.DECORATED.fullmatch(str(v)) for v in levels[:20])
+        if labels and (len(levels) > MAX_COLUMNS or len(levels) == len(column) > 20):
+            raise _too_large(f"Column {use.name!r}", len(levels), "levels", MAX_COLUMNS)
+
+
+def check_size(usage: Usage, frames: Sequence[pd.DataFrame]) -> None:
+    """Refuse a design that is too large, from the counts of levels alone."""
+    current = frames[0]
+
+    def levels(name: str) -> int:
+        factor = name in current and (
+            usage.columns[name].factor or current[name].dtype == "category"
+        )
+        return int(current[name].nunique()) if factor else 1
+
+    columns, widest = 0, ("", 0)
+    for term, names, grouping in usage.terms:
+        if grouping:
+            groups = prod(current[name].nunique() for name in names if name in current)
+            limit = min(MAX_GROUPS, MAX_CELLS // len(current))
+            if groups > limit:
+                raise _too_large(f"The grouping factor {term!r}", groups, "groups", limit)
+        else:
+            width = prod(max(levels(name) - 1, 1) for name in names)
+            columns, widest = columns + width, max(widest, (term, width), key=lambda v: v[1])
+    limit = min(MAX_COLUMNS, MAX_CELLS // sum(map(len, frames)))
+    if columns > limit:
+        raise _too_large(
+            f"The design, whose widest term is {widest[0]!r},", columns, "columns", limit
+        )
+
+
+def _too_large(what: str, size: int, unit: str, limit: int) -> ValueError:
+    return ValueError(
+        f"{what} has {size:,} {unit} in the current data, which is too large: the limit here is "
+        f"{limit:,}, and fewer than the rows. An ID column used as a factor is the usual cause. "
+        "Remove it from the formula, or merge its levels."
+    )
+
+
+def check_finite(X: Array, terms: Sequence[str], label: str) -> None:
+    invalid = ~np.isfinite(X)
+    if invalid.any():
+        column = int(invalid.any(axis=0).argmax())
+        raise ValueError(
+            f"The term {terms[column]!r} is not finite in {invalid[:, column].sum()} rows of {label} "
+            f"({listing(np.unique(X[invalid[:, column], column]))}). Check for values that its "
+            "function cannot take, such as the log of 0."
+        )
+
+
+def current_space(X: Array) -> RowSpace:
+    return RowSpace.of(X, np.ones(X.shape[-2]), column_scale(X))
+
+
+def check_full_rank(X: Array, terms: Sequence[str]) -> None:
+    """The current data must identify every common effect by themselves."""
+    rows, columns = X.shape
+    if rows < columns:
+        raise ValueError(
+            f"Too few rows in the current data: {rows}, for {columns} coefficients. Add rows, or "
+            "drop terms from the formula."
+        )
+    involved = np.abs(current_space(X).null).max(axis=-1, initial=0) > 1e-6 if columns else []
+    if np.any(involved):
+        names = dict.fromkeys(term for term, flag in zip(terms, involved, strict=True) if flag)
+        raise ValueError(
+            f"The terms {listing(names, 10)} are collinear in the current data, so their effects "
+            "cannot be told apart. Drop one of them, or merge levels that never occur together."
+        )

@@ -1,0 +1,35 @@
+"""How a formula uses its columns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Use:
+    name: str
+    outcome: bool = False  # in the response
+    value: bool = False  # the outcome itself, untransformed
+    predictor: bool = False
+    main_effect: bool = False  # a common effect by itself
+    grouping: bool = False  # a grouping factor
+    group_only: bool = True  # only ever a grouping factor, which may have new levels
+    bare: bool = False  # written outside any function, so it cannot be a Python variable
+    factor: bool = False  # declared a factor, whatever it holds
+    category: bool = False  # Bambi must be given the category dtype
+    numeric: bool = False  # must be numbers
+    transformed: bool = False  # inside a function, so plain numbers in text are numbers
+    status: bool = False  # the status of `censored()`
+    amount: bool = False  # a count, exposure or weight, which grows when rows are aggregated
+
+
+@dataclass
+class Usage:
+    """What the data layer needs to know of the formula and the family."""
+
+    family: str
+    columns: dict[str, Use] = field(default_factory=dict)
+    namespace: dict[str, Any] = field(default_factory=dict)  # the user's names that it mentions
+    # Each term as (name, columns whose levels multiply, whether it is a grouping factor).
+    terms: list[tuple[str, list[str], bool]] = field(default_factory=list)
+    binomial: tuple[str, str | int] | None = None  # successes and trials
+    success: str | None = None  # the level in `y['level']`
