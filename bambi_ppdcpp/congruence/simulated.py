@@ -1,0 +1,140 @@
+"""p_CM as an average over posterior draws, with ties and censoring treated as intervals."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from bambi_ppdcpp.congruence.fits import Fit
+from bambi_ppdcpp.congruence.outcomes import Finite, Outcome
+from bambi_ppdcpp.rows import Array, Patterns, Rows, blocks, find_patterns
+
+# The draws are cut into this many runs, whose spread gives the Monte Carlo error.
+RUNS = 16
+
+
+class RowWise(NamedTuple):
+    """Each row's mid-point (lo + hi) / 2, and its squared width (hi − lo)²."""
+
+    p: Array
+    ties: Array
+
+
+def _runs(fit: Fit, rows: Rows, progressbar: bool) -> Iterator[tuple[int, Array]]:
+    """The indexes of the draws in small blocks, each with the number of its run."""
+    trials, draws = fit.weights.shape
+    runs = np.array_split(np.arange(draws), RUNS)
+    for number, run in enumerate(tqdm(runs, "p_CM", delay=2, leave=False, disable=not progressbar)):
+        for part in blocks(len(run), trials * len(rows), least=4):
+            yield number, run[part]
+
+
+def _category_intervals(
+    fit: Fit, outcome: Finite, rows: Rows, statistic: str, progressbar: bool
+) -> Iterator[tuple[int, Array, Array]]:
+    parameters = fit.at(rows)
+    for run, index in _runs(fit, rows, progressbar):
+        yield run, *outcome.intervals(parameters(index), fit.weights[:, index], statistic)
+
+
+def _value_intervals(
+    fit: Fit, outcome: Outcome, rows: Rows, statistic: str, progressbar: bool
+) -> Iterator[tuple[int, Array, Array]]:
+    parameters = fit.at(rows)
+    censoring = rows.extra.get("censoring", np.zeros((1, 1)))[:, None]
+    for run, index in _runs(fit, rows, progressbar):
+        lo, hi = outcome.interval(parameters(index), rows.y[:, None], statistic)
+        lo, hi = np.where(censoring > 0, 0, lo), np.where(censoring < 0, 1, hi)
+        weights = fit.weights[:, None, index]
+        yield run, (weights @ lo).mT, (weights @ hi).mT
+
+
+def score_observed(
+    fit: Fit, rows: Rows, share: Array, statistic: str, seed: int, progressbar: bool
+) -> tuple[RowWise, Array]:
+    """Score observed rows under `fit`, and give the error of the mean weighted by `share`."""
+    outcome = fit.outcome(seed)
+    patterns = find_patterns(rows, with_outcome=not isinstance(outcome, Finite))
+    if isinstance(outcome, Finite):
+        intervals = _category_intervals(fit, outcome, patterns.rows, statistic, progressbar)
+    else:
+        intervals = _value_intervals(fit, outcome, patterns.rows, statistic, progressbar)
+
+    lo = hi = np.zeros(1)
+    by_run = np.zeros((len(fit.weights), RUNS))
+    mass = None
+    for run, more_lo, more_hi in intervals:
+        if mass is None:
+            observed = _observed_shares(outcome, rows, more_lo.shape[-1])
+            columns = np.moveaxis(observed * share[..., None], -1, 0)
+            mass = np.stack([patterns.total(column) for column in columns], axis=-1)
+        lo, hi = lo + more_lo, hi + more_hi
+        by_run[:, run] += np.sum(mass * (more_lo + more_hi), axis=(1, 2)) / 2
+
+    run_weights = np.stack([w.sum(-1) for w in np.array_split(fit.weights, RUNS, -1)], axis=-1)
+    deviation = by_run - run_weights * by_run.sum(axis=-1, keepdims=True)
+    mcse = np.sqrt(np.sum(deviation**2, axis=-1) * RUNS / (RUNS - 1))
+    return _mix(patterns.spread(lo), patterns.spread(hi), observed), mcse
+
+
+def _observed_shares(outcome: Outcome | Finite, rows: Rows, categories: int) -> Array:
+    if isinstance(outcome, Finite):
+        return outcome.shares(rows.y, rows.size, categories)
+    return np.ones((1, len(rows), 1))
+
+
+def _mix(lo: Array, hi: Array, shares: Array) -> RowWise:
+    return RowWise(np.sum(shares * (lo + hi), -1) / 2, np.sum(shares * (hi - lo) ** 2, -1))
+
+
+def score_fitted(
+    reference: Fit, target: Fit, rows: Rows, statistic: str, seed: int, progressbar: bool
+) -> RowWise:
+    """Score the `target` fit's distribution at each row, never the row's own outcome."""
+    outcome = reference.outcome(seed)
+    patterns = find_patterns(rows, with_outcome=False)
+    if not isinstance(outcome, Finite):
+        pair = reference.equally_weighted(), target.equally_weighted()
+        return _score_sampled(*pair, outcome, patterns, statistic, seed, progressbar)
+    lo = hi = shares = np.zeros(1)
+    for _, *more in _category_intervals(reference, outcome, patterns.rows, statistic, progressbar):
+        lo, hi = lo + more[0], hi + more[1]
+    parameters = target.at(patterns.rows)
+    for _, index in _runs(target, patterns.rows, progressbar):
+        shares = shares + outcome.mean_probabilities(parameters(index), target.weights[:, index])
+    return RowWise(*map(patterns.spread, _mix(lo, hi, shares)))
+
+
+def _score_sampled(
+    reference: Fit,
+    target: Fit,
+    outcome: Outcome,
+    patterns: Patterns,
+    statistic: str,
+    seed: int,
+    progressbar: bool,
+) -> RowWise:
+    """Pair each reference draw with outcomes drawn from the target fit."""
+    rows, draws = patterns.rows, reference.weights.shape[-1]
+    # Array outcomes are drawn at stratified quantiles, which need no repetition.
+    rounds = (
+        int(np.clip(2**21 // (draws * len(rows)), 4, 32)) if reference.estimator == "nuts" else 1
+    )
+    rng = np.random.default_rng(seed)
+    partner, other = rng.permutation(draws), rng.permutation(draws)
+    uniform = (rng.permutation(draws * rounds).reshape(rounds, draws) + 0.5) / (draws * rounds)
+    at_reference, at_target = reference.at(rows), target.at(rows)
+    p = ties = np.zeros(1)
+    for _, index in _runs(reference, rows, progressbar):
+        first, second = at_reference(index), at_reference(other[index])
+        source = at_target(partner[index])
+        for levels in uniform[:, index, None]:
+            y = outcome.sample(source, levels)
+            lo, hi = outcome.interval(first, y, statistic)
+            p = p + np.sum(lo + hi, axis=1) / 2
+            if np.any(hi > lo):
+                # Widths under two independent draws: their product estimates the squared mean.
+                other_lo, other_hi = outcome.interval(second, y, statistic)
+                ties = ties + np.sum((hi - lo) * (other_hi - other_lo), axis=1)
+    return RowWise(*(patterns.spread((v + 0 * p) / (draws * rounds)) for v in (p, ties)))

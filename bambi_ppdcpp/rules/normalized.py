@@ -1,0 +1,115 @@
+"""The normalised power prior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+from tqdm.auto import tqdm
+
+from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.messages import check_integer, check_number
+from bambi_ppdcpp.posterior.importance import normalise
+from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.rules.empirical_bayes import evidence_for, require_precise
+from bambi_ppdcpp.rules.protocol import Weights
+
+
+@dataclass(frozen=True)
+class SampledWeight:
+    """A Beta prior on α, with the two log normalising constants as splines in log α."""
+
+    a: float
+    b: float
+    slope: Array  # log c(α) = slope · α + prior(log α), which leaves the spline little to do
+    prior: CubicSpline
+    marginal: CubicSpline  # the log marginal likelihood of the current data
+    upper: float = 1.0  # α / upper has the Beta prior
+
+    def cells(self) -> tuple[Array, Array]:
+        """The posterior of α on a fine grid: points, and probabilities (trials, points)."""
+        tails = np.geomspace(np.exp(self.prior.x[0]), 1, 400)
+        edges = np.unique(np.r_[tails, np.linspace(0, 1, 2001), 1 - tails[200:]])
+        mass = np.diff(special.betainc(self.a, self.b, edges))
+        alpha = self.upper * (edges[1:] + edges[:-1]) / 2
+        height = self.marginal(np.maximum(np.log(alpha), self.prior.x[0]))
+        return alpha, normalise(height + np.log(np.maximum(mass, 1e-300)))
+
+    def mean(self) -> Array:
+        alpha, mass = self.cells()
+        return (mass @ alpha)[:, None]
+
+    def strata(self, count: int) -> Array:
+        """`count` equally likely values of α for each trial."""
+        alpha, mass = self.cells()
+        levels = (np.arange(count) + 0.5) / count
+        return np.array([np.interp(levels, np.cumsum(row) - row / 2, alpha) for row in mass])
+
+
+@dataclass(frozen=True)
+class Normalized:
+    """The normalised power prior: α has a Beta prior and is sampled, as `alpha`.
+
+    The power prior is divided by its integral c(α), which needs a proper initial prior. It is
+    for one historical study, in Gaussian, Bernoulli, binomial and Poisson regression on common
+    effects. The `borrowing` group holds the posterior mean of α, and the error of log c(α) as
+    `log_constant_error`. Under `max_borrowed`, the Beta prior is scaled to end at the cap.
+
+    Parameters
+    ----------
+    a, b : float
+        The parameters of the Beta prior.
+    random_seed : int
+        The seed of the importance sampling that binary and count outcomes need.
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import Normalized
+    >>> rule = Normalized(a=1, b=1)
+    """
+
+    a: float = 1
+    b: float = 1
+    random_seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_number("a", self.a, 0)
+        check_number("b", self.b, 0)
+        check_integer("random_seed", self.random_seed, 0)
+
+    def weigh(self, comparison: Comparison) -> Weights:
+        if len(comparison.analysis.studies) > 1:
+            raise ValueError(
+                "Normalized takes one historical study, because several weights would need a "
+                "joint normalising constant. Join the studies with pandas.concat to give them "
+                "one α, or use a rule that weighs each by itself."
+            )
+        evidence = evidence_for(comparison, "Normalized", self.random_seed)
+        spec, sampler = comparison.spec, comparison.analysis.sampler
+        flat = spec.prior is not None and spec.prior.flat.any()
+        if flat or (spec.sigma_prior is not None and not spec.sigma_prior.proper):
+            raise ValueError(
+                "Normalized needs a proper initial prior, or its normalising constant is infinite "
+                "at small α. Use Bambi's default priors or your own, not flat or 'reference' ones."
+            )
+        nodes = 65 if evidence.sampled or not comparison.real else 513
+        grid = np.linspace(np.log(1e-10 / comparison.m.max()), 0, nodes)
+        shown = sampler is not None and sampler.progressbar
+        prior, posterior = [], []
+        for alpha in tqdm(np.exp(grid), "c(α)", delay=2, leave=False, disable=not shown):
+            prior.append(evidence.prior(np.full(comparison.trials, alpha)))
+            posterior.append(evidence.posterior(np.full(comparison.trials, alpha)))
+        (constant, mcse), (joint, _) = (np.moveaxis(v, 0, -1) for v in (prior, posterior))
+        finite = np.isfinite(constant + joint).all(axis=-1)
+        constant, joint = (np.where(finite[:, None], v, 0) for v in (constant, joint))
+
+        slope = (constant[:, -1] - constant[:, -2]) / (1 - np.exp(grid[-2]))
+        curved = constant - slope[:, None] * np.exp(grid)
+        # Halving a cubic spline's step divides its error by 16; allow twice that error.
+        coarse = CubicSpline(grid[::2], curved[:, ::2], axis=1)(grid)
+        error = mcse.max(axis=-1) + np.abs(coarse - curved).max(axis=-1) / 8
+        require_precise(comparison, "Normalized", np.where(finite, error, np.inf))
+        splines = (CubicSpline(grid, values, axis=1) for values in (curved, joint - constant))
+        sampled = SampledWeight(self.a, self.b, slope, next(splines), next(splines))
+        details = {"random_seed": self.random_seed, "log_constant_error": error, "sampled": sampled}
+        return Weights(sampled.mean(), details=details)

@@ -1,0 +1,134 @@
+"""From the `borrow` argument to one rule for each study."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bambi_ppdcpp.data.frames import Source
+from bambi_ppdcpp.messages import listing
+from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.rules.fixed import Fixed
+from bambi_ppdcpp.rules.ppdcpp import PPDCPP
+from bambi_ppdcpp.rules.protocol import Rule
+
+SHORTHANDS: dict[str, Rule] = {
+    "ppdcpp": PPDCPP(),
+    "ppdcpp-pw": PPDCPP(pointwise=True),
+    "ppdcpp-thm-lik": PPDCPP(statistic="lik", estimator="thm"),
+    "ppdcpp-thm-obs": PPDCPP(statistic="obs", estimator="thm"),
+    "ppdcpp-sim-lik": PPDCPP(statistic="lik", estimator="sim"),
+    "ppdcpp-sim-obs": PPDCPP(statistic="obs", estimator="sim"),
+    "ppdcpp-pw-lik": PPDCPP(pointwise=True, statistic="lik"),
+    "ppdcpp-pw-obs": PPDCPP(pointwise=True, statistic="obs"),
+    "none": Fixed(0.0),
+    "pool": Fixed(1.0),
+}
+PER_ROW = (pd.Series, pd.Index, np.ndarray, list, tuple)
+
+
+def resolve(borrow: Any, studies: Mapping[str, Source]) -> dict[str, Rule]:
+    if isinstance(borrow, Mapping):
+        given = {str(name): value for name, value in borrow.items()}
+        if set(given) != set(studies):
+            raise ValueError(
+                f"`borrow` names the studies {listing(given)}, but `historical` holds "
+                f"{listing(studies)}. Give exactly one entry for each study."
+            )
+        return {name: _for_study(given[name], source) for name, source in studies.items()}
+    if _is_per_row(borrow) and len(studies) > 1:
+        lengths = [len(source.original_index) for source in studies.values()]
+        if isinstance(borrow, pd.Series):
+            labels = pd.concat([source.original_index.to_series() for source in studies.values()])
+            if labels.index.is_unique:
+                return {name: _for_study(borrow, source) for name, source in studies.items()}
+            if not borrow.index.equals(labels.index):
+                raise ValueError(
+                    "`borrow` is one Series, but the studies share index labels, so it cannot be "
+                    "aligned. Pass a mapping from each study's name to its own Series."
+                )
+        if len(borrow) != sum(lengths):
+            raise ValueError(
+                f"`borrow` has {len(borrow)} weights for {sum(lengths)} historical rows. For one "
+                f"weight per study, pass a mapping with the keys {listing(studies)}."
+            )
+        pieces = np.split(np.asarray(borrow), np.cumsum(lengths)[:-1])
+        return resolve(dict(zip(studies, pieces, strict=True)), studies)
+    return {name: _for_study(borrow, source) for name, source in studies.items()}
+
+
+def _is_per_row(borrow: Any) -> bool:
+    return isinstance(borrow, PER_ROW) and getattr(borrow, "ndim", 1) > 0
+
+
+def _for_study(borrow: Any, source: Source) -> Rule:
+    if _is_per_row(borrow):
+        return Fixed(_row_weights(borrow, source))
+    return as_rule(borrow)
+
+
+def as_rule(borrow: Any) -> Rule:
+    """A shorthand, a number or a rule, as a rule."""
+    if isinstance(borrow, str):
+        if borrow not in SHORTHANDS:
+            raise ValueError(
+                f"Unknown borrow={borrow!r}. Choose one of {listing(SHORTHANDS, 20)}, or pass a "
+                "number in [0, 1], one number per historical row, or a rule such as PPDCPP()."
+            )
+        return SHORTHANDS[borrow]
+    if isinstance(borrow, np.ndarray) and borrow.ndim == 0:
+        borrow = borrow.item()
+    if isinstance(borrow, Real) and not isinstance(borrow, bool):
+        if not 0 <= float(borrow) <= 1:
+            raise ValueError(f"borrow={borrow!r} is outside [0, 1]. Give a weight from 0 to 1.")
+        return Fixed(float(borrow))
+    if isinstance(borrow, type):
+        raise TypeError(f"`borrow` is a class. Pass an instance, as in {borrow.__name__}(...).")
+    if isinstance(borrow, Rule):
+        return borrow
+    raise TypeError(
+        "`borrow` must be a name such as 'ppdcpp' or 'none', a number, one number per historical "
+        f"row, a mapping by study, or an object with a `weigh` method, not {borrow!r}."
+    )
+
+
+def _row_weights(borrow: Any, source: Source) -> Array:
+    """The weights of the rows that are kept. A Series aligns by index, the rest by position."""
+    index = source.original_index
+    if isinstance(borrow, pd.Series) and not borrow.index.equals(index):
+        if not (borrow.index.is_unique and index.is_unique):
+            raise ValueError(
+                f"`borrow` cannot be aligned with {source.label}: the index has duplicate labels. "
+                "Give the Series exactly the frame's index, or pass an array in row order."
+            )
+        absent = index[source.kept].difference(borrow.index, sort=False)
+        if len(absent):
+            raise ValueError(
+                f"`borrow` has no weight for the rows {listing(absent)} of {source.label}. A "
+                "Series aligns by index: add those labels, or pass an array in row order."
+            )
+        borrow = borrow.reindex(index)
+    try:
+        if isinstance(borrow, pd.Series):
+            borrow = borrow.to_numpy(dtype=float, na_value=np.nan)
+        weights = np.array(borrow, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"The weights in `borrow` for {source.label} must be numbers. For one rule per "
+            "study, pass a mapping from study name to rule."
+        ) from error
+    if weights.shape != (len(index),):
+        raise ValueError(
+            f"`borrow` has shape {weights.shape}, but there are {len(index)} rows in "
+            f"{source.label}. Give one weight for each row of the frame as you passed it."
+        )
+    weights = weights[source.kept]
+    outside = ~((weights >= 0) & (weights <= 1))
+    if outside.any():
+        raise ValueError(
+            f"`borrow` has weights that are missing or outside [0, 1] for {source.label}: "
+            f"{listing(weights[outside])}. Give every row a weight from 0 to 1."
+        )
+    return weights
