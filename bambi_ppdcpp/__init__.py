@@ -1,0 +1,39 @@
+"""Borrow historical data in Bambi models, with calibrated power priors.
+
+The names below, and those in the `__all__` of `planning` and `datasets`, are the public
+interface. Other modules may change in any release.
+"""
+
+from bambi_ppdcpp import datasets
+from bambi_ppdcpp.calibration import Calibration
+from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.data.summary import from_summary
+from bambi_ppdcpp.diagnostics.summary import summarize
+from bambi_ppdcpp.messages import BorrowingWarning
+from bambi_ppdcpp.model import PowerPriorModel
+from bambi_ppdcpp.rules.cpp import CPP
+from bambi_ppdcpp.rules.elastic import ElasticPP
+from bambi_ppdcpp.rules.empirical_bayes import EmpiricalBayes
+from bambi_ppdcpp.rules.equivalence import TestThenPool
+from bambi_ppdcpp.rules.normalized import Normalized
+from bambi_ppdcpp.rules.ppdcpp import PPDCPP
+from bambi_ppdcpp.rules.protocol import Rule
+from bambi_ppdcpp.version import __version__
+
+__all__ = [
+    "CPP",
+    "PPDCPP",
+    "BorrowingWarning",
+    "Calibration",
+    "Comparison",
+    "ElasticPP",
+    "EmpiricalBayes",
+    "Normalized",
+    "PowerPriorModel",
+    "Rule",
+    "TestThenPool",
+    "__version__",
+    "datasets",
+    "from_summary",
+    "summarize",
+]

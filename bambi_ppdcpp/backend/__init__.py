@@ -1,0 +1,1 @@
+"""The only code that knows Bambi's internals, PyTensor, or which versions are installed."""

@@ -1,0 +1,88 @@
+"""Bambi's model of the current data, mended where it fails on data that trials often have."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+from bambi.families.univariate import Bernoulli, Binomial, BinomialBaseFamily
+from bambi.priors import PriorScaler
+
+from bambi_ppdcpp.backend.versions import parent, response
+
+
+def has_unit_priors(model: bmb.Model) -> bool:
+    """Whether Bambi scales this model's default priors by its rule for logit and probit."""
+    binary = isinstance(model.family, Bernoulli | Binomial)
+    return binary and model.family.link["p"].name in ("logit", "probit")
+
+
+class CurrentModel(bmb.Model):
+    """Wherever `bambi.Model` gives a valid model, this is the same one."""
+
+    def __init__(
+        self, formula: Any, data: pd.DataFrame, namespace: Mapping[str, Any], **kwargs: Any
+    ):
+        # Bambi reads a formula's names from its caller's frame. This one holds only the user's.
+        start = partial(super().__init__, formula, data, **kwargs)
+        scope = {**namespace, "__builtins__": {}, "__start__": start}
+        with np.errstate(all="ignore"):  # what is not finite gets a proper error afterwards
+            eval("__start__()", scope)
+            self._rescale_truncated()
+        del scope["__start__"]
+        self._mend_family()
+
+    def _build_priors(self) -> None:
+        # Bambi's default scaling raises an error for a spline in a logit or probit model.
+        if self.auto_scale and has_unit_priors(self):
+            for term in parent(self).common_terms.values():
+                if term.prior is None and term.kind == "numeric" and term.data.ndim == 2:
+                    sigma = 1 / term.data.std(axis=0)
+                    term.prior = bmb.Prior("Normal", mu=np.zeros_like(sigma), sigma=sigma)
+        super()._build_priors()
+
+    def _rescale_truncated(self) -> None:
+        """Bambi scales priors on the outcome and its bounds together: NaN if one is infinite."""
+        if self.auto_scale and not np.isfinite(self.scaler.response_std):
+            outcome = response(self).data.reshape(len(self.data), -1)[:, 0]
+            self.scaler = PriorScaler(self)
+            self.scaler.response_mean, self.scaler.response_std = outcome.mean(), outcome.std()
+            self.scaler.scale()
+
+    def _mend_family(self) -> None:
+        mend: Callable[..., dict[str, Any]]
+        if isinstance(self.family, BinomialBaseFamily) and len(self.data) == 1:
+            mend = _keep_single_row
+        elif response(self).is_weighted and self.family.name in ("gamma", "hurdle_gamma"):
+            mend = _as_shape_and_rate
+        else:
+            return
+        self.family = copy.copy(self.family)
+        self.family.transform_backend_kwargs = partial(mend, self.family.transform_backend_kwargs)
+
+    def _check_built(self) -> None:
+        # An exact fit does not build the PyMC model, but `graph` and the like should still work.
+        if not self.built:
+            self.build()
+
+    def new_backend(self) -> bmb.PyMCModel:
+        """A fresh PyMC model of the current data alone."""
+        backend = bmb.PyMCModel()
+        backend.build(self)
+        return backend
+
+
+def _keep_single_row(transform: Callable[..., Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Bambi squeezes the row axis out of a one-row binomial response."""
+    kwargs = transform({**kwargs, "observed": np.atleast_2d(kwargs["observed"])})
+    return {**kwargs, **{name: np.atleast_1d(kwargs[name]) for name in ("observed", "n")}}
+
+
+def _as_shape_and_rate(transform: Callable[..., Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """`weighted()` passes parameters by position, so a mean and SD would be read as these."""
+    kwargs = transform(kwargs)
+    mu, sigma = kwargs.pop("mu"), kwargs.pop("sigma")
+    return {**kwargs, "alpha": (mu / sigma) ** 2, "beta": mu / sigma**2}

@@ -1,0 +1,150 @@
+"""Read a formula, without data, to learn what it asks of each column."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import bambi as bmb
+import formulae
+from formulae.terms.call_resolver import LazyCall, LazyOperator, LazyValue, LazyVariable
+
+from bambi_ppdcpp.data.uses import Usage, Use
+from bambi_ppdcpp.messages import calling_frame
+
+FACTORS = {"C", "S", "T"}
+PROPORTIONS = {"p", "prop", "proportion"}
+WRAPPERS = {"censored", "truncated", "constrained", "weighted"}
+COUNTS = {"c", "counts"}
+NUMERIC = {"scale", "standardize", "center", "bs", "poly", "offset", "log", "log2", "log10", "exp"}
+CATEGORICAL_FAMILIES = {"categorical", "cumulative", "sratio"}
+
+
+def read_formula(
+    formula: Any, family: Any, categorical: Any, extra_namespace: Mapping[str, Any] | None
+) -> Usage:
+    if isinstance(formula, str):
+        formula = bmb.Formula(formula)
+    if not isinstance(formula, bmb.Formula):
+        raise TypeError(f"`formula` must be a string or a bambi.Formula, not {type(formula)}.")
+    if not isinstance(extra_namespace, Mapping | None):
+        raise TypeError("`extra_namespace` must be a dictionary.")
+    reader = _Reader(Usage(getattr(family, "name", family)), extra_namespace or {})
+    for number, text in enumerate(formula.get_all_formulas()):
+        description = formulae.model_description(text)
+        if number == 0:
+            if description.response is None:
+                raise ValueError(f"The formula {text!r} has no outcome. Write it as 'y ~ ...'.")
+            reader.response(description.response.term.components[0])
+        for term in description.common_terms:
+            reader.common(term)
+        for term in description.group_terms:
+            reader.group(term)
+
+    usage = reader.usage
+    for name in [categorical] if isinstance(categorical, str) else categorical or []:
+        if name in usage.columns:
+            usage.columns[name].factor = usage.columns[name].category = True
+    for use in usage.columns.values():
+        use.factor |= use.grouping and use.group_only
+        use.amount |= reader.exposure and use.outcome and usage.family != "gaussian"
+    return usage
+
+
+class _Reader:
+    def __init__(self, usage: Usage, extra_namespace: Mapping[str, Any]):
+        self.usage, self.exposure = usage, False
+        # Bambi looks up names where it was called from, which here is the user's code.
+        frame = calling_frame()[0]
+        self.scope = {**frame.f_globals, **frame.f_locals, **extra_namespace}
+        usage.namespace.update(extra_namespace)
+
+    def use(self, name: str) -> Use:
+        return self.usage.columns.setdefault(name, Use(name))
+
+    def component(self, component: Any) -> list[Use]:
+        if hasattr(component, "call"):
+            return list(self.walk(component.call, None))
+        self.use(component.name).bare = True
+        return [self.use(component.name)]
+
+    def walk(self, node: Any, callee: str | None) -> Iterator[Use]:
+        """The columns under a call, noting what each function demands of its arguments."""
+        if isinstance(node, LazyVariable):
+            if node.name in self.scope:
+                self.usage.namespace[node.name] = self.scope[node.name]
+            elif node.name in ("Sum", "Treatment"):  # formulae's own contrasts
+                return
+            use = self.use(node.name)
+            use.factor |= callee in FACTORS
+            use.numeric |= callee in NUMERIC
+            use.transformed |= callee not in FACTORS
+            yield use
+        elif isinstance(node, LazyOperator):
+            for argument in node.args:
+                yield from self.walk(argument, None)
+        elif isinstance(node, LazyCall):
+            if node.callee == "hsgp":
+                raise ValueError(
+                    "HSGP terms are not supported: their basis is valid only near the current "
+                    "data, so it cannot score historical rows. Use a spline, such as bs(x, df=6)."
+                )
+            root = node.callee.split(".")[0]
+            if root in self.scope and (root != node.callee or callable(self.scope[root])):
+                self.usage.namespace[root] = self.scope[root]
+            for position, argument in enumerate([*node.args, *node.kwargs.values()]):
+                yield from self.walk(argument, node.callee if position == 0 else None)
+
+    def common(self, term: Any, *, slope: bool = False) -> None:
+        parts = getattr(term, "components", [])
+        names = []
+        for part in parts:
+            uses = self.component(part)
+            callee = part.call.callee if hasattr(part, "call") else None
+            self.exposure |= callee == "offset"
+            for use in uses:
+                use.predictor, use.group_only = True, False
+                use.amount |= callee == "offset"
+            if callee in (None, *FACTORS) and uses:
+                names.append(uses[0].name)
+                uses[0].main_effect |= len(parts) == 1 and not slope
+        self.usage.terms.append((term.name, names, False))
+
+    def group(self, term: Any) -> None:
+        self.common(term.expr, slope=True)
+        uses = [use for part in term.factor.components for use in self.component(part)]
+        for use in uses:
+            use.predictor = use.grouping = True
+        self.usage.terms.append((term.factor.name, [use.name for use in uses], True))
+
+    def response(self, component: Any) -> None:
+        uses = self.component(component)
+        for use in uses:
+            use.outcome, use.group_only = True, False
+        family = self.usage.family
+        if not hasattr(component, "call"):
+            self.usage.success = component.reference
+            uses[0].value = True
+            if family in CATEGORICAL_FAMILIES or component.reference is not None:
+                uses[0].factor = uses[0].category = True
+            uses[0].numeric = family != "bernoulli" and not uses[0].factor
+            return
+        call = component.call
+        if call.callee not in PROPORTIONS | WRAPPERS | COUNTS:
+            return
+        arguments = [*call.args, *call.kwargs.values()]
+        if call.callee == "censored" and len(arguments) == 3:
+            raise ValueError(
+                "Bambi's likelihood ignores the upper end of censored(left, right, status), so "
+                "the posterior would be wrong. Use censored(time, status)."
+            )
+        for position, argument in enumerate(arguments):
+            if isinstance(argument, LazyVariable):
+                use = self.use(argument.name)
+                use.status = call.callee == "censored" and position == 1
+                use.numeric = not use.status
+                use.value = position == 0 or call.callee in COUNTS
+                use.amount = call.callee not in WRAPPERS or position > 0
+        if call.callee in PROPORTIONS and len(arguments) == 2:
+            successes, trials = arguments
+            if isinstance(successes, LazyVariable) and isinstance(trials, LazyVariable | LazyValue):
+                count = trials.name if isinstance(trials, LazyVariable) else trials.value
+                self.usage.binomial = (successes.name, count)

@@ -1,0 +1,103 @@
+"""Tail probabilities of any PyMC distribution: from its CDF, or else from replicates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import bambi as bmb
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from bambi.families.multivariate import Multinomial
+from bambi.families.univariate import Binomial
+from pymc.pytensorf import compile as compile_graph
+
+from bambi_ppdcpp.backend.likelihood import Tensor, make_distribution
+from bambi_ppdcpp.backend.versions import response
+from bambi_ppdcpp.congruence import outcomes
+from bambi_ppdcpp.congruence.outcomes import Finite, Outcome, Parameters
+from bambi_ppdcpp.rows import Array
+
+SYMMETRIC = ("StudentT", "Laplace")
+
+
+def choose_outcome(model: bmb.Model, seed: int) -> Outcome | Finite:
+    """NumPy's own version where there is one, which saves a compilation."""
+    family, term = model.family, response(model)
+    if family.likelihood.dist is None and not (term.is_truncated or term.is_constrained):
+        name = family.likelihood.name
+        if name == "Bernoulli" or isinstance(family, Binomial):
+            return outcomes.Binary()
+        if name in ("Categorical", "Cumulative", "StoppingRatio") or isinstance(
+            family, Multinomial
+        ):
+            return Finite()
+        if name in ("Normal", "Poisson"):
+            return outcomes.Normal() if name == "Normal" else outcomes.Poisson()
+    return PymcOutcome(model, seed)
+
+
+class PymcOutcome:
+    def __init__(self, model: bmb.Model, seed: int):
+        self.model, self.seed = model, seed
+        self._functions: dict[Any, Callable[..., list[Array]]] = {}
+
+    def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
+        lo, hi = self._call(statistic, parameters, y)
+        return lo, hi
+
+    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+        return self._call("sample", parameters, None)[0]
+
+    def _call(self, task: str, parameters: Parameters, y: Array | None) -> list[Array]:
+        """Evaluate with draws and rows on one flat axis."""
+        shape = next(iter(parameters.values())).shape[:3]
+        arrays = [*parameters.values(), *([] if y is None else [y.astype(float)])]
+        flat = [np.broadcast_to(a, shape + a.shape[3:]).reshape(-1, *a.shape[3:]) for a in arrays]
+        key = (task, *parameters)
+        if key not in self._functions:
+            inputs = [pt.tensor(dtype=a.dtype.name, shape=(None,) * a.ndim) for a in flat]
+            arguments = dict(zip(parameters, inputs, strict=False))
+            self._functions[key] = self._compile(task, arguments, inputs)
+        try:
+            with np.errstate(all="ignore"):
+                found = self._functions[key](*map(np.array, flat))
+        except NotImplementedError as error:
+            raise ValueError(
+                f"The {self.model.family.name} family can neither give its CDF nor draw outcomes, "
+                "so it has no p_CM. Give it `logcdf` and `random`, or borrow with a fixed weight."
+            ) from error
+        return [np.reshape(values, shape + values.shape[1:]) for values in found]
+
+    def _compile(self, task: str, arguments: dict[str, Tensor], inputs: list[Tensor]) -> Any:
+        replicate = make_distribution(self.model, arguments)
+        outputs = [replicate]
+        if task != "sample":
+            y = inputs[-1].astype(replicate.dtype)
+            # A second copy gives the densities, so that they are not tied to the random draw.
+            distribution = make_distribution(self.model, arguments)
+            try:
+                outputs = self._from_cdf(task, distribution, y, arguments)
+            except NotImplementedError:
+                new, own = replicate, y
+                if task == "lik":
+                    new, own = pm.logp(distribution, new, warn_rvs=False), pm.logp(distribution, y)
+                outputs = [(new > own).astype("float64"), (new >= own).astype("float64")]
+        seed = self.seed + len(self._functions)
+        return compile_graph(inputs, outputs, random_seed=seed, on_unused_input="ignore")
+
+    def _from_cdf(
+        self, statistic: str, distribution: Tensor, y: Tensor, arguments: dict[str, Tensor]
+    ) -> list[Tensor]:
+        likelihood = self.model.family.likelihood
+        truncated = any(name.startswith("truncation") for name in arguments)
+        symmetric = likelihood.name in SYMMETRIC and likelihood.dist is None and not truncated
+        if statistic == "lik" and not symmetric:
+            raise NotImplementedError
+        lo = 1 - pt.exp(pm.logcdf(distribution, y))
+        if statistic == "lik":
+            return [pt.abs(1 - 2 * lo)] * 2
+        if "int" in distribution.dtype:
+            return [lo, lo + pt.exp(pm.logp(distribution, y))]
+        if likelihood.name.startswith("Hurdle"):
+            return [lo, pt.switch(pt.eq(y, 0), 1.0, lo)]
+        return [lo, lo]

@@ -1,0 +1,44 @@
+"""Results that Bambi and ArviZ treat like their own."""
+
+from typing import Any
+
+import bambi as bmb
+import numpy as np
+import xarray as xr
+from bambi.backend.terms import CommonTerm
+
+from bambi_ppdcpp.backend.design import coefficient_terms, width
+from bambi_ppdcpp.backend.versions import constants, label, parent, response, stamped
+from bambi_ppdcpp.rows import Array, Rows
+
+OBS = "__obs__"
+
+
+def posterior_group(model: bmb.Model, beta: Array, sigma: Array | None) -> xr.Dataset:
+    """Draws of the coefficients, (chains, draws, p), under Bambi's names and dimensions."""
+    coords: dict[str, Any] = {"chain": np.arange(beta.shape[0]), "draw": np.arange(beta.shape[1])}
+    variables: dict[str, Any] = {}
+    if sigma is not None:
+        variables[label(constants(model)["sigma"])] = ("chain", "draw"), sigma
+    start = 0
+    for term in coefficient_terms(parent(model)):
+        own = CommonTerm(term).coords
+        values = beta[..., start : start + width(term)] if own else beta[..., start]
+        variables[label(term)] = ("chain", "draw", *own), values
+        coords |= own
+        start += width(term)
+    return stamped(xr.Dataset(variables, coords, {"inference_method": "exact"}))
+
+
+def observed_group(model: bmb.Model, current: Rows) -> xr.Dataset:
+    variables = {label(response(model)): (OBS, current.y[0].copy())}
+    return stamped(xr.Dataset(variables, {OBS: np.arange(len(current))}))
+
+
+def by_draw(posterior: xr.Dataset, values: Array, dims: tuple[Any, ...] = ()) -> xr.DataArray:
+    """Values with one first axis of draws, in the chains and draws of `posterior`."""
+    coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
+    values = values.reshape(len(coords["chain"]), len(coords["draw"]), *values.shape[1:])
+    for dim, length in zip(dims, values.shape[2:], strict=True):
+        coords[dim] = np.arange(length) if dim == OBS else posterior[dim].to_numpy()
+    return xr.DataArray(values, coords, ("chain", "draw", *dims))

@@ -1,0 +1,138 @@
+"""NUTS on the model with other weights on its rows: one side alone, or another α."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from bambi_ppdcpp.backend.base import CurrentModel
+from bambi_ppdcpp.backend.design import Designer
+from bambi_ppdcpp.backend.draws import DrawEvaluator
+from bambi_ppdcpp.backend.outcome import choose_outcome
+from bambi_ppdcpp.backend.potential import add_rows, pin_blind_directions
+from bambi_ppdcpp.backend.versions import Result, get_group, label, regressions
+from bambi_ppdcpp.congruence.outcomes import Finite, Outcome, Parameters
+from bambi_ppdcpp.posterior.weighted import Part, Spec
+from bambi_ppdcpp.rows import Array, Rows
+
+
+@contextmanager
+def quiet_pymc() -> Iterator[None]:
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@dataclass
+class Nuts:
+    designer: Designer
+    spec: Spec
+    progressbar: bool
+
+    @property
+    def model(self) -> CurrentModel:
+        return self.designer.model  # type: ignore[return-value]
+
+    def backend_without_current(self) -> Any:
+        """Bambi's model with the current rows' weight at 0."""
+        backend = self.model.new_backend()
+        backend.model.observed_RVs.clear()
+        return backend
+
+    def sample(
+        self, pymc_model: pm.Model, seed: Any, draws: int = 1000
+    ) -> tuple[Result, list[str]]:
+        """PyMC's own result, and what went wrong. It is the same on any number of cores."""
+        per_row = {label(component) for component in regressions(self.model).values()}
+        names = [v.name for v in (*pymc_model.free_RVs, *pymc_model.deterministics)]
+        with quiet_pymc():
+            result = pm.sample(
+                draws,
+                tune=1000,
+                chains=2,
+                cores=1,
+                target_accept=0.9,
+                nuts_sampler="pymc",
+                var_names=[name for name in names if name not in per_row],
+                random_seed=seed,
+                progressbar=self.progressbar,
+                compute_convergence_checks=False,
+                model=pymc_model,
+            )
+        return result, _complaints(result)
+
+    def reference_fit(self, part: Part, study: Rows, seed: int) -> tuple["NutsFit", list[str]]:
+        backend = self.backend_without_current()
+        likelihood = add_rows(backend.model, self.designer, self.spec, [part], groups_of=[study])
+        pin_blind_directions(backend.model, likelihood, part)
+        posterior, complaints = self._posterior(backend, seed, 1000)
+        evaluator = DrawEvaluator(self.designer, self.spec, posterior)
+        return NutsFit(evaluator, part.historical), complaints
+
+    def refit(self, parts: Sequence[Part], seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
+        """The posterior for other weights, with effects for all groups whatever their weight."""
+        backend = self.model.new_backend()
+        add_rows(backend.model, self.designer, self.spec, parts, groups_of=[p.rows for p in parts])
+        return self._posterior(backend, seed, draws)
+
+    def _posterior(self, backend: Any, seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
+        result, complaints = self.sample(backend.model, seed, draws)
+        result = backend._clean_results(result, omit_offsets=True, include_response_params=False)
+        return group(result, "posterior"), complaints
+
+
+def group(result: Result, name: str) -> xr.Dataset:
+    found = get_group(result, name)
+    if found is None:
+        raise ValueError(f"The result has no {name!r} group. Pass what `fit` returned.")
+    return found
+
+
+def _complaints(result: Result) -> list[str]:
+    diverged = float(group(result, "sample_stats")["diverging"].mean())
+    with np.errstate(all="ignore"):
+        r_hat = max(
+            np.max(array_stats.rhat(values.to_numpy(), chain_axis=0, draw_axis=1))
+            for values in group(result, "posterior").data_vars.values()
+        )
+    if diverged <= 0.02 and r_hat <= 1.05:
+        return []
+    return [
+        f"did not sample well ({diverged:.0%} divergences, R-hat up to {r_hat:.2f}), so what rests "
+        "on it is uncertain. More informative priors usually help."
+    ]
+
+
+@dataclass
+class NutsFit:
+    evaluator: DrawEvaluator
+    historical: bool
+    estimator: str = "nuts"
+
+    @property
+    def weights(self) -> Array:
+        return np.full((1, self.evaluator.count), 1 / self.evaluator.count)
+
+    def outcome(self, seed: int) -> Outcome | Finite:
+        return choose_outcome(self.evaluator.likelihood.model, seed)
+
+    def equally_weighted(self) -> "NutsFit":
+        return self
+
+    def at(self, rows: Rows) -> Callable[[Array], Parameters]:
+        arguments = self.evaluator.likelihood.arguments(rows, self.historical)
+        outputs = [v if v.ndim else pt.repeat(v, len(rows)) for v in arguments.values()]
+        # These few operations run sooner in NumPy than they would compile.
+        function = self.evaluator.compile(outputs, mode="FAST_COMPILE")
+        return lambda index: {n: v[None] for n, v in zip(arguments, function(index), strict=True)}

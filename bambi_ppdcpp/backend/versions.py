@@ -1,0 +1,66 @@
+"""The differences between the two generations of Bambi and ArviZ."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import arviz as az
+import bambi as bmb
+import xarray as xr
+
+# Bambi 0.17 with PyMC 5 and InferenceData, as against Bambi 0.21 with PyMC 6 and DataTree.
+LEGACY = az.__version__.startswith("0.")
+
+# What `fit` returns: `arviz.InferenceData` or `xarray.DataTree`.
+Result = Any
+
+
+def components(model: bmb.Model) -> dict[str, Any]:
+    """Every parameter of the likelihood."""
+    return model.components if LEGACY else model.parameters
+
+
+def regressions(model: bmb.Model) -> dict[str, Any]:
+    """The parameters that have a formula, starting with the mean."""
+    return model.distributional_components if LEGACY else model.conditional_parameters
+
+
+def constants(model: bmb.Model) -> dict[str, Any]:
+    """The parameters that have no formula."""
+    return model.constant_components if LEGACY else model.marginal_parameters
+
+
+def parent(model: bmb.Model) -> Any:
+    return components(model)[model.family.likelihood.parent]
+
+
+def response(model: bmb.Model) -> Any:
+    return model.response_component.term if LEGACY else model.response_term
+
+
+def label(term: Any) -> str:
+    """The name of a term or a parameter in PyMC and in results."""
+    return term.alias or term.name
+
+
+def get_group(result: Result, name: str) -> xr.Dataset | None:
+    if isinstance(result, xr.DataTree):
+        return result[name].to_dataset() if name in result.children else None
+    return getattr(result, name, None) if hasattr(result, "groups") else None
+
+
+def set_group(result: Result, name: str, data: xr.Dataset) -> None:
+    if isinstance(result, xr.DataTree):
+        result[name] = xr.DataTree(data)
+    elif name in result.groups():
+        setattr(result, name, data)
+    else:
+        result.add_groups({name: data})
+
+
+def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
+    return az.InferenceData(**groups) if LEGACY else xr.DataTree.from_dict(groups)
+
+
+def stamped(data: xr.Dataset) -> xr.Dataset:
+    """With the attributes that Bambi gives its groups."""
+    return data.assign_attrs(modeling_interface="bambi", modeling_interface_version=bmb.__version__)

@@ -1,0 +1,180 @@
+"""Write and read the `borrowing` group. docs/format.md describes it."""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bambi_ppdcpp.backend.versions import get_group
+from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.congruence.fits import fast_fit
+from bambi_ppdcpp.congruence.measure import Congruence, measure_global
+from bambi_ppdcpp.data.frames import Aligned
+from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.rules.apply import n_borrowed
+from bambi_ppdcpp.rules.protocol import Rule, Weights
+from bambi_ppdcpp.version import __version__
+
+FORMAT_VERSION = 1
+# Past this many rows, the importance-sampling p_CM is not worth its time as a mere diagnostic.
+CHEAP_ROWS = 20_000
+CURVE = ("a", "b", "s_congruent", "s_incongruent", "alpha_congruent", "alpha_incongruent")
+
+
+def borrowing_group(
+    usage: Usage,
+    aligned: Aligned,
+    comparisons: Mapping[str, Comparison],
+    rules: Mapping[str, Rule],
+    weights: Mapping[str, Weights],
+    notes: Mapping[str, list[str]],
+    max_borrowed: float | str | None,
+) -> xr.Dataset:
+    studies = [_study(comparisons[name], rules[name], weights[name], notes[name]) for name in rules]
+    by_row = [_rows(comparisons[name], weights[name]) for name in rules]
+    current = np.stack([study.pop("p_cm_current") for study in studies])
+    variables: dict[str, Any] = {
+        name: ("historical_obs", np.concatenate([rows[name] for rows in by_row]))
+        for name in by_row[0]
+    }
+    if not any("p_cm_historical" in found.details for found in weights.values()):
+        del variables["p_cm_historical"], variables["score_historical"]
+    variables |= {name: ("study", np.array([s[name] for s in studies])) for name in studies[0]}
+    variables["p_cm_current"] = ("study", "current_obs"), current
+
+    sources = aligned.studies.values()
+    lengths = [len(source.frame) for source in sources]
+    coords: dict[str, Any] = {
+        "study": list(rules),
+        "historical_obs": np.arange(sum(lengths)),
+        "historical_study": ("historical_obs", np.repeat(list(rules), lengths)),
+        "historical_label": ("historical_obs", _labels([source.index for source in sources])),
+        "current_obs": np.arange(current.shape[1]),
+        "current_label": ("current_obs", _labels([aligned.current.index])),
+    }
+    if names := [name for name in aligned.current.frame if usage.columns[name].predictor]:
+        values, levels = zip(
+            *(_covariate([source.frame[name] for source in sources]) for name in names), strict=True
+        )
+        coords["covariate"] = names
+        variables["covariate_value"] = ("historical_obs", "covariate"), np.column_stack(values)
+        variables["covariate_levels"] = "covariate", list(levels)
+
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "max_borrowed": "none" if max_borrowed is None else str(max_borrowed),
+        "repairs": "\n".join(aligned.repairs),
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _study(
+    comparison: Comparison, rule: Rule, weights: Weights, notes: list[str]
+) -> dict[str, Any]:
+    details = weights.details
+    congruence = details.get("congruence") or _diagnostic_congruence(comparison)
+    score = np.nan if weights.score is None else np.ravel(weights.score)[0]
+    found = {
+        "p_cm": congruence.p_cm.item(),
+        "p_cm_mcse": congruence.mcse.item(),
+        "p_cm_current": congruence.rows[0],
+        "n_comparable": round(comparison.n.item()),
+        "n_historical": round(comparison.m.item()),
+        "n_borrowed": n_borrowed(comparison, weights).item(),
+        "rule": repr(rule),
+        "statistic": details.get("statistic", "none"),
+        "estimator": congruence.estimator,
+        "random_seed": details.get("random_seed", -1),
+        "score": congruence.score.item() if "congruence" in details else score,
+        "warnings": "\n".join(notes),
+    }
+    for name in CURVE:
+        found[name] = np.asarray(getattr(weights.curve, name, np.nan), dtype=float).item()
+    for name in ("p_equivalence", "log_constant_error"):
+        found[name] = np.asarray(details.get(name, np.nan)).item()
+    return found
+
+
+def _diagnostic_congruence(comparison: Comparison) -> Congruence:
+    """The default p_CM for a rule that does not use it, where it costs little; else NaN."""
+    spec, rows = comparison.spec, len(comparison.current) + len(comparison.historical)
+    if comparison.n.item() > 0 and "weight" not in comparison.current.extra:
+        with suppress(ValueError):  # too few rows, say, which is no fault under such a rule
+            if spec.kind == "gaussian":
+                return measure_global(comparison, "lik", "thm", 0)
+            if (
+                spec.on_arrays
+                and rows <= CHEAP_ROWS
+                and fast_fit(comparison, True, 0).reliable.all()
+            ):
+                return measure_global(comparison, "obs", "sim", 0)
+    missing = np.full(1, np.nan)
+    return Congruence(
+        missing, missing, missing, np.full((1, len(comparison.current)), np.nan), "none"
+    )
+
+
+def _rows(comparison: Comparison, weights: Weights) -> dict[str, Array]:
+    pointwise = weights.details.get("p_cm_historical")
+    found = {
+        "alpha": weights.alpha,
+        "alpha_raw": weights.raw,
+        "p_cm_historical": np.nan if pointwise is None else pointwise,
+        "score_historical": np.nan if pointwise is None else weights.score,
+    }
+    shape = (1, len(comparison.historical))
+    return {name: np.broadcast_to(np.asarray(v), shape)[0] for name, v in found.items()}
+
+
+def _labels(indexes: list[pd.Index]) -> Array:
+    """Index labels in a type that netCDF keeps: numbers if they all are, and text otherwise."""
+    if all(isinstance(index.dtype, np.dtype) and index.dtype.kind in "if" for index in indexes):
+        return np.concatenate([index.to_numpy() for index in indexes])
+    return np.array([str(label) for index in indexes for label in index])
+
+
+def _covariate(columns: list[pd.Series]) -> tuple[Array, str]:
+    """Numbers, or the positions of levels, with the levels as a JSON list."""
+    joined = pd.concat(columns, ignore_index=True)
+    if joined.dtype.kind in "if":
+        return joined.to_numpy(dtype=float), "[]"
+    joined = joined.astype("category")
+    return joined.cat.codes.to_numpy(dtype=float), json.dumps(list(map(str, joined.cat.categories)))
+
+
+def read_group(source: Any) -> xr.Dataset:
+    """The `borrowing` group of a result or of a model, or the group itself."""
+    if isinstance(source, xr.DataTree) and "format_version" in source.attrs:
+        source = source.to_dataset()
+    found = source if isinstance(source, xr.Dataset) else get_group(source, "borrowing")
+    if found is None:
+        found = getattr(source, "borrowing", None)
+    if not isinstance(found, xr.Dataset) or "format_version" not in found.attrs:
+        raise ValueError(
+            "There is no 'borrowing' group here. Pass a PowerPriorModel, or what its `fit` returned."
+        )
+    if (version := int(found.attrs["format_version"])) > FORMAT_VERSION:
+        raise ValueError(
+            f"This result has format {version}, but this release reads up to {FORMAT_VERSION}. "
+            "Upgrade bambi-ppdcpp."
+        )
+    return found
+
+
+def study_rows(borrowing: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Each study's own entries and rows."""
+    owner = borrowing["historical_study"].to_numpy()
+    return {
+        str(name): borrowing.isel(study=position, historical_obs=np.flatnonzero(owner == name))
+        for position, name in enumerate(borrowing["study"].to_numpy())
+    }
+
+
+def is_pointwise(study: xr.Dataset) -> bool:
+    return "p_cm_historical" in study and bool(study["p_cm_historical"].notnull().any())

@@ -1,0 +1,299 @@
+"""The power prior model. It wires the steps together, and holds no statistics."""
+
+import inspect
+import logging
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from typing import Any, Literal
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bambi_ppdcpp.backend import results, workflows
+from bambi_ppdcpp.backend.potential import add_rows
+from bambi_ppdcpp.backend.priors import set_reference_priors
+from bambi_ppdcpp.backend.versions import Result, get_group, make_result, set_group
+from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.data.frames import align, conform
+from bambi_ppdcpp.diagnostics.group import borrowing_group
+from bambi_ppdcpp.diagnostics.notes import data_notes, study_notes
+from bambi_ppdcpp.diagnostics.summary import describe_borrowing
+from bambi_ppdcpp.messages import check_choice, check_integer, warn
+from bambi_ppdcpp.posterior.weighted import Part, check_proper, exact_posterior, whole
+from bambi_ppdcpp.rules.apply import check_cap, weigh_studies
+from bambi_ppdcpp.rules.normalized import SampledWeight
+from bambi_ppdcpp.rules.resolve import resolve
+from bambi_ppdcpp.sources import TwoSourceModel, is_reference, with_known_sigma
+
+_log = logging.getLogger("bambi")
+_BAMBI_FIT = inspect.signature(bmb.Model.fit)
+# Sampler settings that mean nothing to an exact fit, so that one call can serve both methods.
+_SAMPLER_SETTINGS = {"progressbar", "target_accept", "nuts_sampler_kwargs", "nuts", "idata_kwargs"}
+
+
+class PowerPriorModel(TwoSourceModel):
+    """A Bambi model that borrows historical data through a power prior.
+
+    Each historical row's log-likelihood is multiplied by a weight α between 0 and 1. The
+    current data alone define the model (its coding, centring and default priors), so with
+    α = 0 it is `bambi.Model(formula, current)`.
+
+    Parameters
+    ----------
+    formula : str or bambi.Formula
+        Any Bambi formula without HSGP terms.
+    current : pandas.DataFrame
+        The study being analysed.
+    historical : pandas.DataFrame, or a list or mapping of them
+        The older studies. They may hold controls only.
+    borrow : str, float, array, mapping or rule
+        How α is chosen: "ppdcpp" (one α for each study), "ppdcpp-pw" (one for each row), the
+        paper's "ppdcpp-{thm,sim,pw}-{lik,obs}", "none", "pool", a number, one number per row (a
+        Series aligns by index), a rule such as `PPDCPP`, or a mapping from study to any of these.
+    max_borrowed : float or "current", optional
+        Scale all weights down so that at most this many observations are borrowed. "current"
+        is the number of comparable current ones.
+    known_sigma : float or (float, float), optional
+        The residual SD of a Gaussian model, or the pair (current, historical).
+    progressbar : bool
+        Show progress when finding α takes long.
+    **bambi_kwargs
+        Passed to `bambi.Model`. `priors="reference"` gives flat priors on common effects, and
+        1/σ² on σ².
+
+    Warns
+    -----
+    BorrowingWarning
+        If the data were repaired, or the amount borrowed needs a second look.
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import PowerPriorModel, datasets
+    >>> current, historical = datasets.vaccine_trial()  # simulated
+    >>> model = PowerPriorModel("y ~ sex + age + vaccine", current, historical, priors="reference")
+    >>> idata = model.fit(inference_method="exact", random_seed=1)
+    >>> idata["borrowing"]["alpha"].shape
+    (80,)
+    """
+
+    def __init__(
+        self,
+        formula: str | bmb.Formula,
+        current: pd.DataFrame,
+        historical: pd.DataFrame | Sequence[pd.DataFrame] | Mapping[Any, pd.DataFrame],
+        borrow: Any = "ppdcpp",
+        *,
+        max_borrowed: float | Literal["current"] | None = None,
+        known_sigma: float | tuple[float, float] | None = None,
+        progressbar: bool = True,
+        **bambi_kwargs: Any,
+    ):
+        check_cap(max_borrowed)
+        super().__init__(
+            formula,
+            current,
+            historical,
+            known_sigma=known_sigma,
+            progressbar=progressbar,
+            **bambi_kwargs,
+        )
+        self._rules = resolve(borrow, self._aligned.studies)
+        self._max_borrowed = max_borrowed
+        self._notes = data_notes(self._usage, self._aligned)
+        if self._aligned.repairs:
+            warn("The data were repaired:\n- " + "\n- ".join(self._aligned.repairs))
+        for note in (note for notes in self._notes.values() for note in notes):
+            warn(note)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self._borrowing: xr.Dataset | None = None
+        self._describe()
+        comparisons = {name: Comparison(self._analysis, name) for name in self._studies}
+        weights = weigh_studies(comparisons, self._rules, self._max_borrowed)
+        self._parts = [Part(self._studies[name], w.alpha, True) for name, w in weights.items()]
+        self._sampled: SampledWeight | None = next(iter(weights.values())).details.get("sampled")
+        found = study_notes(comparisons, weights)
+        notes = {name: self._notes[name] + found[name] for name in found}
+        self._borrowing = borrowing_group(
+            self._usage, self._aligned, comparisons, self._rules, weights, notes, self._max_borrowed
+        )
+        for note in dict.fromkeys(note for notes in found.values() for note in notes):
+            warn(note)
+
+    def _weighed(self) -> xr.Dataset:
+        """The `borrowing` group. If the last change of priors failed, this fails the same way."""
+        if self._borrowing is None:
+            self._weigh()
+        assert self._borrowing is not None
+        return self._borrowing
+
+    @property
+    def borrowing(self) -> xr.Dataset:
+        """A copy of α, p_CM and their diagnostics: the `borrowing` group of every fit."""
+        return self._weighed().copy(deep=True)
+
+    def build(self) -> None:
+        """Build the PyMC model, with the weighted history as a potential."""
+        self._weighed()
+        spec, backend = self._analysis.spec, self.new_backend()
+        check_proper(spec, [whole(self._current, False), *self._parts])
+        add_rows(backend.model, self._designer, spec, self._parts, sampled=self._sampled)
+        self.backend, self.built = backend, True
+
+    def fit(self, *args: Any, **kwargs: Any) -> Result:
+        """Fit the model. The arguments are those of `bambi.Model.fit`.
+
+        `inference_method="exact"` draws from the conjugate posterior with no compilation. It
+        needs a Gaussian linear model with `priors="reference"`.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            What Bambi returns, with the group `borrowing`. With `inference_method="vi"` that
+            is PyMC's approximation, and the group is its attribute `borrowing`.
+        """
+        arguments = _BAMBI_FIT.bind(self, *args, **kwargs).arguments
+        method = str(arguments.get("inference_method", "")).lower()
+        if method == "exact":
+            return self._fit_exact(arguments)
+        result = super().fit(*args, **kwargs)
+        if get_group(result, "posterior") is None:
+            result.borrowing = self.borrowing
+        else:
+            set_group(result, "borrowing", self.borrowing)
+        return result
+
+    def _fit_exact(self, arguments: Mapping[str, Any]) -> Result:
+        borrowing, spec = self.borrowing, self._analysis.spec
+        if not spec.exact:
+            raise ValueError(
+                "inference_method='exact' needs priors='reference' and a Gaussian linear model: "
+                "the identity link, a plain response, a constant sigma, only common effects and "
+                "no potentials. Otherwise leave `inference_method` at its default."
+            )
+        others = arguments.get("kwargs", {})
+        if unknown := set(others) - _SAMPLER_SETTINGS:
+            raise TypeError(f"inference_method='exact' does not take {sorted(unknown)}.")
+        chains, draws = arguments.get("chains") or 4, arguments.get("draws", 1000)
+        check_integer("chains", chains, 1)
+        check_integer("draws", draws, 1)
+        parts = [whole(self._current, False), *self._parts]
+        check_proper(spec, parts)
+        rng = np.random.default_rng(arguments.get("random_seed"))
+        beta, sigma = exact_posterior(spec, parts).sample(rng, chains * draws)
+        posterior = results.posterior_group(
+            self,
+            beta.reshape(chains, draws, -1),
+            None if spec.known_sigma else sigma.reshape(chains, draws),
+        )
+        observed = results.observed_group(self, self._current)
+        result = make_result(
+            {"posterior": posterior, "observed_data": observed, "borrowing": borrowing}
+        )
+        if arguments.get("include_response_params") or arguments.get("include_mean"):
+            self.predict(result)
+        if (others.get("idata_kwargs") or {}).get("log_likelihood"):
+            self.compute_log_likelihood(result)
+        return result
+
+    def set_priors(
+        self, priors: Any = None, common: Any = None, group_specific: Any = None
+    ) -> None:
+        """Change priors as in Bambi, or pass "reference". α is found again, as it may change."""
+        reference = is_reference(priors)
+        priors, _ = with_known_sigma(None if reference else priors, None)
+        super().set_priors(priors, common, group_specific)
+        if reference:
+            set_reference_priors(self, self._current.y)
+        if "sigma" in priors:
+            self._known_sigma = None
+        self._weigh()
+
+    def predict(
+        self,
+        idata: Result,
+        kind: str = "response_params",
+        data: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Result:
+        """Predict the current rows or new `data`, as `bambi.Model.predict` does.
+
+        New data may be spelt as the current data were, before any repair.
+        """
+        if data is not None:
+            data = conform(data, self._designer.current)
+        return super().predict(idata, kind, data, *args, **kwargs)
+
+    def compute_log_likelihood(
+        self, idata: Result, data: pd.DataFrame | None = None, inplace: bool = True
+    ) -> Result:
+        """Add the pointwise log-likelihood of the current rows, or of new `data`.
+
+        The history is part of the prior, so `arviz.loo` and `arviz.compare` can set borrowing
+        rules against each other and against a plain Bambi model.
+        """
+        rows = self._current
+        if data is not None:
+            new = {"new data": data}
+            data = align(self._usage, self._designer.current, new, False).studies["new data"].frame
+            rows = self._designer.rows(data, "the new data")
+        idata = idata if inplace else deepcopy(idata)
+        workflows.add_log_likelihood(self._nuts, idata, rows, data)
+        return None if inplace else idata
+
+    def compute_log_prior(self, idata: Result, inplace: bool = True) -> Result:
+        """Add the log-prior, with the history's term as `historical_likelihood`.
+
+        ArviZ's power-scaling sensitivity then counts the history as part of the prior.
+        """
+        self._check_built()
+        idata = idata if inplace else deepcopy(idata)
+        workflows.add_log_prior(self._nuts, idata, self._parts, self._sampled)
+        return None if inplace else idata
+
+    def prior_predictive(
+        self,
+        draws: int = 500,
+        var_names: Sequence[str] | None = None,
+        omit_offsets: bool = True,
+        random_seed: Any = None,
+        *,
+        prior: Literal["initial", "power"] = "initial",
+    ) -> Result:
+        """Draw parameters and current outcomes from the prior.
+
+        Parameters
+        ----------
+        draws, var_names, omit_offsets, random_seed
+            As in `bambi.Model.prior_predictive`.
+        prior : {"initial", "power"}
+            "initial" leaves the history out. "power" includes it with its weights, which takes
+            a NUTS run. The groups record the choice in `attrs["prior"]`.
+        """
+        check_choice("prior", prior, ("initial", "power"))
+        self._check_built()
+        _log.info(
+            "Drawing from the power prior, which includes the weighted history."
+            if prior == "power"
+            else "Drawing from the initial prior. Pass prior='power' to include the history."
+        )
+        settings: dict[str, Any] = {"draws": draws, "var_names": var_names}
+        settings |= {"omit_offsets": omit_offsets, "random_seed": random_seed}
+        if prior == "power" and any(part.weight.any() for part in self._parts):
+            result = workflows.power_prior_predictive(
+                self._nuts, self._parts, self._sampled, **settings
+            )
+        else:
+            result = workflows.initial_prior_predictive(self, **settings)
+        for name in ("prior", "prior_predictive"):
+            if (found := get_group(result, name)) is not None:
+                set_group(result, name, found.assign_attrs(prior=prior))
+        return result
+
+    def __str__(self) -> str:
+        description, rule, footer = super().__str__().partition("\n------\n")
+        return f"{description.rstrip()}\n\n{describe_borrowing(self._weighed())}{rule}{footer}"

@@ -1,0 +1,122 @@
+"""A Bambi model of the current data, with the history aligned and coded beside it."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bambi_ppdcpp.backend import priors as backend_priors
+from bambi_ppdcpp.backend.base import CurrentModel
+from bambi_ppdcpp.backend.design import Designer, column_terms
+from bambi_ppdcpp.backend.formula import read_formula
+from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.comparison import Analysis
+from bambi_ppdcpp.data.checks import check_full_rank
+from bambi_ppdcpp.data.frames import CURRENT, align
+from bambi_ppdcpp.data.summary import SUMMARY
+from bambi_ppdcpp.messages import check_choice, check_number
+
+
+class TwoSourceModel(CurrentModel):
+    """Everything that comes before the choice of α. Simulated trials start from here too."""
+
+    def __init__(
+        self,
+        formula: Any,
+        current: Any,
+        historical: Any,
+        *,
+        known_sigma: Any = None,
+        progressbar: bool = False,
+        priors: Any = None,
+        categorical: Any = None,
+        extra_namespace: Any = None,
+        **bambi_kwargs: Any,
+    ):
+        family = bambi_kwargs.get("family", "gaussian")
+        self._usage = read_formula(formula, family, categorical, extra_namespace)
+        self._aligned = align(self._usage, current, historical, bambi_kwargs.get("dropna", False))
+        self._progressbar = progressbar
+        frame = self._aligned.current.frame
+        reference = is_reference(priors)
+        priors, self._known_sigma = with_known_sigma(None if reference else priors, known_sigma)
+        super().__init__(formula, frame, self._usage.namespace, priors=priors, **bambi_kwargs)
+        if known_sigma is not None and (
+            self.family.name != "gaussian" or backend_priors.fixed_sigma(self) is None
+        ):
+            raise ValueError(
+                "`known_sigma` is for the Gaussian family with no formula for sigma. Remove it."
+            )
+        self.data = self._aligned.current.with_other_columns()
+
+        self._designer = Designer(self, frame)
+        self._current = self._designer.rows(frame, CURRENT)
+        for name, terms in column_terms(self).items():
+            X = (self._current.X if name == "X" else self._current.extra[name])[0]
+            check_full_rank(X, terms)
+        self._studies = {
+            name: self._designer.rows(source.frame, source.label)
+            for name, source in self._aligned.studies.items()
+        }
+        if reference:
+            backend_priors.set_reference_priors(self, self._current.y)
+        self._describe()
+
+    def _describe(self) -> None:
+        """Read the model and its present priors into arrays."""
+        sigma = backend_priors.fixed_sigma(self) if self.family.name == "gaussian" else None
+        if sigma is None:
+            self._known_sigma = None
+        elif self._known_sigma is None:
+            check_number("sigma", sigma, 0)
+            self._known_sigma = (sigma, sigma)
+        if self.family.name == "gaussian" and sigma is None and np.ptp(self._current.y) == 0:
+            raise ValueError(
+                "Zero residual variance in the current data: the outcome is constant. Check the "
+                "outcome column, or give `known_sigma`."
+            )
+        spec = backend_priors.describe(self, self._known_sigma)
+        self._nuts = Nuts(self._designer, spec, self._progressbar)
+        self._analysis = Analysis(
+            spec, self._current, self._studies, column_terms(self), self._summarised(), self._nuts
+        )
+
+    def _summarised(self) -> frozenset[str]:
+        """The studies whose rows are stand-ins, which only a Gaussian likelihood may use."""
+        outcomes = [use for use in self._usage.columns.values() if use.outcome]
+        plain = self.family.name == "gaussian" and outcomes[0].bare
+        for source in (self._aligned.current, *self._aligned.studies.values()):
+            if SUMMARY in source.original.attrs and not plain:
+                raise ValueError(
+                    f"`from_summary` made {source.label}, but a mean and an SD are enough only "
+                    "for the Gaussian family with an untransformed outcome. Use the raw rows, or "
+                    "summaries on the scale that you model."
+                )
+        studies = self._aligned.studies.items()
+        return frozenset(name for name, source in studies if SUMMARY in source.original.attrs)
+
+
+def is_reference(priors: Any) -> bool:
+    if isinstance(priors, str):
+        check_choice("priors", priors, ["reference"])
+    return isinstance(priors, str)
+
+
+def with_known_sigma(priors: Any, known_sigma: Any) -> tuple[Any, tuple[float, float] | None]:
+    """Bambi's priors with the current σ fixed, and the (current, historical) pair."""
+    if not isinstance(priors, Mapping | None):
+        raise TypeError(f"`priors` must be a dictionary or 'reference', not {priors!r}.")
+    priors = dict(priors or {})
+    if isinstance(priors.get("sigma"), Real):
+        priors["sigma"] = float(priors["sigma"])
+    if known_sigma is None:
+        return priors, None
+    pair = tuple(known_sigma) if np.ndim(known_sigma) else (known_sigma, known_sigma)
+    if len(pair) != 2:
+        raise ValueError(f"`known_sigma` is one number or (current, historical), not {pair!r}.")
+    for value in pair:
+        check_number("known_sigma", value, 0)
+    if priors.setdefault("sigma", float(pair[0])) != pair[0]:
+        raise ValueError("`known_sigma` and priors['sigma'] disagree. Give only one of them.")
+    return priors, (float(pair[0]), float(pair[1]))
