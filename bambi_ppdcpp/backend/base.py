@@ -23,6 +23,9 @@ def has_unit_priors(model: bmb.Model) -> bool:
 class CurrentModel(bmb.Model):
     """Wherever `bambi.Model` gives a valid model, this is the same one."""
 
+    family: Any
+    scaler: Any
+
     def __init__(
         self, formula: Any, data: pd.DataFrame, namespace: Mapping[str, Any], **kwargs: Any
     ):

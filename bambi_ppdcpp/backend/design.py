@@ -35,7 +35,9 @@ def design_key(component: Any) -> str:
 
 def centre(model: bmb.Model, component: Any) -> Array:
     """What Bambi subtracts from each column of the common design."""
-    means = [np.atleast_1d(term.data.mean(axis=0)) for term in coefficient_terms(component)]
+    means = [
+        term.data.reshape(-1, width(term)).mean(axis=0) for term in coefficient_terms(component)
+    ]
     found = np.concatenate([np.zeros(0), *means])
     if not (model.center_predictors and component.intercept_term):
         return np.zeros_like(found)

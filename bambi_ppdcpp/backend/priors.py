@@ -1,5 +1,7 @@
 """The reference prior, and Bambi's priors as arrays."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -80,15 +82,30 @@ def flat_columns(component: Any) -> Array:
     return np.array([t.prior.name == "Flat" for t in terms for _ in range(width(t))], dtype=bool)
 
 
-def has_improper_prior(model: bmb.Model) -> bool:
-    def improper(prior: Any) -> bool:
-        if not isinstance(prior, bmb.Prior):
-            return False
-        own = prior.name in ("Flat", "HalfFlat", "Reference")
-        return own or any(map(improper, prior.args.values()))
-
+def improper_priors(model: bmb.Model) -> list[bmb.Prior]:
     terms = [term for component in regressions(model).values() for term in component.terms.values()]
-    return any(improper(item.prior) for item in (*terms, *constants(model).values()))
+    priors = [item.prior for item in (*terms, *constants(model).values())]
+    for prior in priors:  # hyperpriors join the end of the list
+        priors.extend(getattr(prior, "args", {}).values())
+    names = ("Flat", "HalfFlat", "Reference")
+    return [prior for prior in priors if isinstance(prior, bmb.Prior) and prior.name in names]
+
+
+def _ones(rng: Any = None, size: Any = None) -> Array:
+    return np.ones(size or ())
+
+
+@contextmanager
+def drawable_priors(model: bmb.Model) -> Iterator[None]:
+    """Stand-ins for improper priors. PyMC 6 finds a graph's shapes by drawing from its priors."""
+    saved = [(prior, prior.dist) for prior in improper_priors(model)]
+    for prior, _ in saved:
+        prior.dist = partial(pm.CustomDist, random=_ones, class_name=prior.name)
+    try:
+        yield
+    finally:
+        for prior, dist in saved:
+            prior.dist = dist
 
 
 def describe(model: bmb.Model, known_sigma: tuple[float, float] | None) -> Spec:

@@ -1,5 +1,7 @@
 """Results that Bambi and ArviZ treat like their own."""
 
+from collections.abc import Collection
+from itertools import product
 from typing import Any
 
 import bambi as bmb
@@ -8,7 +10,9 @@ import xarray as xr
 from bambi.backend.terms import CommonTerm
 
 from bambi_ppdcpp.backend.design import coefficient_terms, width
+from bambi_ppdcpp.backend.draws import flatten
 from bambi_ppdcpp.backend.versions import constants, label, parent, response, stamped
+from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.rows import Array, Rows
 
 OBS = "__obs__"
@@ -42,3 +46,32 @@ def by_draw(posterior: xr.Dataset, values: Array, dims: tuple[Any, ...] = ()) ->
     for dim, length in zip(dims, values.shape[2:], strict=True):
         coords[dim] = np.arange(length) if dim == OBS else posterior[dim].to_numpy()
     return xr.DataArray(values, coords, ("chain", "draw", *dims))
+
+
+def labelled_draws(posterior: xr.Dataset) -> dict[str, Array]:
+    """The draws of each scalar in a posterior, named as ArviZ's summaries name it."""
+    found = {}
+    for name, values in posterior.data_vars.items():
+        dims = [dim for dim in values.dims if dim not in ("chain", "draw")]
+        if OBS in dims:
+            continue
+        draws = flatten(values, dims).reshape(
+            posterior.sizes["chain"] * posterior.sizes["draw"], -1
+        )
+        for column, levels in enumerate(product(*(values[dim].to_numpy() for dim in dims))):
+            suffix = f"[{', '.join(map(str, levels))}]" if levels else ""
+            found[f"{name}{suffix}"] = draws[:, column]
+    return found
+
+
+def find_scalar(name: str, labels: Collection[str]) -> str:
+    """The label that `name` means: itself, or the only level of the term of that name."""
+    if name in labels:
+        return name
+    levels = [label for label in labels if label.startswith(f"{name}[")]
+    if len(levels) != 1:
+        raise ValueError(
+            f"{name!r} is not one parameter of the model. Choose from "
+            f"{listing(levels or labels, 15)}."
+        )
+    return levels[0]

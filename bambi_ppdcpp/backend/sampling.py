@@ -92,6 +92,19 @@ class Nuts:
         return group(result, "posterior"), complaints
 
 
+def fit_quietly(model: Any, seed: Any) -> tuple[xr.Dataset, list[str]]:
+    """A model's own fit, for a simulated trial: its posterior, and what went wrong."""
+    with quiet_pymc():
+        result = model.fit(
+            chains=2,
+            cores=1,
+            random_seed=np.random.default_rng(seed),
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
+    return group(result, "posterior"), _complaints(result)
+
+
 def group(result: Result, name: str) -> xr.Dataset:
     found = get_group(result, name)
     if found is None:

@@ -14,19 +14,19 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from bambi_ppdcpp.backend.design import centre, coefficient_terms, width
 from bambi_ppdcpp.backend.draws import DrawEvaluator, flatten, over_draws
 from bambi_ppdcpp.backend.potential import ALPHA, POTENTIAL, add_rows, blind_precisions, normalised
-from bambi_ppdcpp.backend.priors import has_improper_prior
+from bambi_ppdcpp.backend.priors import improper_priors
 from bambi_ppdcpp.backend.results import OBS, by_draw
 from bambi_ppdcpp.backend.sampling import Nuts, group, quiet_pymc
 from bambi_ppdcpp.backend.versions import (
     Result,
+    get_group,
     label,
-    make_result,
     regressions,
     response,
     set_group,
     stamped,
 )
-from bambi_ppdcpp.messages import warn
+from bambi_ppdcpp.messages import listing, warn
 from bambi_ppdcpp.posterior.weighted import Part, whole
 from bambi_ppdcpp.rows import Rows
 from bambi_ppdcpp.rules.normalized import SampledWeight
@@ -93,7 +93,7 @@ def _with_centred_intercepts(model: bmb.Model, posterior: xr.Dataset) -> xr.Data
 
 
 def initial_prior_predictive(model: bmb.Model, **kwargs: Any) -> Result:
-    if has_improper_prior(model):
+    if improper_priors(model):
         raise ValueError(
             "The initial prior is improper (flat or 'reference'), so it cannot be drawn from. Use "
             "proper priors, or prior='power' to draw from the prior that includes the history."
@@ -131,25 +131,26 @@ def power_prior_predictive(
     prior = both.isel(chain=chain, draw=draw).drop_vars(["chain", "draw"]).rename(sample="draw")
     prior = prior.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
 
-    outcome = label(response(nuts.model))
-    per_row = [label(component) for component in regressions(nuts.model).values()]
+    plain = nuts.model.new_backend().model
+    forward_names = [label(item) for item in regressions(nuts.model).values()]
+    forward_names.append(label(response(nuts.model)))
     with quiet_pymc(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*[Pp]otentials.*")  # NUTS has honoured them
         forward = pm.sample_posterior_predictive(
             prior,
-            nuts.model.new_backend().model,
-            var_names=[*per_row, outcome],
+            plain,
+            var_names=forward_names,
             random_seed=rng,
             progressbar=False,
+            return_inferencedata=False,
         )
-    everything = xr.merge(
-        [prior, group(forward, "posterior_predictive")], compat="override", join="outer"
-    )
-    names = [str(name) for name in var_names or everything.data_vars]
-    names = [name for name in names if not (omit_offsets and name.endswith("_offset"))]
-    groups = {
-        "prior": everything[[name for name in names if name != outcome]],
-        "prior_predictive": everything[[name for name in names if name == outcome]],
-        "observed_data": group(forward, "observed_data"),
-    }
-    return make_result({name: stamped(data) for name, data in groups.items() if data.data_vars})
+    values = {str(name): np.asarray(found)[0] for name, found in {**prior, **forward}.items()}
+    if unknown := set(var_names or ()) - set(values):
+        raise ValueError(f"The model has no {listing(unknown)}. Choose from {listing(values, 15)}.")
+    names = [n for n in var_names or values if not (omit_offsets and n.endswith("_offset"))]
+    full = nuts.model.backend.model
+    result = pm.to_inference_data(prior={name: values[name] for name in names}, model=full)
+    for name in ("prior", "prior_predictive", "observed_data"):
+        if (found := get_group(result, name)) is not None:
+            set_group(result, name, stamped(found))
+    return result

@@ -157,7 +157,7 @@ def read_group(source: Any) -> xr.Dataset:
         found = getattr(source, "borrowing", None)
     if not isinstance(found, xr.Dataset) or "format_version" not in found.attrs:
         raise ValueError(
-            "There is no 'borrowing' group here. Pass a PowerPriorModel, or what its `fit` returned."
+            "There is no 'borrowing' group. Pass a PowerPriorModel, or the result of its `fit`."
         )
     if (version := int(found.attrs["format_version"])) > FORMAT_VERSION:
         raise ValueError(
