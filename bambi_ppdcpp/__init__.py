@@ -4,13 +4,16 @@ The names below, and those in the `__all__` of `planning` and `datasets`, are th
 interface. Other modules may change in any release.
 """
 
-from bambi_ppdcpp import datasets
+from bambi_ppdcpp import datasets, planning
 from bambi_ppdcpp.calibration import Calibration
 from bambi_ppdcpp.comparison import Comparison
 from bambi_ppdcpp.data.summary import from_summary
+from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
+from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
 from bambi_ppdcpp.diagnostics.summary import summarize
 from bambi_ppdcpp.messages import BorrowingWarning
 from bambi_ppdcpp.model import PowerPriorModel
+from bambi_ppdcpp.planning.plots import plot_operating_characteristics
 from bambi_ppdcpp.rules.cpp import CPP
 from bambi_ppdcpp.rules.elastic import ElasticPP
 from bambi_ppdcpp.rules.empirical_bayes import EmpiricalBayes
@@ -35,5 +38,11 @@ __all__ = [
     "__version__",
     "datasets",
     "from_summary",
+    "planning",
+    "plot_borrowing",
+    "plot_calibration",
+    "plot_operating_characteristics",
+    "plot_sensitivity",
+    "sensitivity",
     "summarize",
 ]

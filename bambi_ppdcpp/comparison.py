@@ -160,11 +160,11 @@ class Comparison:
             self.require(~failed, reason)
         return value
 
-    def require(self, holds: Array, reason: str) -> None:
+    def require(self, holds: Array, reason: str, *, fatal: bool = False) -> None:
         """Raise `reason` in a real analysis; count the trial as failed in a simulated one."""
         if np.all(holds):
             return
-        if self.real:
+        if self.real or fatal:
             raise ValueError(reason)
         self.failures[reason] = self.failures.get(reason, np.zeros(self.trials, bool)) | ~holds
 
@@ -176,6 +176,7 @@ class Comparison:
                 f"{listing(self._separating_terms())}, where the history has too few distinct "
                 "rows to predict any current one. Drop those terms, recode them to match, add "
                 "historical rows, or borrow with a fixed weight.",
+                fatal=not self.n.any(),
             )
 
     def _separating_terms(self) -> list[str]:

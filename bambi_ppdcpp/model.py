@@ -13,7 +13,7 @@ import xarray as xr
 
 from bambi_ppdcpp.backend import results, workflows
 from bambi_ppdcpp.backend.potential import add_rows
-from bambi_ppdcpp.backend.priors import set_reference_priors
+from bambi_ppdcpp.backend.priors import drawable_priors, set_reference_priors
 from bambi_ppdcpp.backend.versions import Result, get_group, make_result, set_group
 from bambi_ppdcpp.comparison import Comparison
 from bambi_ppdcpp.data.frames import align, conform
@@ -293,6 +293,17 @@ class PowerPriorModel(TwoSourceModel):
             if (found := get_group(result, name)) is not None:
                 set_group(result, name, found.assign_attrs(prior=prior))
         return result
+
+    def graph(self, *args: Any, **kwargs: Any) -> Any:
+        """Draw the model as `bambi.Model.graph` does. The history is `historical_likelihood`."""
+        self._weighed()
+        before = self.backend, self.built
+        try:
+            with drawable_priors(self):
+                self.build()
+                return super().graph(*args, **kwargs)
+        finally:
+            self.backend, self.built = before
 
     def __str__(self) -> str:
         description, rule, footer = super().__str__().partition("\n------\n")

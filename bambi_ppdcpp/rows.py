@@ -51,7 +51,8 @@ class Rows:
 
     def apply(self, function: Callable[[Array], Array]) -> "Rows":
         extra = {name: function(values) for name, values in self.extra.items()}
-        return Rows(*map(function, (self.X, self.y, self.offset, self.size)), extra)
+        X, y, offset, size = map(function, (self.X, self.y, self.offset, self.size))
+        return Rows(X, y, offset, size, extra)
 
     def take(self, index: Array | slice) -> "Rows":
         return self.apply(lambda values: values[:, index])

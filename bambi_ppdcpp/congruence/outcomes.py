@@ -98,9 +98,9 @@ class Finite:
             return hi - p, hi
         p = self.probabilities(parameters)
         own = [p[..., k, None] for k in range(p.shape[-1])]
-        lo = [np.einsum("ts,tsrk->tr", weights, p * (p > q)) for q in own]
-        hi = [np.einsum("ts,tsrk->tr", weights, p * (p >= q)) for q in own]
-        return np.stack(lo, axis=-1), np.stack(hi, axis=-1)
+        above = [np.einsum("ts,tsrk->tr", weights, p * (p > q)) for q in own]
+        at_least = [np.einsum("ts,tsrk->tr", weights, p * (p >= q)) for q in own]
+        return np.stack(above, axis=-1), np.stack(at_least, axis=-1)
 
 
 class Binary(Finite):

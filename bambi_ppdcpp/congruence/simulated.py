@@ -23,7 +23,7 @@ class RowWise(NamedTuple):
 
 def _runs(fit: Fit, rows: Rows, progressbar: bool) -> Iterator[tuple[int, Array]]:
     """The indexes of the draws in small blocks, each with the number of its run."""
-    trials, draws = fit.weights.shape
+    trials, draws = max(len(fit.weights), len(rows.y)), fit.weights.shape[-1]
     runs = np.array_split(np.arange(draws), RUNS)
     for number, run in enumerate(tqdm(runs, "p_CM", delay=2, leave=False, disable=not progressbar)):
         for part in blocks(len(run), trials * len(rows), least=4):
@@ -62,7 +62,7 @@ def score_observed(
         intervals = _value_intervals(fit, outcome, patterns.rows, statistic, progressbar)
 
     lo = hi = np.zeros(1)
-    by_run = np.zeros((len(fit.weights), RUNS))
+    by_run = np.zeros((max(len(fit.weights), len(rows.y)), RUNS))
     mass = None
     for run, more_lo, more_hi in intervals:
         if mass is None:

@@ -127,9 +127,9 @@ def check_finite(X: Array, terms: Sequence[str], label: str) -> None:
     if invalid.any():
         column = int(invalid.any(axis=0).argmax())
         raise ValueError(
-            f"The term {terms[column]!r} is not finite in {invalid[:, column].sum()} rows of {label} "
-            f"({listing(np.unique(X[invalid[:, column], column]))}). Check for values that its "
-            "function cannot take, such as the log of 0."
+            f"The term {terms[column]!r} is not finite in {invalid[:, column].sum()} rows of "
+            f"{label} ({listing(np.unique(X[invalid[:, column], column]))}). Check for values "
+            "that its function cannot take, such as the log of 0."
         )
 
 
@@ -145,8 +145,8 @@ def check_full_rank(X: Array, terms: Sequence[str]) -> None:
             f"Too few rows in the current data: {rows}, for {columns} coefficients. Add rows, or "
             "drop terms from the formula."
         )
-    involved = np.abs(current_space(X).null).max(axis=-1, initial=0) > 1e-6 if columns else []
-    if np.any(involved):
+    involved = np.abs(current_space(X).null).max(axis=-1, initial=0) > 1e-6
+    if involved.any():
         names = dict.fromkeys(term for term, flag in zip(terms, involved, strict=True) if flag)
         raise ValueError(
             f"The terms {listing(names, 10)} are collinear in the current data, so their effects "

@@ -38,7 +38,9 @@ class Target:
         if 0 < len(used) < len(rows):
             rows, weight = rows.take(used), weight[:, used]
         patterns = find_patterns(rows, with_outcome=False)
-        events = patterns.total(weight * rows.y)
+        # A history that all trials share still has a fit for each, if their priors differ.
+        trials = np.ones((max(len(prior.scale), len(prior.centre)), 1))
+        events = trials * patterns.total(weight * rows.y)
         exposure = np.broadcast_to(patterns.total(weight * rows.size), events.shape)
         second = np.maximum(exposure - events, 0) if kind == "binomial" else exposure
         X = patterns.rows.X - prior.centre[:, None, :]

@@ -99,7 +99,7 @@ class Normalized:
         for alpha in tqdm(np.exp(grid), "c(α)", delay=2, leave=False, disable=not shown):
             prior.append(evidence.prior(np.full(comparison.trials, alpha)))
             posterior.append(evidence.posterior(np.full(comparison.trials, alpha)))
-        (constant, mcse), (joint, _) = (np.moveaxis(v, 0, -1) for v in (prior, posterior))
+        (constant, mcse), (joint, _) = np.moveaxis(np.array([prior, posterior]), 1, -1)
         finite = np.isfinite(constant + joint).all(axis=-1)
         constant, joint = (np.where(finite[:, None], v, 0) for v in (constant, joint))
 

@@ -92,8 +92,8 @@ class PPDCPP:
             )
             if comparison.real and not comparison.covered.all():
                 comparison.notes.append(
-                    f"{np.sum(~comparison.covered)} rows of {comparison.label} lie outside what the "
-                    "comparable current rows can predict, and get a weight of 0."
+                    f"{np.sum(~comparison.covered)} rows of {comparison.label} lie outside what "
+                    "the comparable current rows can predict, and get a weight of 0."
                 )
         return Weights.from_curve(curve, score, **details)
 

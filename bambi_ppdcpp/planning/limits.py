@@ -1,0 +1,197 @@
+"""The calibration with the most power, under a limit on the type I error."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from bambi_ppdcpp.calibration import Calibration
+from bambi_ppdcpp.messages import check_number, warn
+from bambi_ppdcpp.planning.simulation import Simulator
+from bambi_ppdcpp.planning.success import Success
+from bambi_ppdcpp.rules.ppdcpp import PPDCPP
+from bambi_ppdcpp.rules.resolve import as_rule
+
+# The anchors that are tried: k1, and k2 from the strictest to the paper's.
+K1 = (0.001, 0.01, 0.02, 0.03, 0.045, 0.07, 0.1, 0.15)
+K2 = (0.495, 0.48, 0.46, 0.43, 0.4, 0.36, 0.31, 0.25)
+THRESHOLDS = special.ndtr(np.linspace(0, 4, 201))
+
+
+@dataclass(frozen=True)
+class CalibrationResult:
+    """What `calibrate` found. The figures are from fresh trials, not those of the search.
+
+    Attributes
+    ----------
+    rule : PPDCPP
+        The rule with the chosen `Calibration`, ready to pass as `borrow`.
+    success : Success
+        The criterion, with the chosen threshold.
+    limit_met : bool
+        Whether the worst type I error was within the limit in both the search and the fresh
+        trials. If no candidate met it, `rule` is the one that came nearest.
+    type1_error, type1_error_mcse : float
+        The worst case over the null scenarios, and its Monte Carlo error.
+    power, power_mcse : float
+        The mean over the alternative scenarios, and its Monte Carlo error.
+    power_no_borrowing : float
+        The power of not borrowing, at the threshold that you gave.
+    power_no_borrowing_matched : float
+        The power of not borrowing, at the threshold that gives it the same worst type I error.
+        This is the fair comparison.
+    null : xarray.Dataset
+        `simulate`'s result for the null scenarios, with the rules "calibrated" and "none".
+    """
+
+    rule: PPDCPP
+    success: Success
+    limit_met: bool
+    type1_error: float
+    type1_error_mcse: float
+    power: float
+    power_mcse: float
+    power_no_borrowing: float
+    power_no_borrowing_matched: float
+    null: xr.Dataset = field(repr=False)
+
+    def __str__(self) -> str:
+        verdict = "within the limit" if self.limit_met else "THE LIMIT IS NOT MET"
+        return (
+            f"Rule: {self.rule!r}\n"
+            f"Threshold: {self.success.threshold:.4f}\n"
+            f"Worst type I error: {self.type1_error:.3f} ± {self.type1_error_mcse:.3f} "
+            f"({verdict})\n"
+            f"Power: {self.power:.3f} ± {self.power_mcse:.3f}\n"
+            f"Power without borrowing: {self.power_no_borrowing:.3f} at the nominal level, "
+            f"{self.power_no_borrowing_matched:.3f} at the same worst type I error"
+        )
+
+
+def calibrate(
+    formula: Any,
+    generator: Callable[..., Any],
+    *,
+    null: Mapping[str, Any],
+    alternative: Mapping[str, Any],
+    success: Success,
+    max_type1_error: float = 0.05,
+    rule: PPDCPP | str = "ppdcpp",
+    tune_threshold: bool = False,
+    candidates: Sequence[Calibration] | None = None,
+    n_trials: int = 4000,
+    **simulate_kwargs: Any,
+) -> CalibrationResult:
+    """Find the `Calibration` with the most power whose worst type I error is within a limit.
+
+    A candidate qualifies if its worst error plus two Monte Carlo errors is within the limit.
+    The choice is then confirmed on fresh trials.
+
+    Parameters
+    ----------
+    formula, generator
+        As in `simulate`.
+    null : mapping
+        The scenarios with no effect, such as `{"effect": 0, "drift": [0, 0.1, 0.2]}`. The limit
+        holds at these only, so cover the drift that is plausible, in small steps.
+    alternative : mapping
+        The scenario in which power counts, such as `{"effect": 0.5}`.
+    success : Success
+        The criterion, at its nominal threshold.
+    max_type1_error : float
+        The limit.
+    rule : PPDCPP or str
+        The rule whose calibration is to be chosen. Its other settings are kept.
+    tune_threshold : bool
+        Choose the criterion's threshold too.
+    candidates : list of Calibration, optional
+        What to try, in place of the rule's own calibration and a grid of k1 and k2.
+    n_trials : int
+        Trials in each scenario, in the search and again in the confirmation.
+    **simulate_kwargs
+        Other arguments of `simulate`.
+
+    Returns
+    -------
+    CalibrationResult
+
+    Warns
+    -----
+    BorrowingWarning
+        If the limit is not met.
+    """
+    check_number("max_type1_error", max_type1_error, 0, 1)
+    base = as_rule(rule)
+    if not isinstance(base, PPDCPP) or success is None:
+        raise TypeError("`calibrate` needs a PPDCPP `rule`, or its shorthand, and a `success`.")
+    if candidates is None:
+        grid = (replace(base.calibration, k1=a, k2=b) for a in K1 for b in K2 if a + b < 0.499)
+        candidates = [base.calibration, *grid]
+    rules = {str(i): replace(base, calibration=c) for i, c in enumerate(candidates)}
+    simulator = Simulator(
+        formula, generator, success=success, n_trials=n_trials, truth={}, **simulate_kwargs
+    )
+    thresholds = np.unique(np.r_[success.threshold, THRESHOLDS])
+
+    tried = thresholds if tune_threshold else np.array([success.threshold])
+    error = _worst(simulator.run(null, rules, tried))
+    power = _mean(simulator.run(alternative, rules, tried))["p_success"]
+    bound = (error["p_success"] + 2 * error["p_success_mcse"]).fillna(np.inf)
+    feasible = bool((bound <= max_type1_error).any())
+    merit = power.where(bound <= max_type1_error, -1) if feasible else -bound
+    best = merit.isel(merit.argmax(...))
+    chosen, threshold = rules[best["rule"].item()], best["threshold"].item()
+
+    pair = {"calibrated": chosen, "none": "none"}
+    under_null = simulator.run(null, pair, thresholds, stream=1)
+    errors, powers = (
+        _worst(under_null),
+        _mean(simulator.run(alternative, pair, thresholds, stream=1)),
+    )
+    own_error, own_power = (v.sel(rule="calibrated", threshold=threshold) for v in (errors, powers))
+    worst = own_error["p_success"].item()
+    plain_error, plain_power = (v["p_success"].sel(rule="none") for v in (errors, powers))
+    result = CalibrationResult(
+        chosen,
+        replace(success, threshold=threshold),
+        feasible and worst <= max_type1_error,
+        worst,
+        own_error["p_success_mcse"].item(),
+        own_power["p_success"].item(),
+        own_power["p_success_mcse"].item(),
+        plain_power.sel(threshold=success.threshold).item(),
+        plain_power.where(plain_error <= worst).max().item(),
+        under_null.sel(threshold=threshold, drop=True),
+    )
+    if not result.limit_met:
+        stage = "did not hold on fresh trials" if feasible else "cannot be met by any candidate"
+        warn(
+            f"The limit of {max_type1_error:g} {stage}: the worst type I error is {worst:.3f} ± "
+            f"{result.type1_error_mcse:.3f}. Try tune_threshold=True, `max_borrowed`, "
+            "statistic='obs' or more trials, or do not borrow."
+        )
+    return result
+
+
+def _by_scenario(result: xr.Dataset) -> xr.Dataset:
+    """Pr(success) with all scenarios on one dimension."""
+    found = result[["p_success", "p_success_mcse"]].expand_dims("__one__")
+    return found.stack(
+        scenario=[dim for dim in found.dims if dim not in ("rule", "threshold")], create_index=False
+    )
+
+
+def _worst(result: xr.Dataset) -> xr.Dataset:
+    found = _by_scenario(result)
+    # A scenario in which every analysis failed must not pass for a safe one.
+    return found.isel(scenario=found["p_success"].fillna(np.inf).argmax("scenario")).reset_coords(
+        drop=True
+    )
+
+
+def _mean(result: xr.Dataset) -> xr.Dataset:
+    """Scenarios share random numbers, so the mean of their errors bounds that of their mean."""
+    return _by_scenario(result).mean("scenario", skipna=False)

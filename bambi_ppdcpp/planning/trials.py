@@ -1,0 +1,228 @@
+"""Analyse a chunk of simulated trials under every rule, with the code that `fit` uses."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from bambi_ppdcpp.backend.design import coefficient_names
+from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
+from bambi_ppdcpp.backend.sampling import fit_quietly
+from bambi_ppdcpp.comparison import Analysis, Comparison
+from bambi_ppdcpp.messages import BorrowingWarning
+from bambi_ppdcpp.model import PowerPriorModel
+from bambi_ppdcpp.planning.batches import Batch, code_batch, draw_batches
+from bambi_ppdcpp.planning.success import Success
+from bambi_ppdcpp.planning.tally import Tally
+from bambi_ppdcpp.posterior.exact import ExactPosterior
+from bambi_ppdcpp.posterior.summaries import Draws
+from bambi_ppdcpp.posterior.weighted import Part, array_posterior, whole
+from bambi_ppdcpp.rows import Array, join
+from bambi_ppdcpp.rules.apply import weigh_studies
+from bambi_ppdcpp.rules.protocol import Rule, Weights
+from bambi_ppdcpp.sources import TwoSourceModel
+
+DRAWS = 1024
+STRATA = 16  # values of a sampled α, over which the posterior is mixed
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a worker needs. It can be pickled."""
+
+    formula: Any
+    generator: Callable[..., Any]
+    historical: Any
+    rules: Sequence[Mapping[str, Rule]]
+    max_borrowed: Any
+    model_kwargs: Mapping[str, Any]
+    success: Success | None
+    thresholds: Array
+    ci_prob: float
+    random_seed: int
+    stream: int = 0  # trials of different streams are independent
+
+    def draw(self, scenario: Mapping[str, Any], chunk: int, trials: int) -> tuple[list[Batch], int]:
+        """A chunk's trials, and a seed for their posteriors. Scenarios share random numbers."""
+        rng = np.random.default_rng([self.random_seed, self.stream, chunk])
+        seed = int(rng.integers(2**31))
+        return draw_batches(self.generator, rng, trials, scenario, self.historical), seed
+
+    def model(self, batch: Batch, trial: int) -> TwoSourceModel:
+        return TwoSourceModel(self.formula, *batch.trial(trial), **self.model_kwargs)
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def run_chunk(
+    plan: Plan, scenario: Mapping[str, Any], truth: Mapping[str, float], chunk: int, trials: int
+) -> list[Tally]:
+    # One BLAS thread keeps sums in the same order on every kind of worker.
+    with _threads().limit(limits=1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", BorrowingWarning)
+        batches, seed = plan.draw(scenario, chunk, trials)
+        runner = _Runner(plan, truth, seed)
+        for batch in batches:
+            runner.run(batch)
+    return runner.tallies
+
+
+class _Runner:
+    def __init__(self, plan: Plan, truth: Mapping[str, float], seed: int):
+        self.plan, self.truth, self.seed = plan, truth, seed
+        self.tallies = [Tally() for _ in plan.rules]
+
+    def run(self, batch: Batch) -> None:
+        left = np.ones(batch.current.trials, dtype=bool)
+        if (
+            len(left) > 1
+            and (model := self._template(batch))
+            and (coded := code_batch(model, batch))
+        ):
+            self._on_arrays(coded[0], coefficient_names(model), strict=True)
+            left = ~coded[1]
+        for trial in np.flatnonzero(left):
+            self._one_trial(batch, int(trial))
+
+    def _template(self, batch: Batch) -> TwoSourceModel | None:
+        """The first model that any of the first few trials gives. It lends them all its coding."""
+        for trial in range(min(batch.current.trials, 5)):
+            with suppress(ValueError):
+                return self.plan.model(batch, trial)
+        return None
+
+    def _one_trial(self, batch: Batch, trial: int) -> None:
+        try:
+            model = self.plan.model(batch, trial)
+        except ValueError as error:
+            for tally in self.tallies:
+                tally.fail(str(error), 1)
+            return
+        if model._analysis.spec.on_arrays:
+            analysis = replace(model._analysis, sampler=None)
+            self._on_arrays(analysis, coefficient_names(model), strict=False)
+        else:
+            self._by_nuts(batch, trial)
+
+    def _on_arrays(self, analysis: Analysis, names: list[str], strict: bool) -> None:
+        """A whole batch can raise only for a wrong setting. One trial may just be unlucky."""
+        comparisons = {name: Comparison(analysis, name) for name in analysis.studies}
+        for rules, tally in zip(self.plan.rules, self.tallies, strict=True):
+            for comparison in comparisons.values():
+                comparison.failures = {}
+            try:
+                weights = weigh_studies(comparisons, rules, self.plan.max_borrowed)
+                parts = [Part(analysis.studies[name], w.alpha, True) for name, w in weights.items()]
+                posterior, failures = self._posterior(analysis, parts, weights)
+                values = self._measure(len(analysis.current.y), parts, posterior, names)
+            except ValueError as error:
+                if strict:
+                    raise
+                tally.fail(str(error), 1)
+                continue
+            earlier = {k: v for c in comparisons.values() for k, v in c.failures.items()}
+            tally.record(values, earlier | failures)
+
+    def _posterior(
+        self, analysis: Analysis, parts: list[Part], weights: Mapping[str, Weights]
+    ) -> tuple[ExactPosterior | Draws, dict[str, Array]]:
+        spec, current = analysis.spec, whole(analysis.current, False)
+        sampled = next(iter(weights.values())).details.get("sampled")
+        if sampled is None:
+            return array_posterior(spec, [current, *parts], self.seed, DRAWS)
+        values, masses, failures = [], [], {}  # type: ignore[var-annotated]
+        for number, alpha in enumerate(sampled.strata(STRATA).T):
+            history = parts[0]._replace(alpha=alpha[:, None])
+            draws, failed = array_posterior(
+                spec, [current, history], self.seed + number, DRAWS // 2
+            )
+            assert isinstance(draws, Draws)
+            values.append(draws.values)
+            masses.append(draws.weights / STRATA)
+            failures = {
+                reason: mask | failures.get(reason, False) for reason, mask in failed.items()
+            }
+        return Draws(join(values), join(masses)), failures
+
+    def _by_nuts(self, batch: Batch, trial: int) -> None:
+        plan = self.plan
+        for rules, tally in zip(plan.rules, self.tallies, strict=True):
+            try:
+                model = PowerPriorModel(
+                    plan.formula,
+                    *batch.trial(trial),
+                    rules,
+                    max_borrowed=plan.max_borrowed,
+                    progressbar=False,
+                    **plan.model_kwargs,
+                )
+                posterior, complaints = fit_quietly(model, [self.seed, trial])
+                draws = labelled_draws(posterior)
+                values = np.column_stack(list(draws.values()))[None]
+                weights = np.full(values.shape[:2], 1 / values.shape[1])
+                measured = self._measure(1, model._parts, Draws(values, weights), list(draws))
+            except (ValueError, RuntimeError) as error:
+                tally.fail(str(error), 1)
+                continue
+            tally.record(measured, {"NUTS did not sample well.": np.array([bool(complaints)])})
+
+    def _measure(
+        self, trials: int, parts: list[Part], posterior: ExactPosterior | Draws, names: list[str]
+    ) -> dict[str, Array]:
+        """What each trial contributes to the operating characteristics."""
+        values = _weight_summaries(parts)
+        success, ci_prob = self.plan.success, self.plan.ci_prob
+        ref_val = 0.0 if success is None else success.ref_val
+
+        @cache
+        def estimate(name: str) -> Any:
+            return posterior.estimate(names.index(find_scalar(name, names)), ref_val, ci_prob)
+
+        if self.truth:
+            mean, sd, lower, upper, _ = np.stack([estimate(name) for name in self.truth], axis=-1)
+            truth = np.array(list(self.truth.values()))
+            values |= {
+                "bias": mean - truth,
+                "mae": np.abs(mean - truth),
+                "mse": (mean - truth) ** 2,
+            }
+            values |= {
+                "sd": sd,
+                "coverage": (lower <= truth) & (truth <= upper),
+                "width": upper - lower,
+            }
+        if success is not None:
+            if isinstance(success.var_name, str):
+                above = estimate(success.var_name).above
+            else:
+                exact = isinstance(posterior, ExactPosterior)
+                draws: Any = posterior.spread_draws(self.seed, DRAWS) if exact else posterior  # type: ignore[union-attr]
+                by_name = dict(zip(names, np.moveaxis(draws.values, -1, 0), strict=True))
+                above = np.sum(draws.weights * (success.var_name(by_name) > ref_val), axis=-1)
+            probability = above if success.direction == "greater" else 1 - above
+            values["p_success"] = probability[:, None] >= self.plan.thresholds
+        return {name: np.broadcast_to(v, (trials, *v.shape[1:])) for name, v in values.items()}
+
+
+def _weight_summaries(parts: list[Part]) -> dict[str, Array]:
+    borrowed = sum(np.sum(part.alpha * part.rows.size, axis=-1) for part in parts)
+    mean = np.asarray(borrowed / sum(part.rows.size.sum(axis=-1) for part in parts))
+    rows = parts[0].alpha
+    if len(parts) > 1:
+        rows = join([part.alpha * np.ones(len(part.rows)) for part in parts])
+    return {
+        "alpha": mean,
+        "alpha_min": rows.min(axis=-1),
+        "alpha_median": np.median(rows, axis=-1),
+        "alpha_max": rows.max(axis=-1),
+        "p_full": mean > 0.99,
+        "p_discard": mean < 0.01,
+    }
