@@ -58,6 +58,7 @@ class Comparison:
         self.current, self.historical = analysis.current, analysis.studies[study]
         self.trials = max(len(self.current.y), len(self.historical.y))
         self.real = analysis.sampler is not None
+        self.progressbar = analysis.sampler is not None and analysis.sampler.progressbar
         self.failures: dict[str, Array] = {}
         self.notes: list[str] = []
         self._memo: dict[Hashable, Any] = {}

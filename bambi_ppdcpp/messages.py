@@ -6,9 +6,12 @@ from collections.abc import Collection, Iterable
 from itertools import islice
 from numbers import Integral, Real
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from tqdm.auto import tqdm
+
+T = TypeVar("T")
 
 
 class BorrowingWarning(UserWarning):
@@ -28,6 +31,11 @@ def calling_frame() -> tuple[FrameType, int]:
 def warn(message: str) -> None:
     """Raise a `BorrowingWarning` that points at the user's line."""
     warnings.warn(message, BorrowingWarning, stacklevel=calling_frame()[1] + 1)
+
+
+def progress(steps: Iterable[T], title: str, shown: bool) -> Iterable[T]:
+    """A progress bar that appears only once the work has taken two seconds."""
+    return tqdm(steps, title, delay=2, leave=False) if shown else steps
 
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:

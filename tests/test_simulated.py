@@ -194,7 +194,7 @@ def fixed_fit(model, intercept):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", sorted(set(UNIVARIATE) & set(BUILTIN_FAMILIES) - {"binomial"}))
-def test_each_familys_tail_probabilities_match_scipy(family):
+def test_each_familys_tail_probabilities_match_scipy(interpreted, family):
     rng = np.random.default_rng(0)
     frame = simulate(family, 25, rng)
     model = quiet(f"{response(family)} ~ 1", frame, frame, "none", family=family)

@@ -23,8 +23,8 @@ Tensor = Any
 HISTORICAL = "_historical"
 
 
-def historical_dim(term: Any) -> str:
-    return f"{term.term.factor.name}__historical_dim"
+def historical_dim(factor: str) -> str:
+    return f"{factor}__historical_dim"
 
 
 @dataclass(frozen=True)
@@ -144,8 +144,9 @@ class Likelihood:
         for term in component.group_specific_terms.values():
             effects, index = self.variable(label(term)), rows.extra[f"group {term.name}"][0]
             if index.max() >= len(term.groups):
-                labels = pd.Index(np.asarray(self.coords[historical_dim(term)]))
-                place = labels.get_indexer(self.designer.new_groups[term.term.factor.name])
+                factor = term.term.factor.name
+                labels = pd.Index(np.asarray(self.coords[historical_dim(factor)]))
+                place = labels.get_indexer(self.designer.new_groups[factor])
                 index = np.r_[np.arange(len(term.groups)), len(term.groups) + place][index]
                 effects = pt.concatenate([effects, self.variable(label(term) + HISTORICAL)])
             slope = rows.extra[f"slope {term.name}"][0]

@@ -77,11 +77,13 @@ class PymcOutcome:
             distribution = make_distribution(self.model, arguments)
             try:
                 outputs = self._from_cdf(task, distribution, y, arguments)
-            except NotImplementedError:
-                new, own = replicate, y
+            except (NotImplementedError, TypeError):  # the latter from a CDF for scalars only
+                excess, tie = replicate - y, 0.0
                 if task == "lik":
-                    new, own = pm.logp(distribution, new, warn_rvs=False), pm.logp(distribution, y)
-                outputs = [(new > own).astype("float64"), (new >= own).astype("float64")]
+                    new = pm.logp(distribution, replicate, warn_rvs=False)
+                    # Equal outcomes can differ by rounding, as their graphs are optimised apart.
+                    excess, tie = new - pm.logp(distribution, y), 1e-9
+                outputs = [(excess > tie).astype("float64"), (excess >= -tie).astype("float64")]
         seed = self.seed + len(self._functions)
         return compile_graph(inputs, outputs, random_seed=seed, on_unused_input="ignore")
 

@@ -62,10 +62,10 @@ def _add_new_groups(pymc_model: pm.Model, designer: Designer, studies: Sequence[
             new = index[index >= len(term.groups)] - len(term.groups)
             if not len(new):
                 continue
-            labels = designer.new_groups[term.term.factor.name]
-            pymc_model.add_coord(historical_dim(term), [labels[i] for i in new])
-            name = label(term)
-            dims = (historical_dim(term), *pymc_model.named_vars_to_dims[name][1:])
+            factor, name = term.term.factor.name, label(term)
+            labels = [designer.new_groups[factor][i] for i in new]
+            pymc_model.add_coord(historical_dim(factor), labels)
+            dims = (historical_dim(factor), *pymc_model.named_vars_to_dims[name][1:])
             arguments = {
                 key: pymc_model[f"{name}_{term.hyperprior_alias.get(key, key)}"]
                 if isinstance(value, bmb.Prior)

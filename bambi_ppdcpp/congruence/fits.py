@@ -1,7 +1,7 @@
 """The posterior of one side of a comparison: on arrays where that is sound, else by NUTS."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -66,7 +66,8 @@ class GlmFit:
 
 def fast_fit(comparison: Comparison, historical: bool, seed: int) -> GlmPosterior:
     def fit() -> GlmPosterior:
-        return fit_glm(glm_target(comparison.spec, [comparison.side(historical)]), seed, DRAWS)
+        target = glm_target(comparison.spec, [comparison.side(historical)])
+        return fit_glm(replace(target, progressbar=comparison.progressbar), seed, DRAWS)
 
     return comparison.memo(("fast fit", historical, seed), fit)
 

@@ -52,7 +52,9 @@ def measure_global(comparison: Comparison, statistic: str, estimator: str, seed:
         else:
             fit = fit_side(comparison, True, seed)
             current, method = comparison.current.take(used), fit.estimator
-            rows, mcse = score_observed(fit, current, share, statistic, seed, _shown(comparison))
+            rows, mcse = score_observed(
+                fit, current, share, statistic, seed, comparison.progressbar
+            )
         p, ties = (np.sum(np.where(share > 0, v * share, 0), axis=-1) for v in rows)
         comparison.require(np.isfinite(p), NOT_FINITE)
         return Congruence(p, mcse, discrepancy(p, ties), _place(rows.p, used, comparable), method)
@@ -76,7 +78,7 @@ def measure_pointwise(
         else:
             reference, target = (fit_side(comparison, side, seed) for side in (False, True))
             at = comparison.historical.take(used)
-            rows = score_fitted(reference, target, at, statistic, seed, _shown(comparison))
+            rows = score_fitted(reference, target, at, statistic, seed, comparison.progressbar)
         p = _place(rows.p, used, covered)
         comparison.require(np.all(np.isfinite(p) | ~covered, axis=-1), NOT_FINITE)
         return Pointwise(p, _place(discrepancy(*rows), used, covered))
@@ -119,8 +121,3 @@ def _place(values: Array, used: Array, valid: Array) -> Array:
     full = np.full((len(values), valid.shape[-1]), np.nan)
     full[:, used] = values
     return np.where(valid, full, np.nan)
-
-
-def _shown(comparison: Comparison) -> bool:
-    sampler = comparison.analysis.sampler
-    return sampler is not None and sampler.progressbar

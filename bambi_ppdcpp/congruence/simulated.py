@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from bambi_ppdcpp.congruence.fits import Fit
 from bambi_ppdcpp.congruence.outcomes import Finite, Outcome
+from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.rows import Array, Patterns, Rows, blocks, find_patterns
 
 # The draws are cut into this many runs, whose spread gives the Monte Carlo error.
@@ -25,7 +25,7 @@ def _runs(fit: Fit, rows: Rows, progressbar: bool) -> Iterator[tuple[int, Array]
     """The indexes of the draws in small blocks, each with the number of its run."""
     trials, draws = max(len(fit.weights), len(rows.y)), fit.weights.shape[-1]
     runs = np.array_split(np.arange(draws), RUNS)
-    for number, run in enumerate(tqdm(runs, "p_CM", delay=2, leave=False, disable=not progressbar)):
+    for number, run in enumerate(progress(runs, "p_CM", progressbar)):
         for part in blocks(len(run), trials * len(rows), least=4):
             yield number, run[part]
 

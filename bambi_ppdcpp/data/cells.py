@@ -30,6 +30,11 @@ def as_number(value: Any) -> float | None:
     return None
 
 
+def resembles_number(value: Any) -> bool:
+    """A number, perhaps with a decimal comma, a unit, or a sign such as "<"."""
+    return as_number(value) is not None or bool(DECORATED.fullmatch(str(value)))
+
+
 def level_key(value: Any) -> Any:
     """What two spellings of one level have in common."""
     if isinstance(value, str) and value.isascii() and value.isdigit():

@@ -82,7 +82,7 @@ def check_identifiers(usage: Usage, current: pd.DataFrame) -> None:
         if cells.is_numbers(column) and not use.factor:
             continue
         levels = column.unique()
-        labels = use.factor or not any(cells.DECORATED.fullmatch(str(v)) for v in levels[:20])
+        labels = use.factor or not any(map(cells.resembles_number, levels[:20]))
         if labels and (len(levels) > MAX_COLUMNS or len(levels) == len(column) > 20):
             raise _too_large(f"Column {use.name!r}", len(levels), "levels", MAX_COLUMNS)
 

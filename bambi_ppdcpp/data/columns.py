@@ -72,7 +72,7 @@ def _as_numbers(use: Use, label: str, versions: Versions, repairs: list[str]) ->
         values = column.cat.categories
         unread = [value for value in values if cells.as_number(value) is None]
         numeric = [name for name, other in versions.items() if cells.is_numbers(other)]
-        if len(unread) == len(values) and numeric and not any(map(_resembles_number, unread)):
+        if len(unread) == len(values) and numeric and not any(map(cells.resembles_number, unread)):
             raise ValueError(
                 f"Column {use.name!r} holds {listing(unread)} in {label}, but the numbers "
                 f"{listing(np.unique(versions[numeric[0]]))} in {numeric[0]}. Recode one of them, "
@@ -90,10 +90,6 @@ def _as_numbers(use: Use, label: str, versions: Versions, repairs: list[str]) ->
             "pass dropna=True."
         )
     return column
-
-
-def _resembles_number(value: Any) -> bool:
-    return cells.as_number(value) is not None or bool(cells.DECORATED.fullmatch(str(value)))
 
 
 def _misread(use: Use, label: str, values: list[Any]) -> ValueError:
@@ -118,8 +114,10 @@ def _check_not_misread(use: Use, label: str, column: pd.Series, is_category: boo
     odd = [str(value) for value in values if cells.as_number(value) is None]
     plain = len(values) - len(odd)
     markers = [value for value in odd if value.lower() in cells.MARKERS]
-    many = sum(map(_resembles_number, values)) > max(MAX_CODES, len(values) / 2)
-    commas = any(map(cells.COMMA.fullmatch, odd)) and all(map(_resembles_number, odd))
+    # The category dtype vouches for labels such as "10 mg" or "(0, 5]", but not for bare numbers.
+    numeric = plain if is_category else sum(map(cells.resembles_number, values))
+    many = numeric > max(MAX_CODES, len(values) / 2)
+    commas = any(map(cells.COMMA.fullmatch, odd)) and all(map(cells.resembles_number, odd))
     limits = plain >= len(odd) and any(map(cells.LIMIT.fullmatch, odd))
     if odd and (many or commas or (not is_category and (limits or (plain and markers)))):
         raise _misread(use, label, odd)

@@ -3,27 +3,29 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize
-from tqdm.auto import tqdm
 
 from bambi_ppdcpp.backend.design import coefficient_names
-from bambi_ppdcpp.backend.likelihood import HISTORICAL
+from bambi_ppdcpp.backend.likelihood import historical_dim
 from bambi_ppdcpp.backend.results import find_scalar
 from bambi_ppdcpp.backend.sampling import group
 from bambi_ppdcpp.diagnostics.group import read_group
 from bambi_ppdcpp.diagnostics.path import Path, Point, Reweighter, on_arrays
-from bambi_ppdcpp.messages import check_choice, check_integer, check_number, warn
-from bambi_ppdcpp.model import PowerPriorModel
+from bambi_ppdcpp.messages import check_choice, check_integer, check_number, progress, warn
 from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.sources import TwoSourceModel
+
+if TYPE_CHECKING:
+    from bambi_ppdcpp.model import PowerPriorModel
 
 
 def sensitivity(
-    model: PowerPriorModel,
+    model: "PowerPriorModel",
     var_name: str,
     idata: Any = None,
     *,
@@ -88,7 +90,7 @@ def sensitivity(
     >>> sensitivity(model, "age").attrs["conclusion"]
     'Pr(age > 0) ≥ 0.975 holds at every weight: there is no tipping point.'
     """
-    if not isinstance(model, PowerPriorModel):
+    if not isinstance(model, TwoSourceModel):
         raise TypeError("`sensitivity` takes the PowerPriorModel first, and its result as `idata`.")
     check_number("ref_val", ref_val)
     check_number("ci_prob", ci_prob, 0, 1)
@@ -105,7 +107,7 @@ def sensitivity(
     grid = _grid(weights, path.chosen)
     var_name, point = _method(model, var_name, idata, path, ref_val, ci_prob, random_seed)
     outwards = sorted(grid, key=lambda weight: abs(weight - path.chosen))
-    bar = tqdm(outwards, "Sensitivity", delay=2, leave=False, disable=not progressbar)
+    bar = progress(outwards, "Sensitivity", progressbar)
     points = {weight: point(weight) for weight in bar}
 
     mean, sd, lower, upper, above = np.array([points[w].estimate for w in grid])[..., 0].T
@@ -157,7 +159,7 @@ def _grid(weights: ArrayLike | None, chosen: float) -> Array:
 
 
 def _method(
-    model: PowerPriorModel,
+    model: "PowerPriorModel",
     var_name: str,
     idata: Any,
     path: Path,
@@ -190,10 +192,10 @@ def _method(
     return var_name, lambda weight: (direct and direct(weight)) or reweighter(weight)
 
 
-def _has_every_group(model: PowerPriorModel, posterior: xr.Dataset) -> bool:
+def _has_every_group(model: "PowerPriorModel", posterior: xr.Dataset) -> bool:
     """A fit has no effect for a historical group whose rows all had weight 0."""
     return all(
-        posterior.sizes.get(f"{factor}_{HISTORICAL}_dim") == len(labels)
+        posterior.sizes.get(historical_dim(factor)) == len(labels)
         for factor, labels in model._designer.new_groups.items()
     )
 

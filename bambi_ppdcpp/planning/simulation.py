@@ -9,12 +9,11 @@ from typing import Any, Literal
 import joblib
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from bambi_ppdcpp.backend.design import coefficient_names
 from bambi_ppdcpp.backend.formula import read_formula
 from bambi_ppdcpp.backend.results import find_scalar
-from bambi_ppdcpp.messages import check_integer, check_number, listing, warn
+from bambi_ppdcpp.messages import check_integer, check_number, listing, progress, warn
 from bambi_ppdcpp.planning.generators import TwoArm
 from bambi_ppdcpp.planning.success import Success
 from bambi_ppdcpp.planning.tally import Tally
@@ -206,13 +205,11 @@ class Simulator:
         )
         tallies = [[Tally() for _ in grid] for _ in labelled]
         total = self.n_trials * len(grid)
-        with tqdm(
-            total=total, desc="Trials", delay=2, leave=False, disable=not self.progressbar
-        ) as bar:
-            for found, (i, _, size) in zip(results, chunks, strict=True):
-                for by_scenario, tally in zip(tallies, found, strict=True):
-                    by_scenario[i].merge(tally)
-                bar.update(size)
+        for found, (i, _, _) in zip(
+            results, progress(chunks, "Trials", self.progressbar), strict=True
+        ):
+            for by_scenario, tally in zip(tallies, found, strict=True):
+                by_scenario[i].merge(tally)
 
         result = _dataset(
             dict(zip(labelled, tallies, strict=True)), dims, list(truths[0]), plan.thresholds

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.linear import column_scale, sum_squares, times
+from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.posterior import importance
 from bambi_ppdcpp.posterior.links import IMPOSSIBLE, LINKS, Link
 from bambi_ppdcpp.posterior.priors import CoefficientPrior, blind_directions
@@ -29,6 +30,7 @@ class Target:
     exposure: Array
     prior: CoefficientPrior
     blind: Array
+    progressbar: bool = False
 
     @classmethod
     def of(
@@ -63,7 +65,8 @@ class Target:
         for some in blocks(trials, draws * width):
             X, offset = pick(self.X, some).mT, pick(self.offset, some)[:, None]
             a, b = self.first[some, :, None], self.second[some, :, None]
-            for part in blocks(draws, width, least=8):
+            parts = list(blocks(draws, width, least=8))
+            for part in progress(parts, "Posterior", self.progressbar and len(parts) > 100):
                 A, B = self.link.terms(theta[some, part] @ X + offset)
                 value[some, part] += (A @ a + B @ b)[..., 0]
         return value

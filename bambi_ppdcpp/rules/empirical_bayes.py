@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bambi_ppdcpp.comparison import Comparison
-from bambi_ppdcpp.messages import check_integer
+from bambi_ppdcpp.messages import check_integer, progress
 from bambi_ppdcpp.posterior.evidence import Evidence
 from bambi_ppdcpp.rows import Array
 from bambi_ppdcpp.rules.protocol import Weights
@@ -48,7 +48,8 @@ class EmpiricalBayes:
         # A grid that is finest near 1, then a golden-section search around its best node.
         smallest = np.log(1e-8 / comparison.m) * np.ones(comparison.trials)
         grid = smallest[:, None] * np.linspace(1, 0, 20) ** 2
-        heights = np.stack([marginal(column)[0] for column in grid.T], axis=-1)
+        columns = progress(grid.T, "Marginal likelihood", comparison.progressbar)
+        heights = np.stack([marginal(column)[0] for column in columns], axis=-1)
         comparison.require(
             np.isfinite(heights.max(axis=-1)),
             f"EmpiricalBayes: under these flat priors, {comparison.label} give no proper prior at "

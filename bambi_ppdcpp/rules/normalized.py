@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
-from tqdm.auto import tqdm
 
 from bambi_ppdcpp.comparison import Comparison
-from bambi_ppdcpp.messages import check_integer, check_number
+from bambi_ppdcpp.messages import check_integer, check_number, progress
 from bambi_ppdcpp.posterior.importance import normalise
 from bambi_ppdcpp.rows import Array
 from bambi_ppdcpp.rules.empirical_bayes import evidence_for, require_precise
@@ -85,7 +84,7 @@ class Normalized:
                 "one α, or use a rule that weighs each by itself."
             )
         evidence = evidence_for(comparison, "Normalized", self.random_seed)
-        spec, sampler = comparison.spec, comparison.analysis.sampler
+        spec = comparison.spec
         flat = spec.prior is not None and spec.prior.flat.any()
         if flat or (spec.sigma_prior is not None and not spec.sigma_prior.proper):
             raise ValueError(
@@ -94,9 +93,8 @@ class Normalized:
             )
         nodes = 65 if evidence.sampled or not comparison.real else 513
         grid = np.linspace(np.log(1e-10 / comparison.m.max()), 0, nodes)
-        shown = sampler is not None and sampler.progressbar
         prior, posterior = [], []
-        for alpha in tqdm(np.exp(grid), "c(α)", delay=2, leave=False, disable=not shown):
+        for alpha in progress(np.exp(grid), "c(α)", comparison.progressbar):
             prior.append(evidence.prior(np.full(comparison.trials, alpha)))
             posterior.append(evidence.posterior(np.full(comparison.trials, alpha)))
         (constant, mcse), (joint, _) = np.moveaxis(np.array([prior, posterior]), 1, -1)

@@ -65,7 +65,10 @@ class PPDCPP:
 
     def weigh(self, comparison: Comparison) -> Weights:
         comparison.require_unweighted("PPD-CPP")
-        statistic, estimator = self.choose_statistic(comparison), self.choose_estimator(comparison)
+        statistic, estimator = (
+            self._choose_statistic(comparison),
+            self._choose_estimator(comparison),
+        )
         comparison.require_comparable()
         curve = calibrate_curve(self.calibration, comparison.n)
         comparison.require(
@@ -97,7 +100,7 @@ class PPDCPP:
                 )
         return Weights.from_curve(curve, score, **details)
 
-    def choose_statistic(self, comparison: Comparison) -> str:
+    def _choose_statistic(self, comparison: Comparison) -> str:
         censored, ordered = "censoring" in comparison.current.extra, comparison.spec.ordered
         if self.statistic == "auto":
             return (
@@ -116,7 +119,7 @@ class PPDCPP:
             )
         return self.statistic
 
-    def choose_estimator(self, comparison: Comparison) -> str:
+    def _choose_estimator(self, comparison: Comparison) -> str:
         closed = comparison.spec.kind == "gaussian"
         if self.estimator == "thm" and not closed:
             raise ValueError(

@@ -1,0 +1,22 @@
+"""Run the headline call on an installed copy of the package, and save and reload its result."""
+
+import warnings
+
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    import arviz as az
+
+    import bambi_ppdcpp as pp
+
+    current, historical = pp.datasets.vaccine_trial()
+    model = pp.PowerPriorModel("y ~ sex + age + vaccine", current, historical, borrow="ppdcpp-pw")
+    idata = model.fit(progressbar=False, random_seed=1)
+    idata.to_netcdf("headline.nc")
+    table = pp.summarize(az.from_netcdf("headline.nc"))
+    pp.plot_borrowing(idata).figure.savefig("headline.png")
+
+ours = [w for w in caught if "bambi_ppdcpp" in w.filename or w.category is pp.BorrowingWarning]
+assert not ours, [str(w) for w in ours]
+assert "site-packages" in pp.__file__, pp.__file__
+assert table["verdict"].item() == "borrowed", table
+print(f"The installed bambi-ppdcpp {pp.__version__} ran the headline call.")
