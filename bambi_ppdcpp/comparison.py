@@ -122,10 +122,9 @@ class Comparison:
         """The least-squares fit of one side of a Gaussian linear model."""
 
         def fit() -> LeastSquares:
-            rows, weight = self.side(historical).rows, self.side(historical).weight
+            rows, alpha, _ = self.side(historical)
             space = (self._spaces if historical else self._current_spaces)["X"]
-            data = Sufficient.of(rows.X, rows.y - rows.offset, weight)
-            return LeastSquares.of(data, self._scale["X"], space)
+            return LeastSquares.of(Sufficient.of(rows, alpha), self._scale["X"], space)
 
         return self.memo(("least squares", historical), fit)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bambi_ppdcpp.rows import Array, join
+from bambi_ppdcpp.rows import Array, Rows, join
 
 # On scaled columns: a singular value below the first share of the largest is zero, and a row
 # lies in a row space if less than the second share of its length sticks out.
@@ -24,6 +24,10 @@ def sum_squares(values: Array) -> Array:
 def triangle(matrix: Array) -> Array:
     """The square R with RᵀR = AᵀA."""
     rows, columns = matrix.shape[-2:]
+    step = max(1024, 4 * columns)
+    if rows > 4 * step:  # factor a tall matrix in pieces that fit in the cache
+        pieces = [triangle(matrix[..., i : i + step, :]) for i in range(0, rows, step)]
+        return triangle(np.concatenate(pieces, axis=-2))
     if rows < columns:
         padding = np.zeros((*matrix.shape[:-2], columns - rows, columns))
         matrix = np.concatenate([matrix, padding], axis=-2)
@@ -44,25 +48,41 @@ class RowSpace:
 
     root: Array  # root @ rootᵀ is a generalised inverse of XᵀWX
     null: Array  # orthonormal directions that X cannot see, on scaled columns; zeros elsewhere
-    singular: Array  # singular values on scaled columns, with 0 for those directions
+    volume: Array  # the log of the product of the non-zero singular values, on scaled columns
+    rank: Array
     scale: Array
 
     @classmethod
     def of(cls, X: Array, weight: Array, scale: Array) -> "RowSpace":
-        return cls.from_triangle(triangle(X * np.sqrt(weight)[..., None]), scale)
+        weighted = X if np.all(weight == 1) else X * np.sqrt(weight)[..., None]
+        return cls.from_triangle(triangle(weighted), scale)
 
     @classmethod
     def from_triangle(cls, R: Array, scale: Array) -> "RowSpace":
-        _, singular, Vt = np.linalg.svd(R / scale[..., None, :])
-        seen = singular > RANK_TOLERANCE * singular[..., :1]
-        V = Vt.mT
-        inverse = np.divide(1, singular, out=np.zeros_like(singular), where=seen)
-        root = V * inverse[..., None, :] / scale[..., None]
-        return cls(root, V * ~seen[..., None, :], singular * seen, scale)
-
-    @property
-    def rank(self) -> Array:
-        return np.count_nonzero(self.singular, axis=-1)
+        """Invert R where that is plainly safe, and take the slower SVD for the rest."""
+        R = R / scale[..., None, :]
+        shape, p = R.shape[:-2], R.shape[-1]
+        R = R.reshape(int(np.prod(shape)), p, p)
+        diagonal = np.diagonal(R, axis1=1, axis2=2)
+        size = np.sqrt(sum_squares(R).sum(axis=-1))
+        safe = np.all(np.abs(diagonal) > 1e-6 * size[:, None], axis=-1)
+        root = np.linalg.inv(
+            np.where(safe[:, None, None], R * np.sign(diagonal)[..., None], np.eye(p))
+        )
+        safe &= size * np.sqrt(sum_squares(root).sum(axis=-1)) < 1e8
+        null, singular = np.zeros_like(root), np.abs(diagonal)
+        if not safe.all():
+            _, values, Vt = np.linalg.svd(R[~safe])
+            seen = values > RANK_TOLERANCE * values[:, :1]
+            root[~safe] = Vt.mT * (seen / np.where(seen, values, 1))[:, None, :]
+            null[~safe], singular[~safe] = Vt.mT * ~seen[:, None, :], values * seen
+        return cls(
+            root.reshape(*shape, p, p) / scale[..., None],
+            null.reshape(*shape, p, p),
+            np.log(np.where(singular > 0, singular, 1)).sum(axis=-1).reshape(shape),
+            np.count_nonzero(singular, axis=-1).reshape(shape),
+            scale,
+        )
 
     def contains(self, X: Array) -> Array:
         if not self.null.any():
@@ -84,14 +104,29 @@ class Sufficient:
     log_sigma: Array  # the weighted sum of log σ, where a known σ was divided out
 
     @classmethod
-    def of(cls, X: Array, y: Array, weight: Array, sigma: float | None = None) -> "Sufficient":
-        shape = np.broadcast_shapes(X.shape[:-1], y.shape, weight.shape)
-        root = np.sqrt(weight) / (sigma or 1.0)
-        both = np.empty((*shape, X.shape[-1] + 1))
-        np.multiply(X, root[..., None], out=both[..., :-1])
-        np.multiply(y, root, out=both[..., -1])
+    def of(cls, rows: Rows, alpha: Array) -> "Sufficient":
+        """Reduce rows with weights (trials, rows), or (trials, 1) if they all have the same."""
+        if np.all(alpha == alpha[:, :1]):
+            if "sufficient" not in rows.cache:
+                rows.cache["sufficient"] = cls._reduce(rows, rows.weight)
+            return rows.cache["sufficient"].power(alpha[:, 0])
+        return cls._reduce(rows, alpha * rows.weight)
+
+    @classmethod
+    def _reduce(cls, rows: Rows, weight: Array) -> "Sufficient":
+        shape = np.broadcast_shapes(rows.X.shape[:-1], rows.y.shape, weight.shape)
+        both = np.empty((*shape, rows.X.shape[-1] + 1))
+        both[..., :-1], both[..., -1] = rows.X, rows.y - rows.offset
+        if np.any(weight != 1):
+            both *= np.sqrt(weight)[..., None]
         count = np.broadcast_to(weight.sum(axis=-1), shape[:-1])
-        return cls(triangle(both), count, count * np.log(sigma or 1.0))
+        return cls(triangle(both), count, np.zeros_like(count))
+
+    def divided(self, sigma: float | None) -> "Sufficient":
+        """With a known σ divided out."""
+        if sigma is None:
+            return self
+        return Sufficient(self.R / sigma, self.count, self.count * np.log(sigma))
 
     def power(self, alpha: Array) -> "Sufficient":
         """The same rows with every weight multiplied by `alpha`, one number per trial."""

@@ -40,6 +40,8 @@ class Rows:
     # Only where the model has them: `weight`, `censoring`, `lower`, `upper`, `trials`, and the
     # designs of group-specific terms and of other parameters.
     extra: Mapping[str, Array] = field(default_factory=dict)
+    # Reductions of these rows that several steps need, such as their sufficient statistics.
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return self.y.shape[1]
@@ -54,8 +56,9 @@ class Rows:
         X, y, offset, size = map(function, (self.X, self.y, self.offset, self.size))
         return Rows(X, y, offset, size, extra)
 
-    def take(self, index: Array | slice) -> "Rows":
-        return self.apply(lambda values: values[:, index])
+    def take(self, index: Array) -> "Rows":
+        """The rows at these increasing positions."""
+        return self if len(index) == len(self) else self.apply(lambda values: values[:, index])
 
 
 def join(arrays: Sequence[Array]) -> Array:

@@ -1,5 +1,8 @@
 """Simulated trials: the same answers as `fit`, published operating characteristics, and workers."""
 
+import subprocess
+import sys
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -265,6 +268,20 @@ def test_a_seed_gives_identical_results_with_any_workers():
     alone = binary_run()
     xr.testing.assert_identical(binary_run(n_jobs=2), alone)
     assert not binary_run(random_seed=1)["bias"].equals(alone["bias"])
+
+
+def test_workers_can_run_a_script_that_imports_scipy_functions(tmp_path):
+    (tmp_path / "plan.py").write_text(
+        "from scipy.special import expit\n"
+        "from bambi_ppdcpp import planning\n"
+        "sure = planning.Success(lambda draws: expit(draws['treatment']), 0.5)\n"
+        "trial = planning.normal_trial(effect=5)\n"
+        "result = planning.simulate('y ~ treatment', trial, success=sure, n_trials=9, n_jobs=2)\n"
+        "print(result['p_success'].min().item())\n"
+    )
+    assert (
+        subprocess.check_output([sys.executable, tmp_path / "plan.py"], text=True).strip() == "1.0"
+    )
 
 
 @pytest.mark.slow

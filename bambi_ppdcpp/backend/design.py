@@ -102,7 +102,7 @@ class Designer:
         self.new_groups: dict[str, list[str]] = {}
 
     def rows(self, frame: pd.DataFrame, source: str) -> Rows:
-        both = self._below_current(frame)
+        both = frame if frame is self.current else self._below_current(frame)
         arrays: dict[str, Array] = {}
         for component in regressions(self.model).values():
             key = design_key(component)
@@ -133,6 +133,10 @@ class Designer:
                 columns[name] = pd.concat([top, bottom], ignore_index=True)
         return pd.DataFrame(columns, copy=False)
 
+    def _start(self, total: int) -> int:
+        """Where the rows asked for begin. The current rows are not put below themselves."""
+        return len(self.current) if total > len(self.current) else 0
+
     def _new_part(self, name: str, values: Array, own: Any, total: int, source: str) -> Array:
         n = len(self.current)
         if len(values) != total or not np.allclose(
@@ -143,7 +147,7 @@ class Designer:
                 f"else in {source}. Use center() or scale(), which keep the current data's "
                 "values, or compute the column in every frame beforehand."
             )
-        return values[n:]
+        return values[self._start(total) :]
 
     def _term(self, term: Any, both: pd.DataFrame, source: str) -> Array:
         with _evaluating(term.name, source):
@@ -155,7 +159,7 @@ class Designer:
 
     def _groups(self, term: Any, both: pd.DataFrame, source: str) -> Array:
         """Each row's group: Bambi's number for a current one, and later numbers for new ones."""
-        factor, n = term.term.factor, len(self.current)
+        factor, n = term.term.factor, self._start(len(both))
         with _evaluating(factor.name, source):
             values = [pd.Series(_evaluate(part, both))[n:] for part in factor.components]
         codes = [

@@ -56,12 +56,12 @@ class Likelihood:
         data = reduce_gaussian(self.spec, [part])
         R, count = data.R[0], float(data.count[0])
         X = R[:, :-1] - R[:, :1] * self._centre(parent(self.model))
-        square = pt.sum((R[:, -1] - pt.dot(X, self.coefficients(parent(self.model)))) ** 2)
+        square = pt.sum(pt.sqr(R[:, -1] - pt.dot(X, self.coefficients(parent(self.model)))))
         constant = -count * np.log(2 * np.pi) / 2 - float(data.log_sigma[0])
         if self.spec.known_sigma is not None:
             return constant - square / 2
         sigma = self.variable(label(constants(self.model)["sigma"]))
-        return constant - count * pt.log(sigma) - square / (2 * sigma**2)
+        return constant - count * pt.log(sigma) - 0.5 * square / pt.sqr(sigma)
 
     def pointwise(self, rows: Rows, historical: bool) -> Tensor:
         """Each row's log-density, without any weight."""
@@ -129,9 +129,9 @@ class Likelihood:
         return tuple(len(levels) for levels in response(self.model).coords.values())
 
     def coefficients(self, component: Any) -> Tensor:
-        shape = (-1, *self._response_shape())
-        terms = coefficient_terms(component)
-        return pt.concatenate([self.variable(label(term)).reshape(shape) for term in terms])
+        ndim = 1 + len(self._response_shape())
+        values = (self.variable(label(term)) for term in coefficient_terms(component))
+        return pt.concatenate([value if value.ndim == ndim else value[None] for value in values])
 
     def _linear_predictor(self, component: Any, rows: Rows) -> Tensor:
         key, shape = design_key(component), self._response_shape()

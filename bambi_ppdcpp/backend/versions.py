@@ -58,7 +58,9 @@ def set_group(result: Result, name: str, data: xr.Dataset) -> None:
 
 
 def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
-    return az.InferenceData(**groups) if LEGACY else xr.DataTree.from_dict(groups)
+    if LEGACY:
+        return az.InferenceData(**groups)
+    return xr.DataTree(children={name: xr.DataTree(data) for name, data in groups.items()})
 
 
 def stamped(data: xr.Dataset) -> xr.Dataset:

@@ -7,7 +7,9 @@ from bambi_ppdcpp.linear import LeastSquares
 from bambi_ppdcpp.posterior.exact import sigma_squared_quantiles
 from bambi_ppdcpp.rows import Array, blocks, pick
 
-STRATA = 32
+# σ² is drawn on randomly shifted lattices of normal scores. One lattice is already nearly exact,
+# and the spread between them gives the Monte Carlo error.
+LATTICES, POINTS, STEP = 3, 8, 1.25
 
 
 def tail_probability(d: Array, target: Array, replicate: Array, statistic: str) -> Array:
@@ -30,10 +32,12 @@ def closed_form(
     return tail_probability(difference, target[..., None], replicate, statistic)
 
 
-def reference_variances(fit: LeastSquares, seed: int) -> Array:
-    """Stratified draws of σ², (trials, 2 · STRATA), with two neighbours in each stratum."""
-    uniform = np.random.default_rng(seed).uniform(size=2 * STRATA)
-    return sigma_squared_quantiles(fit, (np.arange(2 * STRATA) // 2 + uniform) / STRATA)
+def reference_variances(fit: LeastSquares, seed: int) -> tuple[Array, Array]:
+    """Draws of σ², (trials, draws), and their weights, (lattices, points)."""
+    shift = np.random.default_rng(seed).uniform(size=(LATTICES, 1))
+    score = (np.arange(POINTS) + shift - POINTS / 2) * STEP
+    variances = sigma_squared_quantiles(fit, special.ndtr(score).ravel())
+    return variances, special.softmax(-(score**2) / 2, axis=-1)
 
 
 def average_over_draws(
@@ -41,6 +45,7 @@ def average_over_draws(
     leverage: Array,
     target: Array,
     variances: Array,
+    weights: Array,
     share: Array,
     statistic: str,
 ) -> tuple[Array, Array]:
@@ -59,8 +64,7 @@ def average_over_draws(
             d, h, w = (pick(v, some)[:, None, part] for v in (difference, leverage, share))
             spread = pick(target, some)[:, None, None] + variance * h
             p = tail_probability(d, spread, variance, statistic)
-            rows[some, part] = p.mean(axis=1)
+            rows[some, part] = weights.ravel() @ p / len(weights)
             means[some] += np.sum(p * w, axis=-1)
-    if draws == 1:
-        return rows, np.zeros(trials)
-    return rows, np.sqrt(np.sum((means[:, ::2] - means[:, 1::2]) ** 2, axis=-1)) / draws
+    by_lattice = np.sum(means.reshape(trials, *weights.shape) * weights, axis=-1)
+    return rows, by_lattice.std(axis=-1) / np.sqrt(max(len(weights) - 1, 1))

@@ -111,8 +111,10 @@ def _gaussian(
         mcse = np.zeros(len(p))
     else:
         known = comparison.spec.known_sigma is not None
-        draws = variance[:, None] if known else reference_variances(reference, seed)
-        p, mcse = average_over_draws(difference, leverage, spread, draws, share, statistic)
+        draws, weights = (
+            (variance[:, None], np.ones((1, 1))) if known else reference_variances(reference, seed)
+        )
+        p, mcse = average_over_draws(difference, leverage, spread, draws, weights, share, statistic)
     return RowWise(p, np.zeros((1, 1))), mcse
 
 

@@ -117,7 +117,8 @@ class Binary(Finite):
         self, parameters: Parameters, weights: Array, statistic: str
     ) -> tuple[Array, Array]:
         if statistic == "obs":
-            return super().intervals(parameters, weights, statistic)
+            mean = self.mean_probabilities(parameters, weights)
+            return mean @ [[0, 0], [1, 0]], mean @ [[1, 0], [1, 1]]
         p, w = parameters["p"], weights[:, None]
         lo = np.stack([(w @ (q * (q > 0.5)))[:, 0] for q in (p, 1 - p)], axis=-1)
         tied = (w @ (p == 0.5))[:, 0, :, None] / 2

@@ -57,8 +57,8 @@ def read_column(column: pd.Series) -> tuple[pd.Series, list[str]]:
     categorical = isinstance(dtype, pd.CategoricalDtype)
     if not categorical and dtype.kind in "biuf":
         if dtype.kind != "f" and not column.hasnans:
-            return pd.Series(column.to_numpy(dtype=np.int64)), []
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan)), []
+            return pd.Series(column.to_numpy(dtype=np.int64, copy=True), copy=False), []
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan, copy=True), copy=False), []
     if dtype.kind in "mMc" or isinstance(dtype, pd.PeriodDtype):
         return column, []
 

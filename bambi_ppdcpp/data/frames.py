@@ -127,7 +127,7 @@ def _read(
             ) from error
         if padded:
             repairs.append(f"column {name!r} in {label}: trimmed {listing(padded, 3)}")
-    read = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+    read = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
     kept = _complete_rows(label, frame, read, dropna, repairs)
     if not kept.all():
         read = read[kept].reset_index(drop=True)

@@ -1,5 +1,6 @@
 """Analyse a chunk of simulated trials under every rule, with the code that `fit` uses."""
 
+import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -7,7 +8,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+import cloudpickle
 import numpy as np
+from scipy import special
 from threadpoolctl import ThreadpoolController
 
 from bambi_ppdcpp.backend.design import coefficient_names
@@ -47,6 +50,11 @@ class Plan:
     random_seed: int
     stream: int = 0  # trials of different streams are independent
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        buffer = io.BytesIO()
+        _Pickler(buffer).dump(vars(self))
+        return _load_plan, (buffer.getvalue(),)
+
     def draw(self, scenario: Mapping[str, Any], chunk: int, trials: int) -> tuple[list[Batch], int]:
         """A chunk's trials, and a seed for their posteriors. Scenarios share random numbers."""
         rng = np.random.default_rng([self.random_seed, self.stream, chunk])
@@ -55,6 +63,20 @@ class Plan:
 
     def model(self, batch: Batch, trial: int) -> TwoSourceModel:
         return TwoSourceModel(self.formula, *batch.trial(trial), **self.model_kwargs)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # SciPy's functions name no module, so pickle looks for them in the user's script, which
+        # a worker does not have.
+        name = value.__name__ if isinstance(value, np.ufunc) else ""
+        if name and getattr(special, name, None) is value:
+            return getattr, (special, name)
+        return super().reducer_override(value)
+
+
+def _load_plan(pickled: bytes) -> Plan:
+    return Plan(**cloudpickle.loads(pickled))
 
 
 @cache

@@ -1,6 +1,6 @@
 """The conjugate posterior of a Gaussian linear model under the reference prior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -20,6 +20,7 @@ class ExactPosterior:
 
     fit: LeastSquares
     known_sigma: bool
+    _t_quantiles: dict[float, Array] = field(default_factory=dict)  # slow, and shared by columns
 
     @classmethod
     def of(cls, data: Sufficient, scale: Array, known_sigma: bool) -> "ExactPosterior":
@@ -41,7 +42,9 @@ class ExactPosterior:
             else:
                 scale = scale * np.sqrt(self.fit.variance)
                 sd = scale * np.sqrt(df / np.maximum(df - 2, 0))
-                half = scale * special.stdtrit(df, level)
+                if level not in self._t_quantiles:
+                    self._t_quantiles[level] = special.stdtrit(df, level)
+                half = scale * self._t_quantiles[level]
                 above = special.stdtr(df, (mean - ref_val) / scale)
         return Estimate(mean, sd, mean - half, mean + half, above)
 
@@ -72,8 +75,7 @@ class ExactPosterior:
         Directions that the data cannot see add a constant, which is left out.
         """
         space, df, rss = self.fit.space, self.fit.df, self.fit.rss
-        volume = np.log(np.where(space.singular > 0, space.singular, 1)).sum(axis=-1)
-        value = -df / 2 * np.log(2 * np.pi) - volume - np.log(space.scale).sum(axis=-1)
+        value = -df / 2 * np.log(2 * np.pi) - space.volume - np.log(space.scale).sum(axis=-1)
         if self.known_sigma:
             return value - data.log_sigma - rss / 2
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -30,11 +30,12 @@ def _exp(eta: Array) -> Array:
 
 
 def _expit(eta: Array) -> Array:
-    return 1 / (1 + _exp(-eta))
+    return 1 / (1 + np.exp(np.minimum(-eta, 200)))
 
 
 def _logit_terms(eta: Array) -> Pair:
-    failure = np.minimum(-eta, 0) - np.log(1 + np.exp(-np.abs(eta)))
+    # logaddexp is several times slower, so it is kept for when exp would overflow.
+    failure = -np.log(1 + np.exp(eta)) if eta.max() < 700 else -np.logaddexp(0, eta)
     return eta + failure, failure
 
 

@@ -77,10 +77,7 @@ def whole(rows: Rows, historical: bool) -> Part:
 
 
 def reduce_gaussian(spec: Spec, parts: Sequence[Part]) -> Sufficient:
-    pieces = (
-        Sufficient.of(p.rows.X, p.rows.y - p.rows.offset, p.weight, spec.sigma(p.historical))
-        for p in parts
-    )
+    pieces = (Sufficient.of(p.rows, p.alpha).divided(spec.sigma(p.historical)) for p in parts)
     return reduce(add, pieces)
 
 

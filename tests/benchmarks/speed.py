@@ -1,10 +1,11 @@
 """Speed as ratios within one run. Run it on an otherwise idle machine; it takes a few minutes.
 
 The baseline is a warm Bambi NUTS fit, 4 chains of 1,000 draws, of the same rows. Each time is the
-median of several repeats, and the two sides of a close ratio take turns.
+best of several repeats, and the two sides of a ratio take turns.
 """
 
 import argparse
+import gc
 import logging
 import platform
 import resource
@@ -25,14 +26,15 @@ TRUTH = {"Intercept": 0, "x1": 0.5, "x2": 0.5}
 
 
 def seconds(*tasks, repeats=3):
-    """The median time of each task, after one run to warm it up."""
+    """The best time of each task, after one run to warm it up."""
     times = []
     for _ in range(repeats + 1):
         for task in tasks:
+            gc.collect()
             start = time.perf_counter()
             task()
             times.append(time.perf_counter() - start)
-    return np.median(np.reshape(times, (-1, len(tasks)))[1:], axis=0)
+    return np.min(np.reshape(times, (-1, len(tasks)))[1:], axis=0)
 
 
 def report(what, ratio, target, detail, *, at_most=False):
@@ -75,31 +77,33 @@ def simulation(family, rule, n_trials, **settings):
 
 def fits():
     data = one_trial("gaussian")
-    baseline, ours = seconds(
-        plain_fit("gaussian"), lambda: PowerPriorModel(FORMULA, *data).fit(**NUTS), repeats=7
+    baseline, nuts, exact, closed, sim = seconds(
+        plain_fit("gaussian"),
+        lambda: PowerPriorModel(FORMULA, *data).fit(**NUTS),
+        lambda: PowerPriorModel(FORMULA, *data, priors="reference").fit(inference_method="exact"),
+        simulation("gaussian", "ppdcpp-thm-lik", 20_000, priors="reference"),
+        simulation("gaussian", "ppdcpp-sim-lik", 4000, priors="reference"),
+        repeats=9,
     )
     report(
         "NUTS fit with a closed-form α, time",
-        ours / baseline,
+        nuts / baseline,
         1.1,
         f"baseline {baseline:.2f} s",
         at_most=True,
     )
-    (exact,) = seconds(
-        lambda: PowerPriorModel(FORMULA, *data, priors="reference").fit(inference_method="exact"),
-        repeats=21,
-    )
     report("Exact fit with construction, speed-up", baseline / exact, 100, f"{exact * 1e3:.1f} ms")
-    (logistic,) = seconds(plain_fit("bernoulli"))
-    for what, family, rule, n_trials, target in [
-        ("Gaussian, closed form", "gaussian", "ppdcpp-thm-lik", 40_000, 50_000),
-        ("Gaussian, sim", "gaussian", "ppdcpp-sim-lik", 4000, 5000),
-        ("logistic", "bernoulli", "ppdcpp", 1000, 500),
+    logistic, fast = seconds(
+        plain_fit("bernoulli"), simulation("bernoulli", "ppdcpp", 500), repeats=5
+    )
+    for what, plain, each, target in [
+        ("Gaussian, closed form", baseline, closed / 20_000, 50_000),
+        ("Gaussian, sim", baseline, sim / 4000, 5000),
+        ("logistic", logistic, fast / 500, 500),
     ]:
-        priors = "reference" if family == "gaussian" else None
-        each = seconds(simulation(family, rule, n_trials, priors=priors))[0] / n_trials
-        ratio = (baseline if family == "gaussian" else logistic) / each
-        report(f"Simulated analysis, {what}, speed-up", ratio, target, f"{each * 1e6:.0f} µs")
+        report(
+            f"Simulated analysis, {what}, speed-up", plain / each, target, f"{each * 1e6:.0f} µs"
+        )
 
 
 def large_trial(m):
