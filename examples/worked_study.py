@@ -27,7 +27,9 @@ plan = planning.calibrate(
     priors="reference",
 )
 print(plan)
-pp.plot_operating_characteristics(plan.null).figure.savefig("study_plan.png", dpi=130)
+ax = pp.plot_operating_characteristics(plan.null)
+ax.set(xlabel="Drift of the current controls (g)", ylabel="Type I error")
+ax.figure.savefig("study_plan.png", dpi=130)
 # --8<-- [end:plan]
 
 # --8<-- [start:fit]
@@ -56,7 +58,8 @@ print(
 # --8<-- [end:check]
 
 # --8<-- [start:report]
-curve = pp.sensitivity(model, "Group", threshold=0.99)
+print(pp.sensitivity(model, "Group", direction="greater").attrs["conclusion"])
+curve = pp.sensitivity(model, "Group", ref_val=-40, direction="less")
 print(curve.attrs["conclusion"])
 pp.plot_sensitivity(curve).figure.savefig("study_sensitivity.png", dpi=130)
 

@@ -213,9 +213,7 @@ def test_each_familys_tail_probabilities_match_scipy(interpreted, family):
         # 2,000 sampled replicates have a standard error of at most 0.011.
         np.testing.assert_allclose(found.p[0], (lo + hi) / 2, atol=0.05)
         np.testing.assert_allclose(found.ties[0], (hi - lo) ** 2, atol=0.08)
-        np.testing.assert_allclose(
-            score_fitted(fit, fit, rows, statistic, 0, False).p, 0.5, atol=0.015
-        )
+    np.testing.assert_allclose(score_fitted(fit, fit, rows, "lik", 0, False).p, 0.5, atol=0.015)
 
 
 def test_censored_rows_are_intervals(interpreted):

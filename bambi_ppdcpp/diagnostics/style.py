@@ -34,7 +34,11 @@ def finish(ax: "Axes", xlabel: str, ylabel: str, legend: Legend) -> "Axes":
     if legend:
         handles = [handle for handle, _ in legend]
         box = ax.legend(
-            handles, ["."] * len(legend), loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False
+            handles,
+            ["."] * len(legend),
+            loc="upper left",
+            bbox_to_anchor=(1.01, 1),
+            edgecolor="0.7",
         )
         # Set afterwards, because Matplotlib hides a label that starts with an underscore.
         for text, (_, label) in zip(box.get_texts(), legend, strict=True):

@@ -77,10 +77,14 @@ def simulation(family, rule, n_trials, **settings):
 
 def fits():
     data = one_trial("gaussian")
+
+    def exact_fit():
+        PowerPriorModel(FORMULA, *data, priors="reference").fit(inference_method="exact")
+
     baseline, nuts, exact, closed, sim = seconds(
         plain_fit("gaussian"),
         lambda: PowerPriorModel(FORMULA, *data).fit(**NUTS),
-        lambda: PowerPriorModel(FORMULA, *data, priors="reference").fit(inference_method="exact"),
+        lambda: [exact_fit() for _ in range(20)],
         simulation("gaussian", "ppdcpp-thm-lik", 20_000, priors="reference"),
         simulation("gaussian", "ppdcpp-sim-lik", 4000, priors="reference"),
         repeats=9,
@@ -92,6 +96,7 @@ def fits():
         f"baseline {baseline:.2f} s",
         at_most=True,
     )
+    exact /= 20
     report("Exact fit with construction, speed-up", baseline / exact, 100, f"{exact * 1e3:.1f} ms")
     logistic, fast = seconds(
         plain_fit("bernoulli"), simulation("bernoulli", "ppdcpp", 500), repeats=5
