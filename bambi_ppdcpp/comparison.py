@@ -188,7 +188,9 @@ class Comparison:
             outside = np.abs(scaled @ space.null @ space.null.mT).max(axis=1)
             outside = outside[min(trial, len(outside) - 1)]
             found += [
-                t for t, v in zip(self.analysis.terms[name], outside, strict=False) if v > 1e-6
+                t
+                for t, v in zip(self.analysis.terms[name], outside, strict=False)
+                if v > max(1e-3 * outside.max(), 1e-13)
             ]
         return [term for term in dict.fromkeys(found) if not term.endswith("Intercept")] or found
 

@@ -6,10 +6,8 @@ import numpy as np
 
 from bambi_ppdcpp.rows import Array, Rows, join
 
-# On scaled columns: a singular value below the first share of the largest is zero, and a row
-# lies in a row space if less than the second share of its length sticks out.
+# On scaled columns, a singular value below this share of the largest is zero.
 RANK_TOLERANCE = 1e-11
-ROW_TOLERANCE = 1e-7
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -50,6 +48,7 @@ class RowSpace:
     null: Array  # orthonormal directions that X cannot see, on scaled columns; zeros elsewhere
     volume: Array  # the log of the product of the non-zero singular values, on scaled columns
     rank: Array
+    tolerance: Array  # the share of a row's length that rounding alone may leave outside
     scale: Array
 
     @classmethod
@@ -76,11 +75,13 @@ class RowSpace:
             seen = values > RANK_TOLERANCE * values[:, :1]
             root[~safe] = Vt.mT * (seen / np.where(seen, values, 1))[:, None, :]
             null[~safe], singular[~safe] = Vt.mT * ~seen[:, None, :], values * seen
+        condition = size * np.sqrt(sum_squares(root).sum(axis=-1))
         return cls(
             root.reshape(*shape, p, p) / scale[..., None],
             null.reshape(*shape, p, p),
             np.log(np.where(singular > 0, singular, 1)).sum(axis=-1).reshape(shape),
             np.count_nonzero(singular, axis=-1).reshape(shape),
+            np.maximum(RANK_TOLERANCE, 1e-13 * condition).reshape(shape),
             scale,
         )
 
@@ -88,7 +89,9 @@ class RowSpace:
         if not self.null.any():
             return np.ones((1,) * (X.ndim - 2) + X.shape[-2:-1], dtype=bool)
         scaled = X / self.scale[..., None, :]
-        return sum_squares(scaled @ self.null) <= ROW_TOLERANCE**2 * sum_squares(scaled)
+        return sum_squares(scaled @ self.null) <= self.tolerance[..., None] ** 2 * sum_squares(
+            scaled
+        )
 
     def leverage(self, X: Array) -> Array:
         """xᵀ(XᵀWX)⁺x for each row x. It has a meaning for rows in the space only."""

@@ -227,3 +227,9 @@ def test_historical_rows_beyond_the_comparable_current_ones_get_no_weight():
     with pytest.warns(BorrowingWarning, match="get a weight of 0"):
         found = PowerPriorModel(FORMULA, current, historical, "ppdcpp-pw").borrowing
     np.testing.assert_array_equal(found["alpha"] == 0, historical["sex"] == "M")
+
+
+@pytest.mark.parametrize("origin", [0, 20240100, 1_700_000_000])
+def test_a_large_origin_does_not_make_rows_comparable(origin):
+    frames = (f.assign(day=origin + (f["arm"] == "treated")) for f in normal_pair(arms=["control"]))
+    assert quiet("y ~ day + x", *frames).borrowing["n_comparable"].item() == 20

@@ -26,6 +26,7 @@ from bambi_ppdcpp import (
     sensitivity,
     summarize,
 )
+from bambi_ppdcpp.posterior import glm
 
 RIVALS = [CPP(1.0), ElasticPP(1.0), TestThenPool(1.0), EmpiricalBayes()]
 
@@ -323,3 +324,58 @@ def test_refusals_give_the_reason():
     for rule in (CPP, ElasticPP, TestThenPool):
         with pytest.raises(ValueError, match="margin"):
             rule(-1)
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+def test_a_mode_on_the_boundary_of_an_identity_link(family):
+    data = counts_frame(3, 50), counts_frame(0, 100)
+    settings = {"family": family, "link": "identity"}
+    mean = np.geomspace(1e-9, 0.999 if family == "bernoulli" else 25, 40_001)
+    prior = stats.norm.logpdf(mean, 0, 2.5) + np.log(np.gradient(mean))
+    none = np.log1p(-mean) if family == "bernoulli" else -mean
+    now, past = 3 * np.log(mean) + (47 if family == "bernoulli" else 50) * none, 100 * none
+    best = optimize.minimize_scalar(
+        lambda w: special.logsumexp(prior + w * past) - special.logsumexp(prior + w * past + now),
+        bounds=(0, 1),
+    )
+    assert alpha("y ~ 1", *data, EmpiricalBayes(), **settings)[0] == pytest.approx(best.x, rel=0.05)
+    model = quiet("y ~ 1", *data, Normalized(), **settings)
+    stated = model.borrowing["log_constant_error"].item()
+    assert log_constant(model, 1) == pytest.approx(special.logsumexp(prior + past), abs=stated)
+
+
+@pytest.mark.parametrize("rule", [EmpiricalBayes(), Normalized()])
+def test_an_unreliable_constant_is_refused(monkeypatch, rule):
+    monkeypatch.setattr(glm, "TOO_FEW", 2)
+    with pytest.raises(ValueError, match="cannot be estimated"):
+        quiet("y ~ 1", counts_frame(9, 30), counts_frame(20, 50), rule, family="bernoulli")
+
+
+def test_normalized_follows_a_wild_history_down():
+    current, historical = samples()
+    found = [
+        alpha("y ~ 1", current, historical * unit, Normalized())[0] * unit**2
+        for unit in (1e3, 1e6, 1e9)
+    ]
+    np.testing.assert_allclose(found, found[0], rtol=0.01)
+
+
+def test_normalized_keeps_a_prior_that_piles_up_at_zero():
+    data = from_summary(20, 0.6, 1.0), from_summary(30, 0.0, 1.0)
+    priors = {"Intercept": bmb.Prior("Normal", mu=0, sigma=5)}
+    grid = stats.beta.ppf((np.arange(100_000) + 0.5) / 100_000, 0.02, 1)
+    mass = special.softmax(stats.norm.logpdf(0.6, 0, np.sqrt(1 / 20 + 1 / (1 / 25 + 30 * grid))))
+    found = alpha("y ~ 1", *data, Normalized(0.02, 1), known_sigma=1, priors=priors)
+    assert found[0] == pytest.approx(mass @ grid, rel=2e-3)
+
+
+@pytest.mark.parametrize("flat", [["arm"], ["arm", "Intercept"]])
+def test_empirical_bayes_ignores_units_under_mixed_priors(flat):
+    def found(unit):
+        frames = (f.assign(y=f["y"] * unit) for f in normal_pair(shift=1, arms=["control"]))
+        priors = {name: bmb.Prior("Normal", mu=0, sigma=20 * unit) for name in ("Intercept", "x")}
+        priors |= {name: bmb.Prior("Flat") for name in flat}
+        return alpha("y ~ x + arm", *frames, EmpiricalBayes(), known_sigma=unit, priors=priors)[0]
+
+    assert 0 < found(1) < 1
+    np.testing.assert_allclose([found(unit) for unit in (1e-9, 5e4, 1e12)], found(1), rtol=1e-4)

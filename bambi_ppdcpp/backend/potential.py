@@ -85,9 +85,10 @@ def _add_alpha(pymc_model: pm.Model, sampled: SampledWeight) -> Tensor:
             f"Normalized calls its weight {ALPHA!r}, but the model already has that name. Rename "
             "the column, or give the term an alias."
         )
-    if sampled.upper == 1:
+    upper = sampled.upper.item()
+    if upper == 1:
         return pm.Beta(ALPHA, sampled.a, sampled.b)
-    return pm.Deterministic(ALPHA, sampled.upper * pm.Beta(f"{ALPHA}_share", sampled.a, sampled.b))
+    return pm.Deterministic(ALPHA, upper * pm.Beta(f"{ALPHA}_share", sampled.a, sampled.b))
 
 
 def normalised(log_likelihood: Tensor, alpha: Tensor, sampled: SampledWeight) -> Tensor:

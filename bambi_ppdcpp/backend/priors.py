@@ -211,5 +211,18 @@ def rescale(model: bmb.Model, spec: Spec, current: Rows) -> Spec:
     return spec
 
 
+def can_rescale(model: bmb.Model, spec: Spec, current: Rows) -> bool:
+    """Whether `rescale` gives Bambi's own priors on the model's own rows."""
+    derived = rescale(model, spec, current)
+    same = [
+        np.allclose(getattr(derived.prior, name), getattr(spec.prior, name), rtol=1e-8)
+        for name in ("loc", "scale", "centre")
+    ]
+    if derived.sigma_prior is not None and spec.sigma_prior is not None:
+        at = current.y.std(keepdims=True)
+        same.append(np.allclose(derived.sigma_prior.logpdf(at), spec.sigma_prior.logpdf(at)))
+    return all(same)
+
+
 def _is_default(prior: bmb.Prior) -> bool:
     return prior.name == "Normal" and prior.auto_scale

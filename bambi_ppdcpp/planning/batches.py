@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bambi_ppdcpp.backend.design import is_stateless
-from bambi_ppdcpp.backend.priors import rescale
+from bambi_ppdcpp.backend.priors import can_rescale, rescale
 from bambi_ppdcpp.comparison import Analysis
 from bambi_ppdcpp.data.checks import current_space
 from bambi_ppdcpp.data.frames import align, name_studies
@@ -108,10 +108,10 @@ def code_batch(model: TwoSourceModel, batch: Batch) -> tuple[Analysis, Array] | 
     """The trials that can be coded as `model` codes the first, and which those are.
 
     None means that each trial needs its own model: `scale()` or a spline depends on its data,
-    the frames differ in their levels, or the posterior needs NUTS.
+    the frames differ in their levels, the default priors are unusual, or NUTS is needed.
     """
     spec = model._analysis.spec
-    if not (spec.on_arrays and is_stateless(model)):
+    if not (spec.on_arrays and is_stateless(model) and can_rescale(model, spec, model._current)):
         return None
     stacks = [batch.current, *batch.studies.values()]
     try:

@@ -16,7 +16,7 @@ DRAWS = 4096
 
 
 class LogEvidence(NamedTuple):
-    """The log of an integral, infinite if it diverges, and its Monte Carlo standard error."""
+    """The log of an integral, infinite if it diverges; and its error, infinite if unknown."""
 
     value: Array
     mcse: Array
@@ -31,7 +31,7 @@ class Evidence:
         if spec.kind == "gaussian":
             self._current = reduce_gaussian(spec, [whole(current, False)])
             self._historical = reduce_gaussian(spec, [whole(historical, True)])
-            self._scale = column_scale(current.X, historical.X)
+            self._scale = column_scale(current.X, historical.X) / (spec.sigma(True) or 1)
 
     def prior(self, alpha: Array) -> LogEvidence:
         return self._evaluate(alpha, with_current=False)
@@ -50,7 +50,7 @@ class Evidence:
             return LogEvidence(self._conjugate(parts) + constant, np.zeros_like(alpha))
         fit = fit_glm(glm_target(self.spec, parts), self.seed, DRAWS)
         value = np.where(fit.improper, np.inf, fit.log_evidence + constant)
-        return LogEvidence(value, fit.log_evidence_mcse)
+        return LogEvidence(value, np.where(fit.reliable, fit.log_evidence_mcse, np.inf))
 
     def _gaussian(self, alpha: Array, with_current: bool) -> Array:
         spec = self.spec

@@ -55,6 +55,12 @@ class Target:
         arrays = {name: pick(getattr(self, name), trials) for name in names}
         return replace(self, prior=self.prior.select(trials), **arrays)  # type: ignore[arg-type]
 
+    def off_the_boundary(self) -> "Target":
+        """With one more count of each kind, since a mode at a risk of 0 has no curvature."""
+        more = self.exposure / (self.exposure.sum(axis=-1, keepdims=True) + 1e-300)
+        counts = {name: getattr(self, name) + more for name in ("first", "second", "exposure")}
+        return replace(self, **counts)
+
     def log_density(self, theta: Array) -> Array:
         """Evaluate draws (trials, draws, p), a cache-sized block at a time."""
         trials, draws, _ = theta.shape
@@ -136,8 +142,9 @@ def fit_glm(target: Target, seed: int, draws: int) -> GlmPosterior:
     """Sample from a Student-t proposal at the mode, moved to the moments where it fits badly."""
     p = target.X.shape[-1]
     points, log_proposal = _student_points(draws, p, seed)
-    centre, improper = find_mode(target)
-    root = np.linalg.inv(np.linalg.cholesky(target.curvature(centre)[1])).mT
+    guide = target.off_the_boundary() if target.link.bounded else target
+    centre, improper = find_mode(guide)
+    root = np.linalg.inv(np.linalg.cholesky(guide.curvature(centre)[1])).mT
 
     def propose(part: Target, centre: Array, root: Array) -> tuple[Array, Array]:
         theta = centre[:, None] + points @ root.mT

@@ -48,8 +48,8 @@ def weigh_studies(
     factor = np.minimum(1, cap / np.maximum(total, 1e-300))[:, None]
     for name, found in weights.items():
         if "sampled" in found.details:
-            upper = float(np.min(np.minimum(1, cap / comparisons[name].m)))
-            sampled = replace(found.details["sampled"], upper=max(upper, 1e-300))
+            upper = np.clip(cap / comparisons[name].m, 1e-300, 1)
+            sampled = replace(found.details["sampled"], upper=upper)
             details = {**found.details, "sampled": sampled}
             weights[name] = replace(found, alpha=sampled.mean(), details=details)
         else:

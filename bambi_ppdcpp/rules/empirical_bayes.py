@@ -1,8 +1,10 @@
 """The empirical Bayes power prior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from bambi_ppdcpp.comparison import Comparison
 from bambi_ppdcpp.messages import check_integer, progress
@@ -45,11 +47,11 @@ class EmpiricalBayes:
             value = np.where(finite, top.value, -np.inf) - np.where(finite, bottom.value, 0)
             return value, np.hypot(top.mcse, bottom.mcse)
 
-        # A grid that is finest near 1, then a golden-section search around its best node.
+        # A grid that is finest near 1, then a search around its best node.
         smallest = np.log(1e-8 / comparison.m) * np.ones(comparison.trials)
         grid = smallest[:, None] * np.linspace(1, 0, 20) ** 2
         columns = progress(grid.T, "Marginal likelihood", comparison.progressbar)
-        heights = np.stack([marginal(column)[0] for column in columns], axis=-1)
+        heights, errors = np.stack([marginal(column) for column in columns], axis=-1)
         comparison.require(
             np.isfinite(heights.max(axis=-1)),
             f"EmpiricalBayes: under these flat priors, {comparison.label} give no proper prior at "
@@ -57,21 +59,37 @@ class EmpiricalBayes:
         )
         best, trial = heights.argmax(axis=-1), np.arange(comparison.trials)
         low, high = (grid[trial, np.clip(best + step, 0, 19)] for step in (-1, 1))
-        inner = low + GOLDEN * (high - low)
-        height = marginal(inner)[0]
-        for _ in range(12 if evidence.sampled else 32):
-            probe = low + high - inner
-            reached = marginal(probe)[0]
-            better = (reached > height) | (np.isinf(height) & (probe > inner))
-            inner, worse = np.where(better, probe, inner), np.where(better, inner, probe)
-            low, high = np.where(worse < inner, worse, low), np.where(worse < inner, high, worse)
-            height = np.maximum(height, reached)
-        log_alpha = np.where(heights[trial, best] >= height, grid[trial, best], inner)
+        search = _smoothed_peak if evidence.sampled else _golden_section
+        log_alpha = search(lambda at: marginal(at)[0], low, high)
         error = marginal(log_alpha)[1]
-        require_precise(comparison, "EmpiricalBayes", error)
+        # A wrong height anywhere on the grid could have hidden the peak.
+        worst = np.where(np.isfinite(heights), errors, 0).max(axis=-1)
+        require_precise(comparison, "EmpiricalBayes", np.maximum(error, worst))
         alpha = np.where(best == 0, 0.0, np.exp(log_alpha))
         details = {"random_seed": self.random_seed, "log_constant_error": error}
         return Weights(alpha[:, None], details=details)
+
+
+def _golden_section(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Where a smooth function peaks in each trial's bracket. It may be −∞ at the low end."""
+    end, inner = high, low + GOLDEN * (high - low)
+    height = function(inner)
+    for _ in range(32):
+        probe = low + high - inner
+        reached = function(probe)
+        better = (reached > height) | (np.isinf(height) & (probe > inner))
+        inner, worse = np.where(better, probe, inner), np.where(better, inner, probe)
+        low, high = np.where(worse < inner, worse, low), np.where(worse < inner, high, worse)
+        height = np.maximum(height, reached)
+    return np.where(function(end) >= height, end, inner)
+
+
+def _smoothed_peak(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The same for a function with Monte Carlo noise: the peak of a cubic fitted through it."""
+    nodes, fine = np.linspace(0, 1, 13), np.linspace(0, 1, 2001)
+    heights = np.array([function(low + node * (high - low)) for node in nodes])
+    cubic = polynomial.polyfit(nodes, np.where(np.isfinite(heights), heights, 0), 3)
+    return high - (1 - fine[polynomial.polyval(fine, cubic).argmax(axis=-1)]) * (high - low)
 
 
 def evidence_for(comparison: Comparison, rule: str, seed: int) -> Evidence:

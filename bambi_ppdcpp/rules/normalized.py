@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from bambi_ppdcpp.comparison import Comparison
 from bambi_ppdcpp.messages import check_integer, check_number, progress
+from bambi_ppdcpp.posterior.evidence import Evidence
 from bambi_ppdcpp.posterior.importance import normalise
 from bambi_ppdcpp.rows import Array
 from bambi_ppdcpp.rules.empirical_bayes import evidence_for, require_precise
@@ -23,26 +24,31 @@ class SampledWeight:
     slope: Array  # log c(α) = slope · α + prior(log α), which leaves the spline little to do
     prior: CubicSpline
     marginal: CubicSpline  # the log marginal likelihood of the current data
-    upper: float = 1.0  # α / upper has the Beta prior
+    upper: Array  # α / upper has the Beta prior; one for each trial, or one for all
 
     def cells(self) -> tuple[Array, Array]:
-        """The posterior of α on a fine grid: points, and probabilities (trials, points)."""
-        tails = np.geomspace(np.exp(self.prior.x[0]), 1, 400)
-        edges = np.unique(np.r_[tails, np.linspace(0, 1, 2001), 1 - tails[200:]])
-        mass = np.diff(special.betainc(self.a, self.b, edges))
-        alpha = self.upper * (edges[1:] + edges[:-1]) / 2
-        height = self.marginal(np.maximum(np.log(alpha), self.prior.x[0]))
-        return alpha, normalise(height + np.log(np.maximum(mass, 1e-300)))
+        """The posterior of α on a fine grid: points and probabilities, each (trials, points)."""
+        tails = np.geomspace(np.exp(self.prior.x[0]), 1, 2 * len(self.prior.x) + 400)
+        edges = np.unique(np.r_[tails, np.linspace(0, 1, 2001), 1 - tails[tails > 1e-6]])
+        mass = np.maximum(np.diff(special.betainc(self.a, self.b, edges)), 1e-300)
+        upper = np.broadcast_to(self.upper, self.slope.shape)
+        alpha = upper[:, None] * (edges[1:] + edges[:-1]) / 2
+        height = np.empty_like(alpha)
+        for value in np.unique(upper):
+            same = upper == value
+            log_alpha = np.log(np.maximum(alpha[same][0], tails[0]))
+            height[same] = self.marginal(log_alpha)[same]
+        return alpha, normalise(height + np.log(mass))
 
     def mean(self) -> Array:
         alpha, mass = self.cells()
-        return (mass @ alpha)[:, None]
+        return np.sum(mass * alpha, axis=-1, keepdims=True)
 
     def strata(self, count: int) -> Array:
         """`count` equally likely values of α for each trial."""
-        alpha, mass = self.cells()
         levels = (np.arange(count) + 0.5) / count
-        return np.array([np.interp(levels, np.cumsum(row) - row / 2, alpha) for row in mass])
+        rows = zip(*self.cells(), strict=True)
+        return np.array([np.interp(levels, np.cumsum(p) - p / 2, alpha) for alpha, p in rows])
 
 
 @dataclass(frozen=True)
@@ -91,8 +97,7 @@ class Normalized:
                 "Normalized needs a proper initial prior, or its normalising constant is infinite "
                 "at small α. Use Bambi's default priors or your own, not flat or 'reference' ones."
             )
-        nodes = 65 if evidence.sampled or not comparison.real else 513
-        grid = np.linspace(np.log(1e-10 / comparison.m.max()), 0, nodes)
+        grid = _grid(comparison, evidence)
         prior, posterior = [], []
         for alpha in progress(np.exp(grid), "c(α)", comparison.progressbar):
             prior.append(evidence.prior(np.full(comparison.trials, alpha)))
@@ -106,8 +111,21 @@ class Normalized:
         # Halving a cubic spline's step divides its error by 16; allow twice that error.
         coarse = CubicSpline(grid[::2], curved[:, ::2], axis=1)(grid)
         error = mcse.max(axis=-1) + np.abs(coarse - curved).max(axis=-1) / 8
+        spline, marginal = (CubicSpline(grid, v, axis=1) for v in (curved, joint - constant))
+        sampled = SampledWeight(self.a, self.b, slope, spline, marginal, np.ones(1))
+        # Below the grid, log c is taken to be constant, where it really falls to 0.
+        error += np.abs(constant[:, 0]) * sampled.cells()[1][:, 0]
         require_precise(comparison, "Normalized", np.where(finite, error, np.inf))
-        splines = (CubicSpline(grid, values, axis=1) for values in (curved, joint - constant))
-        sampled = SampledWeight(self.a, self.b, slope, next(splines), next(splines))
         details = {"random_seed": self.random_seed, "log_constant_error": error, "sampled": sampled}
         return Weights(sampled.mean(), details=details)
+
+
+def _grid(comparison: Comparison, evidence: Evidence) -> Array:
+    """Nodes of log α, from a weight at which even a wild history counts for nothing."""
+    for digits in range(10, 51, 10):
+        smallest = np.full(comparison.trials, 10.0**-digits / comparison.m.max())
+        constant = evidence.prior(smallest)
+        if np.all(np.abs(constant.value) < 0.02 + 3 * constant.mcse):
+            break
+    steps = 64 if evidence.sampled or not comparison.real else 512
+    return np.linspace(np.log(smallest[0]), 0, steps * digits // 10 + 1)
