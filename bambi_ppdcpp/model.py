@@ -226,7 +226,12 @@ class PowerPriorModel(TwoSourceModel):
         """
         if data is not None:
             data = conform(data, self._designer.current)
-        return super().predict(idata, kind, data, *args, **kwargs)
+        try:
+            return super().predict(idata, kind, data, *args, **kwargs)
+        except KeyError as error:
+            if data is None or error.args[0] not in set(self._designer.current) - set(data):
+                raise
+            raise ValueError(f"Column {error} is missing from the new data. Add it.") from error
 
     def compute_log_likelihood(
         self, idata: Result, data: pd.DataFrame | None = None, inplace: bool = True

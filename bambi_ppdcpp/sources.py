@@ -14,7 +14,7 @@ from bambi_ppdcpp.backend.sampling import Nuts
 from bambi_ppdcpp.comparison import Analysis
 from bambi_ppdcpp.data.checks import check_full_rank
 from bambi_ppdcpp.data.frames import CURRENT, align
-from bambi_ppdcpp.data.summary import SUMMARY
+from bambi_ppdcpp.data.summary import has_stand_ins
 from bambi_ppdcpp.messages import check_choice, check_number
 
 
@@ -87,14 +87,14 @@ class TwoSourceModel(CurrentModel):
         outcomes = [use for use in self._usage.columns.values() if use.outcome]
         plain = self.family.name == "gaussian" and outcomes[0].bare
         for source in (self._aligned.current, *self._aligned.studies.values()):
-            if SUMMARY in source.original.attrs and not plain:
+            if has_stand_ins(source.original) and not plain:
                 raise ValueError(
                     f"`from_summary` made {source.label}, but a mean and an SD are enough only "
                     "for the Gaussian family with an untransformed outcome. Use the raw rows, or "
                     "summaries on the scale that you model."
                 )
         studies = self._aligned.studies.items()
-        return frozenset(name for name, source in studies if SUMMARY in source.original.attrs)
+        return frozenset(name for name, source in studies if has_stand_ins(source.original))
 
 
 def is_reference(priors: Any) -> bool:

@@ -3,6 +3,8 @@ import pytensor
 import pytest
 from support import opt_trial
 
+from bambi_ppdcpp.backend.sampling import Nuts
+
 matplotlib.use("Agg")
 
 
@@ -16,3 +18,8 @@ def interpreted():
     """Run PyTensor graphs without compiling them, for tests that evaluate them a few times."""
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         yield
+
+
+@pytest.fixture
+def no_nuts(monkeypatch):
+    monkeypatch.setattr(Nuts, "sample", lambda *args: pytest.fail("NUTS was run"))

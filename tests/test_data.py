@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import alpha, counts_frame, normal_pair, quiet
 
-from bambi_ppdcpp import BorrowingWarning, Calibration, PowerPriorModel, datasets
+from bambi_ppdcpp import BorrowingWarning, Calibration, PowerPriorModel, datasets, from_summary
 from bambi_ppdcpp.calibration import calibrate_curve
 
 FORMULA = "y ~ sex + age + vaccine"
@@ -292,7 +292,7 @@ def test_outcome_levels_and_statuses_are_matched():
         alpha("y ~ 1", current.astype("category"), historical.astype(bool), family="bernoulli"),
         expected,
     )
-    with pytest.raises(ValueError, match="counts 'yes' as a success"):
+    with pytest.raises(ValueError, match="names the level 'yes'"):
         quiet("y['yes'] ~ 1", *words, family="bernoulli")
     none = alpha("y['YES'] ~ 1", words[0].assign(y="No"), words[1], family="bernoulli")
     np.testing.assert_array_equal(none, alpha("y ~ 1", current * 0, historical, family="bernoulli"))
@@ -384,6 +384,7 @@ def test_an_oversized_design_is_refused_before_it_is_built(formula):
     assert peak < 50e6
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "borrow"),
@@ -403,3 +404,37 @@ def test_memory_grows_linearly_with_the_history(family, borrow):
 
     small, large = (100_000, 1_000_000) if family == "gaussian" else (20_000, 200_000)
     assert peak(large) < min(2000 * large, 11 * peak(small))
+
+
+@pytest.mark.parametrize(
+    ("formula", "column"),
+    [
+        ("y ~ g + x:I(g > 2)", pd.Categorical([1, 2, 3], [3, 2, 1], ordered=True)),
+        ("y ~ I(g == '2')", ["1", "2", "3"]),
+        ("y ~ B(g, '2')", pd.Categorical(["1", "2", "3"])),
+        ("y ~ I(g == 'TRUE')", ["TRUE", "FALSE", "FALSE"]),
+        ("y ~ g", pd.Categorical(["1.1", "1.10", "1.2"])),
+        ("y ~ (1|g)", ["1.1", "1.10", "1.2"]),
+    ],
+)
+def test_labels_that_look_like_numbers_keep_bambis_design(formula, column):
+    current = normal_pair()[0].assign(g=pd.Series(column).take(np.arange(40) ** 2 % 7 % 3).array)
+    ours = quiet(formula, current, current, 0.5)
+    assert str(ours).startswith(str(bmb.Model(formula, current)).rstrip())
+
+
+def test_categorical_is_matched_like_any_column_name():
+    frames = [f.assign(Dose=np.resize([1, 2, 4], len(f))) for f in normal_pair()]
+    assert "dose ~ Normal(mu: [0. 0.]" in str(
+        quiet("y ~ dose", *frames, categorical=["Dose", "sex"])
+    )
+    with pytest.raises(ValueError, match="`categorical` names 'dsoe'"):
+        quiet("y ~ dose", *frames, categorical=["dsoe"])
+
+
+def test_stand_in_rows_stay_marked():
+    current, historical = normal_pair()
+    rows = from_summary(30, 12, 1, arm="control")
+    for frame in (pd.concat([rows, historical]), rows.merge(historical[["arm"]][:1]), rows[["y"]]):
+        with pytest.raises(ValueError, match="from_summary"):
+            quiet("y ~ 1", current, frame, 0.5, family="t")

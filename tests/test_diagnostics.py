@@ -226,12 +226,16 @@ def test_reweighting_matches_refits_and_refits_only_where_needed():
         assert row["sd"].item() == pytest.approx(draws.std(), rel=0.15)
 
 
-def test_sensitivity_refuses_bad_input(result):
+def test_sensitivity_refuses_bad_input(result, no_nuts):
     model = quiet("y ~ x + bs(x**3, df=3)", *normal_pair(), 0.5, priors="reference")
     with pytest.raises(ValueError, match="not one parameter.*'Intercept', 'x'"):
         sensitivity(model, "z")
     with pytest.raises(ValueError, match=r"not one parameter.*\[0\]"):
         sensitivity(model, "bs(x ** 3, df=3)")
+    with pytest.raises(ValueError, match="not one parameter"):
+        sensitivity(model, "x[1]")
+    with pytest.raises(TypeError, match="one parameter"):
+        sensitivity(model, ["x"])
     with pytest.raises(ValueError, match="other weights"):
         sensitivity(model, "x", result)
     with pytest.raises(ValueError, match="weights"):

@@ -50,6 +50,7 @@ def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
         assert words(shown) in printed
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_runs_and_saves_its_figures(script, tmp_path):

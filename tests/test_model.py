@@ -252,3 +252,14 @@ def test_an_improper_posterior_is_refused():
     for method in ("exact", "pymc"):
         with pytest.raises(ValueError, match="zero residual variance"):
             model.fit(inference_method=method)
+
+
+def test_clashing_names_unreadable_formulas_and_incomplete_new_data():
+    frames = [frame.assign(sigma=frame["x"]) for frame in normal_pair()]
+    with pytest.raises(ValueError, match="'sigma' is used twice"):
+        quiet("y ~ sigma", *frames, priors="reference").fit(inference_method="exact")
+    with pytest.raises(ValueError, match="cannot be read"):
+        quiet("~ x", *frames)
+    model = quiet(FORMULA, *frames, priors="reference")
+    with pytest.raises(ValueError, match="'x' is missing from the new data"):
+        model.predict(model.fit(inference_method="exact"), data=frames[0][["arm"]])

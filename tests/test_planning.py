@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import special, stats
-from support import counts_frame, normal_frame, quiet
+from support import counts_frame, normal_frame, normal_pair, quiet
 
 from bambi_ppdcpp import (
     CPP,
@@ -24,7 +24,6 @@ from bambi_ppdcpp import (
     plot_operating_characteristics,
     sensitivity,
 )
-from bambi_ppdcpp.backend.sampling import Nuts
 from bambi_ppdcpp.planning import trials
 
 KNOWN = {"priors": "reference", "known_sigma": 1, "progressbar": False}
@@ -69,9 +68,8 @@ def recording(generator, seen):
 )
 @pytest.mark.parametrize("fixed", [False, True], ids=["simulated history", "fixed history"])
 def test_a_simulated_trial_gives_the_same_answer_as_the_model(
-    monkeypatch, family, priors, formula, fixed
+    no_nuts, family, priors, formula, fixed
 ):
-    monkeypatch.setattr(Nuts, "sample", lambda *args: pytest.fail("NUTS was run"))
     margin = 1.5 if family == "gaussian" else 0.3
     rules = ["ppdcpp", "ppdcpp-pw", "ppdcpp-sim-lik", 0.3, EmpiricalBayes()]
     rules += [CPP(margin), ElasticPP(margin), TestThenPool(margin)] * (family != "poisson")
@@ -150,11 +148,16 @@ def test_the_price_of_drift():
         assert np.all(
             np.abs(found["p_success"] - expected) < 3 * found["p_success_mcse"] + rounding
         )
+    with pytest.raises(ValueError, match="drift = 0.25 was not simulated"):
+        plot_operating_characteristics(null, coords={"drift": 0.25})
+    some = plot_operating_characteristics(null, coords={"drift": [0, 0.1 + 0.2], "rule": "lik"})
+    assert some.lines[0].get_xdata().tolist() == [0, 0.3]
     ax = plot_operating_characteristics(null)
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), null["p_success"].sel(rule="lik"))
     assert [text.get_text() for text in ax.get_legend().get_texts()] == list(rules)
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 def test_bayesppds_published_power():
     def difference(draws):
@@ -243,6 +246,7 @@ def test_failed_trials_are_counted_and_reported():
         ({"success": planning.Success("arm")}, ValueError, "'Intercept', 'treatment'"),
         ({"rules": [Normalized()], "priors": "reference"}, ValueError, "proper initial prior"),
         ({"family": "poisson"}, ValueError, "support of the poisson"),
+        ({"scenarios": {"m": [9, 99]}, "historical": counts_frame(3, 9)}, ValueError, "no effect"),
         ({"n_trials": 0}, ValueError, "n_trials"),
     ],
 )
@@ -368,3 +372,29 @@ def test_sample_size_matches_the_z_test():
     assert plot_operating_characteristics(found).get_xlabel() == "n"
     with pytest.raises(ValueError, match="short of 0.8"):
         planning.sample_size(FORMULA, planning.normal_trial(), n_range=(10, 20), **settings)
+
+
+def test_each_trial_has_its_own_cap_on_a_sampled_weight():
+    def generator(rng):
+        current = pd.DataFrame({"y": rng.normal(size=40), "t": rng.integers(0, 2, 40)})
+        return current, pd.DataFrame({"y": rng.normal(size=100), "t": 0})
+
+    seen, settings = [], {"max_borrowed": "current"}
+    found = planning.simulate(
+        "y ~ t", recording(generator, seen), rules=[Normalized()], n_trials=4, **settings
+    )
+    alone = [
+        quiet("y ~ t", *frames, Normalized(), **settings).borrowing["alpha"][0]
+        for frames in seen[-4:]
+    ]
+    assert found["alpha"].item() == pytest.approx(np.mean(alone), rel=1e-3)
+
+
+def test_a_weighted_response_keeps_bambis_priors():
+    data = [frame.assign(w=0.8, y=frame["y"] + 40) for frame in normal_pair(8, 8)]
+    formula = "weighted(y, w) ~ x"
+    found = planning.simulate(
+        formula, lambda rng: tuple(data), rules=[0.5], truth={"x": 0}, n_trials=2
+    )
+    expected = sensitivity(quiet(formula, *data, 0.5), "x", weights=[])["sd"].sel(weight=0.5)
+    assert found["sd"].item() == pytest.approx(expected.item(), rel=0.02)

@@ -13,7 +13,7 @@ from support import alpha, counts_frame, normal_pair, quiet
 
 from bambi_ppdcpp import PPDCPP, from_summary, planning
 from bambi_ppdcpp.backend.draws import DrawEvaluator
-from bambi_ppdcpp.backend.sampling import Nuts, NutsFit
+from bambi_ppdcpp.backend.sampling import NutsFit
 from bambi_ppdcpp.congruence.outcomes import Poisson
 from bambi_ppdcpp.congruence.simulated import score_fitted, score_observed
 from bambi_ppdcpp.posterior import glm
@@ -21,11 +21,6 @@ from bambi_ppdcpp.posterior import glm
 pytestmark = pytest.mark.filterwarnings("ignore:The intercept is omitted")
 # A potential that changes nothing, but that arrays cannot see, so the model falls back to NUTS.
 FORCE_NUTS = {"potentials": [("Intercept", lambda value: 0 * value)]}
-
-
-@pytest.fixture
-def no_nuts(monkeypatch):
-    monkeypatch.setattr(Nuts, "sample", lambda *args: pytest.fail("NUTS was run"))
 
 
 def intercept_posterior(log_likelihood, sd):
@@ -282,6 +277,7 @@ def outcome_frame(family, rng, shift):
     )
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "family", ["bernoulli", "poisson", "negativebinomial", "cumulative", "weibull"]

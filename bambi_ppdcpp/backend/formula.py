@@ -5,12 +5,15 @@ from typing import Any
 
 import bambi as bmb
 import formulae
+from formulae.parser import ParseError
+from formulae.scanner import ScanError
 from formulae.terms.call_resolver import LazyCall, LazyOperator, LazyValue, LazyVariable
 
 from bambi_ppdcpp.data.uses import Usage, Use
 from bambi_ppdcpp.messages import calling_frame
 
 FACTORS = {"C", "S", "T"}
+NAMING_LEVELS = {*FACTORS, "B", "binary", "==", "!="}
 PROPORTIONS = {"p", "prop", "proportion"}
 WRAPPERS = {"censored", "truncated", "constrained", "weighted"}
 COUNTS = {"c", "counts"}
@@ -29,7 +32,10 @@ def read_formula(
         raise TypeError("`extra_namespace` must be a dictionary.")
     reader = _Reader(Usage(getattr(family, "name", family)), extra_namespace or {})
     for number, text in enumerate(formula.get_all_formulas()):
-        description = formulae.model_description(text)
+        try:
+            description = formulae.model_description(text)
+        except (ParseError, ScanError) as error:
+            raise ValueError(f"The formula {text!r} cannot be read: {error}") from error
         if number == 0:
             if description.response is None:
                 raise ValueError(f"The formula {text!r} has no outcome. Write it as 'y ~ ...'.")
@@ -40,9 +46,11 @@ def read_formula(
             reader.group(term)
 
     usage = reader.usage
-    for name in [categorical] if isinstance(categorical, str) else categorical or []:
-        if name in usage.columns:
-            usage.columns[name].factor = usage.columns[name].category = True
+    usage.categorical = (
+        [categorical]
+        if isinstance(categorical, str)
+        else list(() if categorical is None else categorical)
+    )
     for use in usage.columns.values():
         use.factor |= use.grouping and use.group_only
         use.amount |= reader.exposure and use.outcome and usage.family != "gaussian"
@@ -68,6 +76,8 @@ class _Reader:
 
     def walk(self, node: Any, callee: str | None) -> Iterator[Use]:
         """The columns under a call, noting what each function demands of its arguments."""
+        if getattr(node, "callee", getattr(node, "symbol", None)) in NAMING_LEVELS:
+            self.note_labels([*node.args, *getattr(node, "kwargs", {}).values()])
         if isinstance(node, LazyVariable):
             if node.name in self.scope:
                 self.usage.namespace[node.name] = self.scope[node.name]
@@ -92,6 +102,15 @@ class _Reader:
                 self.usage.namespace[root] = self.scope[root]
             for position, argument in enumerate([*node.args, *node.kwargs.values()]):
                 yield from self.walk(argument, node.callee if position == 0 else None)
+
+    def note_labels(self, arguments: list[Any]) -> None:
+        """A column that is set against text, as in `dose == '2'`, holds labels."""
+        text = {a.value for a in arguments if isinstance(getattr(a, "value", None), str)}
+        for argument in arguments:
+            if text and isinstance(argument, LazyVariable):
+                use = self.use(argument.name)
+                use.labels |= text
+                use.factor = use.category = True
 
     def common(self, term: Any, *, slope: bool = False) -> None:
         parts = getattr(term, "components", [])
@@ -121,7 +140,7 @@ class _Reader:
             use.outcome, use.group_only = True, False
         family = self.usage.family
         if not hasattr(component, "call"):
-            self.usage.success = component.reference
+            uses[0].labels |= {component.reference} - {None}
             uses[0].value = True
             if family in CATEGORICAL_FAMILIES or component.reference is not None:
                 uses[0].factor = uses[0].category = True

@@ -1,5 +1,6 @@
 """Results that Bambi and ArviZ treat like their own."""
 
+from collections import Counter
 from collections.abc import Collection
 from itertools import product
 from typing import Any
@@ -11,7 +12,7 @@ from bambi.backend.terms import CommonTerm
 
 from bambi_ppdcpp.backend.design import coefficient_terms, width
 from bambi_ppdcpp.backend.draws import flatten
-from bambi_ppdcpp.backend.versions import constants, label, parent, response, stamped
+from bambi_ppdcpp.backend.versions import components, constants, label, parent, response, stamped
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.rows import Array, Rows
 
@@ -24,6 +25,13 @@ def posterior_group(model: bmb.Model, beta: Array, sigma: Array | None) -> xr.Da
     variables: dict[str, Any] = {}
     if sigma is not None:
         variables[label(constants(model)["sigma"])] = ("chain", "draw"), sigma
+    taken = [*map(label, components(model).values()), label(response(model)), *coords]
+    taken += map(label, coefficient_terms(parent(model)))
+    if twice := [name for name, count in Counter(taken).items() if count > 1]:
+        raise ValueError(
+            f"The name {listing(twice)} is used twice in the model. Rename the column, or use "
+            "`set_alias`."
+        )
     start = 0
     for term in coefficient_terms(parent(model)):
         own = CommonTerm(term).coords

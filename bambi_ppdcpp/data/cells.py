@@ -35,12 +35,16 @@ def resembles_number(value: Any) -> bool:
     return as_number(value) is not None or bool(DECORATED.fullmatch(str(value)))
 
 
+def text_key(value: Any) -> str:
+    return str(value).casefold()
+
+
 def level_key(value: Any) -> Any:
     """What two spellings of one level have in common."""
     if isinstance(value, str) and value.isascii() and value.isdigit():
         return int(value)  # long identifiers do not survive as floats
     number = value if isinstance(value, int) else as_number(value)
-    return str(value).casefold() if number is None else number
+    return text_key(value) if number is None else number
 
 
 def is_numbers(column: pd.Series) -> bool:

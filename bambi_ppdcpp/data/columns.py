@@ -1,6 +1,6 @@
 """Give one column the same type and the same levels in every data set."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,13 @@ def reconcile(
         return _as_factor(use, usage, versions, repairs, STATUSES)
     if _holds_numbers(use, versions, is_category):
         numbers = {label: _as_numbers(use, label, versions, repairs) for label in versions}
+        if (
+            use.value
+            and usage.family == "bernoulli"
+            and not use.factor
+            and _is_text(next(iter(versions.values())))
+        ):
+            repairs.append(f"column {use.name!r}: the event is 1, or true")
         if not use.factor:
             _check_varies(use, next(iter(numbers.values())))
             return numbers
@@ -51,9 +58,11 @@ def _is_text(column: pd.Series) -> bool:
 
 
 def _holds_numbers(use: Use, versions: Versions, is_category: bool) -> bool:
+    if use.labels and not use.numeric and _is_text(next(iter(versions.values()))):
+        return False
     if use.numeric or cells.is_numbers(next(iter(versions.values()))):
         return True
-    if is_category and (use.factor or not (use.outcome or use.transformed)):
+    if is_category and (use.factor or not use.outcome):
         return False
     if any(map(cells.is_numbers, versions.values())):
         return True
@@ -146,13 +155,14 @@ def _as_factor(
     versions = {label: column.astype("category") for label, column in versions.items()}
     current = next(iter(versions.values()))
     _check_varies(use, current)
-    levels = {cells.level_key(level): level for level in known or current.cat.categories}
+    level_key = _choose_key(versions)
+    levels = {level_key(level): level for level in known or current.cat.categories}
     # Zero events leave a binary outcome with one level in the current data.
     room = 2 if use.value and usage.family == "bernoulli" else len(levels)
     codes = {}
     for label, column in versions.items():
         values = column.cat.categories.tolist()
-        keys = [cells.level_key(value) for value in values]
+        keys = [level_key(value) for value in values]
         _check_unambiguous(use, label, values, keys)
         new = {key: value for key, value in zip(keys, values, strict=True) if key not in levels}
         if len(levels) + len(new) > room and not use.group_only:
@@ -160,7 +170,7 @@ def _as_factor(
         levels |= new
         respelt = [v for key, v in zip(keys, values, strict=True) if levels[key] != v]
         if respelt:
-            spelling = listing(levels[cells.level_key(value)] for value in respelt)
+            spelling = listing(levels[level_key(value)] for value in respelt)
             repairs.append(f"column {use.name!r} in {label}: read {listing(respelt)} as {spelling}")
         place = {key: position for position, key in enumerate(levels)}
         positions = np.array([place[key] for key in keys])
@@ -171,17 +181,26 @@ def _as_factor(
     names = list(levels.values())
     if len({type(name) for name in names}) > 1:
         names = [str(name) for name in names]
-    if use.value and usage.success is not None and usage.success not in names:
+    if absent := use.labels - set(names):
         raise ValueError(
-            f"The formula counts {usage.success!r} as a success, but column {use.name!r} holds "
-            f"only {listing(names)} in the current and historical data. Name one of those "
-            "levels, or code the outcome as 0 and 1."
+            f"The formula names the level {listing(absent)}, but column {use.name!r} holds only "
+            f"{listing(names)} in the current and historical data, after trimming. Name one of "
+            "those, or code the column as 0 and 1."
         )
     dtype = pd.CategoricalDtype(names, ordered=bool(current.cat.ordered))
     aligned = {k: pd.Series(pd.Categorical.from_codes(v, dtype=dtype)) for k, v in codes.items()}
     if not dtype.ordered:
         aligned = {k: v.cat.reorder_categories(sorted(names)) for k, v in aligned.items()}
     return aligned
+
+
+def _choose_key(versions: Versions) -> Callable[[Any], Any]:
+    """Levels match by their value as numbers, unless a frame keeps "1.1" and "1.10" apart."""
+    for column in versions.values():
+        values = column.cat.categories
+        if len(set(map(cells.level_key, values))) < len(set(map(cells.text_key, values))):
+            return cells.text_key
+    return cells.level_key
 
 
 def _check_unambiguous(use: Use, label: str, values: list[Any], keys: list[Any]) -> None:

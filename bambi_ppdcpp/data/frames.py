@@ -80,6 +80,7 @@ def align(usage: Usage, current: Any, historical: Any, dropna: bool) -> Aligned:
         for use in usage.columns.values()
         if use.bare or use.name not in usage.namespace or _matches(use.name, current)
     ]
+    _declare_factors(usage, uses, current)
     repairs: list[str] = []
     sources = [
         _read(label, frame, uses, current, dropna, repairs) for label, frame in frames.items()
@@ -98,6 +99,20 @@ def align(usage: Usage, current: Any, historical: Any, dropna: bool) -> Aligned:
         if isinstance(column.dtype, pd.CategoricalDtype):
             sources[0].frame[name] = column.cat.remove_unused_categories()
     return Aligned(sources[0], dict(zip(studies, sources[1:], strict=True)), repairs)
+
+
+def _declare_factors(usage: Usage, uses: list[Use], current: pd.DataFrame) -> None:
+    for name in usage.categorical:
+        named = [use for use in uses if use.name == name]
+        named = named or [use for use in uses if _plain(use.name) == _plain(name)]
+        if not named and not _matches(name, current):
+            raise ValueError(
+                f"`categorical` names {name!r}, which is not a column of {CURRENT}. The formula "
+                f"uses {listing((use.name for use in uses), 10)}."
+            )
+        for use in named:
+            use.factor = use.category = True
+    usage.categorical = []  # settled: later frames hold only the formula's columns
 
 
 def _read(
@@ -211,7 +226,11 @@ def conform(data: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
         column = cells.read_column(data[matches[0]])[0]
         if isinstance(like[name].dtype, pd.CategoricalDtype):
             levels = {cells.level_key(level): level for level in like[name].cat.categories}
-            spelling = {v: levels.get(cells.level_key(v), v) for v in column.dropna().unique()}
+            known = set(like[name].cat.categories)
+            spelling = {
+                v: v if v in known else levels.get(cells.level_key(v), v)
+                for v in column.dropna().unique()
+            }
             column = column.astype(object).map(spelling).astype("category")
         elif isinstance(column.dtype, pd.CategoricalDtype):
             present = column.cat.remove_unused_categories()

@@ -8,8 +8,13 @@ from scipy import special
 
 from bambi_ppdcpp.messages import check_integer, check_number
 
-# The key in `DataFrame.attrs` that names the outcome of such a frame.
-SUMMARY = "bambi_ppdcpp_summary"
+# Marks stand-in rows, both as a column, which survives a merge or a join with real rows, and in
+# `DataFrame.attrs`, which survives a selection of columns.
+MARK = "from_summary"
+
+
+def has_stand_ins(frame: pd.DataFrame) -> bool:
+    return MARK in frame.attrs or (MARK in frame and bool(frame[MARK].eq(True).any()))
 
 
 def from_summary(
@@ -37,7 +42,8 @@ def from_summary(
     Returns
     -------
     pandas.DataFrame
-        `n` rows with exactly that mean and SD. Join a study's arms with `pandas.concat`.
+        `n` rows with exactly that mean and SD, marked by a column `from_summary`. Join a
+        study's arms with `pandas.concat`.
 
     Examples
     --------
@@ -57,5 +63,5 @@ def from_summary(
             )
     scores = special.ndtri((np.arange(n) + 0.5) / n)
     frame = pd.DataFrame({outcome: mean + sd * scores / scores.std(ddof=1), **columns})
-    frame.attrs[SUMMARY] = outcome
+    frame[MARK] = frame.attrs[MARK] = True
     return frame

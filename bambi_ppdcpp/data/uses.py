@@ -20,6 +20,7 @@ class Use:
     transformed: bool = False  # inside a function, so plain numbers in text are numbers
     status: bool = False  # the status of `censored()`
     amount: bool = False  # a count, exposure or weight, which grows when rows are aggregated
+    labels: set[str] = field(default_factory=set)  # levels that the formula spells out
 
 
 @dataclass
@@ -31,5 +32,5 @@ class Usage:
     namespace: dict[str, Any] = field(default_factory=dict)  # the user's names that it mentions
     # Each term as (name, columns whose levels multiply, whether it is a grouping factor).
     terms: list[tuple[str, list[str], bool]] = field(default_factory=list)
+    categorical: list[Any] = field(default_factory=list)  # Bambi's argument of that name
     binomial: tuple[str, str | int] | None = None  # successes and trials
-    success: str | None = None  # the level in `y['level']`

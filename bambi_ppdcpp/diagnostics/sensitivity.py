@@ -92,6 +92,8 @@ def sensitivity(
     """
     if not isinstance(model, TwoSourceModel):
         raise TypeError("`sensitivity` takes the PowerPriorModel first, and its result as `idata`.")
+    if not isinstance(var_name, str):
+        raise TypeError(f"`var_name` must be the name of one parameter, not {var_name!r}.")
     check_number("ref_val", ref_val)
     check_number("ci_prob", ci_prob, 0, 1)
     threshold = (1 + ci_prob) / 2 if threshold is None else threshold
@@ -169,7 +171,7 @@ def _method(
 ) -> tuple[str, Callable[[float], Point]]:
     """The parameter's full name, and a function from a weight to its posterior there."""
     spec, names = model._analysis.spec, coefficient_names(model)
-    is_coefficient = any(var_name in (name, name.rpartition("[")[0]) for name in names)
+    is_coefficient = _term(var_name) in map(_term, names)
     direct = None
     if is_coefficient and spec.kind is not None:
         var_name = find_scalar(var_name, names)
@@ -178,7 +180,7 @@ def _method(
             direct = on_arrays(spec, model._current, path, column, ref_val, ci_prob, seed)
     elif not is_coefficient:
         known = model.new_backend().model.named_vars
-        if not any(name in known for name in (var_name, var_name.rpartition("[")[0])):
+        if not any(name in known for name in (var_name, _term(var_name))):
             find_scalar(var_name, names)
 
     nuts = replace(model._nuts, progressbar=False)
@@ -190,6 +192,11 @@ def _method(
     with suppress(ValueError):
         var_name = find_scalar(var_name, names)
     return var_name, lambda weight: (direct and direct(weight)) or reweighter(weight)
+
+
+def _term(name: str) -> str:
+    """A parameter's name without its level."""
+    return name.rpartition("[")[0] if name.endswith("]") else name
 
 
 def _has_every_group(model: "PowerPriorModel", posterior: xr.Dataset) -> bool:

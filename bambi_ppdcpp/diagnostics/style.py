@@ -23,6 +23,8 @@ def axes(ax: "Axes | None") -> "Axes":
         import matplotlib.pyplot as plt  # chooses a backend, so not on import
 
         ax = plt.subplots(figsize=(7.5, 4), layout="constrained")[1]
+    if not hasattr(ax, "set_xlabel"):
+        raise TypeError(f"`ax` must be one Matplotlib Axes, not a {type(ax).__name__}.")
     return ax
 
 

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from bambi_ppdcpp.diagnostics.style import axes, finish, series
-from bambi_ppdcpp.messages import check_choice
+from bambi_ppdcpp.messages import check_choice, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +64,7 @@ def plot_operating_characteristics(
         raise TypeError("Pass what `planning.simulate` or `planning.sample_size` returned.")
     var_name = var_name or ("p_success" if "p_success" in result else "alpha")
     check_choice("var_name", var_name, [name for name in LABELS if name in result])
-    found = result.sel(coords or {})[[var_name, f"{var_name}_mcse"]]
+    found = _select(result, coords or {})[[var_name, f"{var_name}_mcse"]]
     settings = [str(dim) for dim in found.dims if dim not in ("rule", "parameter")]
     if not settings:
         raise ValueError("No scenario setting varies. Give `scenarios` a list of values.")
@@ -92,3 +93,21 @@ def plot_operating_characteristics(
     if "parameter" in found.coords and found["parameter"].size == 1:
         ylabel += f" ({found['parameter'].item()})"
     return finish(ax, x, ylabel, [entry for entry in legend if entry[1]])
+
+
+def _select(result: xr.Dataset, coords: Mapping[str, Any]) -> xr.Dataset:
+    """Like `sel`, but 0.6 finds the 0.6000000000000001 that `linspace` made."""
+    for dim, wanted in coords.items():
+        check_choice("coords", dim, [str(name) for name in result.dims])
+        grid = result[dim].to_numpy()
+        try:
+            if grid.dtype.kind == "f":
+                tolerance = 1e-9 * np.abs(grid).max()
+                result = result.sortby(dim).sel({dim: wanted}, "nearest", tolerance)
+            else:
+                result = result.sel({dim: wanted})
+        except KeyError as error:
+            raise ValueError(
+                f"{dim} = {wanted!r} was not simulated. Choose from {listing(grid, 12)}."
+            ) from error
+    return result

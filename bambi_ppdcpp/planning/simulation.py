@@ -191,6 +191,11 @@ class Simulator:
     ) -> xr.Dataset:
         """With `thresholds`, `p_success` has that dimension in place of the criterion's own."""
         dims, grid = _expand(scenarios or {})
+        replaced = self.plan.historical is not None and isinstance(self.plan.generator, TwoArm)
+        if replaced and (idle := {"m", "historical_sigma"} & set(grid[0])):
+            raise ValueError(
+                f"The setting {listing(idle)} has no effect when `historical` is given."
+            )
         labelled = _label_rules(rules)
         model = self._pilot(grid[0])
         resolved = [resolve(rule, model._aligned.studies) for rule in labelled.values()]

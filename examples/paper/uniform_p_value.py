@@ -1,12 +1,16 @@
 """Under congruence a whole-sample predictive p-value is uniform, while p_CM gathers at 1/2."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from designs import one_arm, parser
 from scipy import stats
 
-from bambi_ppdcpp import PowerPriorModel
+from bambi_ppdcpp import BorrowingWarning, PowerPriorModel
+
+warnings.simplefilter("ignore", BorrowingWarning)  # some congruent pairs differ by chance
 
 current, historical = (
     data["y"] for data in one_arm(np.random.default_rng(0), parser(__doc__).parse_args().trials)
