@@ -9,7 +9,8 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*<
 
 
 def render(match: re.Match[str]) -> str:
-    return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+    latex = html.unescape(match[2])
+    return f"<p>{convert(latex, display='block')}</p>" if match[1] == "div" else convert(latex)
 
 
 def on_page_content(content: str, **_: object) -> str:

@@ -11,10 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = sorted(
-    {*(ROOT / "examples").rglob("*.py")}
-    - {*ROOT.glob("examples/**/opt_trial.py"), *ROOT.glob("examples/**/designs.py")}
-)
+HELPERS = ("real_data", "opt_trial", "designs")
+EXAMPLES = sorted(p for p in (ROOT / "examples").rglob("*.py") if p.stem not in HELPERS)
 # A block of code, and the block of output that may follow it directly.
 BLOCK = re.compile(
     r"^```python\n(?!--8<--)(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE

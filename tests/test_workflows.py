@@ -209,3 +209,9 @@ def test_one_binomial_row_fits_and_predicts():
         == idata["log_likelihood"]["p(y, n)"].shape
         == (2, 1000, 1)
     )
+
+
+def test_a_proper_prior_can_be_drawn_beside_a_flat_one(interpreted):
+    model = quiet(FORMULA, *normal_pair(), 0.5, priors={**WIDE, "arm": bmb.Prior("Flat")})
+    draws = model.prior_predictive(1000, ["x"], random_seed=0)["prior"]["x"].to_numpy()
+    assert_same_posterior(draws, 0, 30)

@@ -93,7 +93,9 @@ def _with_centred_intercepts(model: bmb.Model, posterior: xr.Dataset) -> xr.Data
 
 
 def initial_prior_predictive(model: bmb.Model, **kwargs: Any) -> Result:
-    if improper_priors(model):
+    if (
+        improper_priors(model) and kwargs["var_names"] is None
+    ):  # named variables may well have proper priors
         raise ValueError(
             "The initial prior is improper (flat or 'reference'), so it cannot be drawn from. Use "
             "proper priors, or prior='power' to draw from the prior that includes the history."

@@ -10,7 +10,7 @@ from scipy import special
 
 from bambi_ppdcpp.calibration import Calibration
 from bambi_ppdcpp.messages import check_number, warn
-from bambi_ppdcpp.planning.simulation import Simulator
+from bambi_ppdcpp.planning.simulator import Simulator
 from bambi_ppdcpp.planning.success import Success
 from bambi_ppdcpp.rules.ppdcpp import PPDCPP
 from bambi_ppdcpp.rules.resolve import as_rule

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bambi_ppdcpp.messages import check_integer, check_number, warn
-from bambi_ppdcpp.planning.simulation import Simulator
+from bambi_ppdcpp.planning.simulator import Simulator
 from bambi_ppdcpp.planning.success import Success
 
 
