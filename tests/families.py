@@ -38,7 +38,8 @@ class Zeros:
         return np.log(self.psi * own + (1 - self.psi) * (y == 0))
 
     def sf(self, y):
-        return self.psi * self.law.sf(y) / (self.law.sf(0) if self.hurdle else 1)
+        above = self.psi * self.law.sf(y) / (self.law.sf(0) if self.hurdle else 1)
+        return np.where(y < 0, 1, above)
 
     def rvs(self, random_state):
         u = random_state.uniform(size=(2, *np.shape(self.law.mean())))

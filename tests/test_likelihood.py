@@ -49,7 +49,7 @@ def line(values, current, historical, prefix=""):
     )
 
 
-@pytest.mark.parametrize(("family", "link"), family_links())
+@pytest.mark.parametrize(("family", "link"), list(family_links()))
 def test_every_family_and_link(family, link):
     rng = np.random.default_rng(0)
     current, historical = simulate(family, 40, rng), simulate(family, 30, rng)
@@ -69,25 +69,63 @@ def test_every_family_and_link(family, link):
     check(model, expected)
 
 
-@pytest.mark.parametrize("family", ["weibull", "exponential", "gaussian", "gamma", "poisson"])
+def families_with_a_cdf(quick, without=()):
+    without = ("asymmetriclaplace", "bernoulli", "vonmises", *without)
+    mixtures = [pytest.mark.slow, pytest.mark.longest]
+    return [
+        pytest.param(
+            family, marks=() if family in quick else mixtures if "_" in family else pytest.mark.slow
+        )
+        for family in sorted(set(UNIVARIATE) & set(BUILTIN_FAMILIES))
+        if response(family) == "y" and not family.startswith(without)
+    ]
+
+
+def check_both_sources(outcome, family, current, historical, expected):
+    """`expected` maps a SciPy distribution and a frame to each row's log-likelihood."""
+    link = "identity" if "lognormal" in family else "logit" if family == "beta" else "log"
+    model = quiet(f"{outcome} ~ x", current, historical, WEIGHTS, family=family, link=link)
+
+    def rows(values, frame=historical):
+        mean = INVERSE_LINKS[link](line(values, current, frame))
+        return expected(UNIVARIATE[family](mean, values), frame)
+
+    check(model, rows)
+    point, values = random_point(model)
+    own = model.backend.model.compile_logp(model.backend.model.observed_RVs)
+    assert own(point) == pytest.approx(rows(values, current).sum())
+
+
+@pytest.mark.parametrize(
+    "family",
+    families_with_a_cdf(["weibull", "exponential", "gaussian", "gamma", "poisson", "wald"]),
+)
 def test_censoring(family):
     rng = np.random.default_rng(0)
     current, historical = (
-        simulate(family, n, rng, 3).assign(s=np.resize(["none", "right", "left"], n))
-        for n in (40, 30)
+        simulate(family, n, rng).assign(s=np.resize(["none", "right", "left"], n)) for n in (40, 30)
     )
-    link = "identity" if family == "gaussian" else "log"
-    model = quiet("censored(y, s) ~ x", current, historical, WEIGHTS, family=family, link=link)
 
-    def expected(values):
-        law = UNIVARIATE[family](INVERSE_LINKS[link](line(values, current, historical)), values)
-        y, status = historical["y"], historical["s"]
-        right = law.logsf(y - (family == "poisson"))
-        return np.select(
-            [status == "right", status == "left"], [right, law.logcdf(y)], logpdf(law, y)
-        )
+    def expected(law, frame):
+        y, status = frame["y"], frame["s"]
+        count = family.endswith(("poisson", "negativebinomial"))
+        tails = np.log([law.sf(y - count), 1 - law.sf(y)])
+        return np.select([status == "right", status == "left"], tails, logpdf(law, y))
 
-    check(model, expected)
+    check_both_sources("censored(y, s)", family, current, historical, expected)
+
+
+# PyMC cannot truncate a mixture.
+@pytest.mark.parametrize("family", families_with_a_cdf(["wald"], without=["hurdle", "zero"]))
+def test_truncation_of_each_family(family):
+    rng = np.random.default_rng(0)
+    frames = (simulate(family, n, rng) for n in (40, 30))
+    current, historical = (frame.assign(high=frame["y"] + 1) for frame in frames)
+
+    def expected(law, frame):
+        return logpdf(law, frame["y"]) - np.log1p(-law.sf(frame["high"]))
+
+    check_both_sources("truncated(y, ub=high)", family, current, historical, expected)
 
 
 def test_a_weibull_survivor_far_in_the_tail_is_finite():

@@ -12,6 +12,7 @@ from bambi.families.univariate import Bernoulli, Binomial, BinomialBaseFamily
 from bambi.priors import PriorScaler
 
 from bambi_ppdcpp.backend.versions import parent, response
+from bambi_ppdcpp.backend.wald import Wald
 
 
 def has_unit_priors(model: bmb.Model) -> bool:
@@ -56,6 +57,10 @@ class CurrentModel(bmb.Model):
             self.scaler.scale()
 
     def _mend_family(self) -> None:
+        likelihood = self.family.likelihood
+        if likelihood.name == "Wald" and likelihood.dist is None:
+            self.family = copy.copy(self.family)
+            self.family.likelihood = bmb.Likelihood("Wald", parent=likelihood.parent, dist=Wald)
         mend: Callable[..., dict[str, Any]]
         if isinstance(self.family, BinomialBaseFamily) and len(self.data) == 1:
             mend = _keep_single_row
