@@ -11,6 +11,7 @@ import pandas as pd
 from bambi.families.univariate import Bernoulli, Binomial, BinomialBaseFamily
 from bambi.priors import PriorScaler
 
+from bambi_ppdcpp.backend.laplace import Backend
 from bambi_ppdcpp.backend.versions import parent, response
 from bambi_ppdcpp.backend.wald import Wald
 
@@ -78,7 +79,7 @@ class CurrentModel(bmb.Model):
 
     def new_backend(self) -> bmb.PyMCModel:
         """A fresh PyMC model of the current data alone."""
-        backend = bmb.PyMCModel()
+        backend = Backend()
         backend.build(self)
         return backend
 

@@ -1,0 +1,93 @@
+"""`fit(inference_method="laplace")`, with a check that the mode was found.
+
+Bambi's own version ignores the seed, fails on group-specific terms, and stops short of the mode,
+silently, when parameters differ much in scale. In Bambi 0.17 it does not run with PyMC 5.28.5.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import bambi as bmb
+import numpy as np
+import pymc as pm
+from pymc.blocking import DictToArrayBijection, RaveledVars
+from scipy import optimize
+
+from bambi_ppdcpp.backend.versions import Result, label, regressions
+from bambi_ppdcpp.messages import warn
+from bambi_ppdcpp.rows import Array
+
+# A point's negative log-density, and its gradient.
+Cost = Callable[[Array], tuple[float, Array]]
+_ROUNDS = 20
+
+
+class Backend(bmb.PyMCModel):
+    fit: bool
+
+    def run(self, **settings: Any) -> Result:
+        if settings["inference_method"].lower() != "laplace":
+            return super().run(**settings)
+        formulas = regressions(self.spec).values()
+        if any(component.group_specific_terms for component in formulas):
+            warn(
+                "With group-specific terms, inference_method='laplace' can overstate the group SDs "
+                "and the width of intervals many times over. Use the default method for results "
+                "that you report."
+            )
+        per_row = {label(component) for component in formulas}
+        result = _sample(self.model, per_row, settings["draws"], settings["random_seed"])
+        self.fit = True
+        return self._clean_results(
+            result, settings["omit_offsets"], settings["include_response_params"]
+        )
+
+
+def _sample(model: pm.Model, omitted: set[str], draws: int, seed: Any) -> Result:
+    """Draws from the normal approximation, made on the unbounded scale that NUTS uses."""
+    initial = model.initial_point(0)
+    start = DictToArrayBijection.map({v.name: initial[v.name] for v in model.value_vars})
+    density = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
+
+    def point(values: Array) -> dict[str, Array]:
+        return DictToArrayBijection.rmap(RaveledVars(values, start.point_map_info))
+
+    def cost(values: Array) -> tuple[float, Array]:
+        log_density, gradient = density(point(values))
+        return (-float(log_density) if np.isfinite(log_density) else np.inf), -gradient
+
+    with np.errstate(all="ignore"):
+        mode, root = find_mode(cost, start.data)
+    kept = [v for v in model.unobserved_value_vars if v.name not in omitted]
+    trace = pm.backends.NDArray(model=model, vars=kept)
+    trace.setup(draws, 0)
+    for z in np.random.default_rng(seed).standard_normal((draws, len(mode))):
+        trace.record(point(mode + root @ z), in_warmup=False)
+    return pm.to_inference_data(pm.backends.base.MultiTrace([trace]), model=model)
+
+
+def find_mode(cost: Cost, mode: Array) -> tuple[Array, Array]:
+    """The minimum of `cost`, and a square root of the inverse of its curvature there.
+
+    Each round searches in units of the SDs that the last one found, until these settle.
+    """
+    root, origin = np.eye(len(mode)), np.zeros(len(mode))
+
+    def scaled(z: Array) -> tuple[float, Array]:
+        value, gradient = cost(mode + root @ z)
+        return value, gradient @ root
+
+    for _ in range(_ROUNDS):
+        mode = mode + root @ optimize.minimize(scaled, origin, jac=True, method="BFGS").x
+        hessian = np.atleast_2d(optimize.approx_fprime(origin, lambda z: scaled(z)[1], 1e-5))
+        if not np.isfinite(hessian).all() or not hessian.any():
+            break
+        curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        size = np.abs(curvature)
+        root = root @ axes / np.sqrt(np.maximum(size, 1e-10 * size.max()))
+        if np.allclose(curvature, 1, atol=0.01) and np.linalg.norm(scaled(origin)[1]) < 0.01:
+            return mode, root
+    raise ValueError(
+        "inference_method='laplace' found no smooth peak in this posterior, so a normal "
+        "approximation would mislead. Leave `inference_method` at its default."
+    )
