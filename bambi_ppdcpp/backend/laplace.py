@@ -13,7 +13,7 @@ import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from scipy import optimize
 
-from bambi_ppdcpp.backend.versions import Result, label, regressions
+from bambi_ppdcpp.backend.versions import Result, per_row_labels, regressions
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.rows import Array
 
@@ -28,14 +28,13 @@ class Backend(bmb.PyMCModel):
     def run(self, **settings: Any) -> Result:
         if settings["inference_method"].lower() != "laplace":
             return super().run(**settings)
-        formulas = regressions(self.spec).values()
-        if any(component.group_specific_terms for component in formulas):
+        if any(component.group_specific_terms for component in regressions(self.spec).values()):
             warn(
                 "With group-specific terms, inference_method='laplace' can overstate the group SDs "
                 "and the width of intervals many times over. Use the default method for results "
                 "that you report."
             )
-        per_row = {label(component) for component in formulas}
+        per_row = per_row_labels(self.spec)
         result = _sample(self.model, per_row, settings["draws"], settings["random_seed"])
         self.fit = True
         return self._clean_results(
@@ -43,7 +42,7 @@ class Backend(bmb.PyMCModel):
         )
 
 
-def _sample(model: pm.Model, omitted: set[str], draws: int, seed: Any) -> Result:
+def _sample(model: pm.Model, omitted: list[str], draws: int, seed: Any) -> Result:
     """Draws from the normal approximation, made on the unbounded scale that NUTS uses."""
     initial = model.initial_point(0)
     start = DictToArrayBijection.map({v.name: initial[v.name] for v in model.value_vars})

@@ -17,7 +17,7 @@ from bambi_ppdcpp.backend.design import Designer
 from bambi_ppdcpp.backend.draws import DrawEvaluator
 from bambi_ppdcpp.backend.outcome import choose_outcome
 from bambi_ppdcpp.backend.potential import add_rows, pin_blind_directions
-from bambi_ppdcpp.backend.versions import Result, get_group, label, regressions
+from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels
 from bambi_ppdcpp.congruence.outcomes import Finite, Outcome, Parameters
 from bambi_ppdcpp.posterior.weighted import Part, Spec
 from bambi_ppdcpp.rows import Array, Rows
@@ -54,7 +54,7 @@ class Nuts:
         self, pymc_model: pm.Model, seed: Any, draws: int = 1000
     ) -> tuple[Result, list[str]]:
         """PyMC's own result, and what went wrong. It is the same on any number of cores."""
-        per_row = {label(component) for component in regressions(self.model).values()}
+        per_row = per_row_labels(self.model)
         names = [v.name for v in (*pymc_model.free_RVs, *pymc_model.deterministics)]
         with quiet_pymc():
             result = pm.sample(

@@ -42,6 +42,11 @@ def label(term: Any) -> str:
     return term.alias or term.name
 
 
+def per_row_labels(model: bmb.Model) -> list[str]:
+    """The names of the parameters that have a formula, and so a value for each row."""
+    return [label(component) for component in regressions(model).values()]
+
+
 def get_group(result: Result, name: str) -> xr.Dataset | None:
     if isinstance(result, xr.DataTree):
         return result[name].to_dataset() if name in result.children else None

@@ -21,6 +21,7 @@ from bambi_ppdcpp.backend.versions import (
     Result,
     get_group,
     label,
+    per_row_labels,
     regressions,
     response,
     set_group,
@@ -134,7 +135,7 @@ def power_prior_predictive(
     prior = prior.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
 
     plain = nuts.model.new_backend().model
-    forward_names = [label(item) for item in regressions(nuts.model).values()]
+    forward_names = per_row_labels(nuts.model)
     forward_names.append(label(response(nuts.model)))
     with quiet_pymc(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*[Pp]otentials.*")  # NUTS has honoured them
