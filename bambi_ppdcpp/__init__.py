@@ -5,8 +5,15 @@ interface. Other modules may change in any release.
 """
 
 from bambi_ppdcpp import datasets, planning
-from bambi_ppdcpp.calibration import Calibration
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.borrowing.cpp import CPP
+from bambi_ppdcpp.borrowing.elastic import ElasticPP
+from bambi_ppdcpp.borrowing.empirical_bayes import EmpiricalBayes
+from bambi_ppdcpp.borrowing.equivalence import TestThenPool
+from bambi_ppdcpp.borrowing.normalized import Normalized
+from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
+from bambi_ppdcpp.borrowing.protocol import Rule
+from bambi_ppdcpp.congruence.calibration import Calibration
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.data.summary import from_summary
 from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
 from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
@@ -14,13 +21,6 @@ from bambi_ppdcpp.diagnostics.summary import summarize
 from bambi_ppdcpp.messages import BorrowingWarning
 from bambi_ppdcpp.model import PowerPriorModel
 from bambi_ppdcpp.planning.plots import plot_operating_characteristics
-from bambi_ppdcpp.rules.cpp import CPP
-from bambi_ppdcpp.rules.elastic import ElasticPP
-from bambi_ppdcpp.rules.empirical_bayes import EmpiricalBayes
-from bambi_ppdcpp.rules.equivalence import TestThenPool
-from bambi_ppdcpp.rules.normalized import Normalized
-from bambi_ppdcpp.rules.ppdcpp import PPDCPP
-from bambi_ppdcpp.rules.protocol import Rule
 from bambi_ppdcpp.version import __version__
 
 __all__ = [

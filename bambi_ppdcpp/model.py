@@ -15,16 +15,16 @@ from bambi_ppdcpp.backend import results, workflows
 from bambi_ppdcpp.backend.potential import add_rows
 from bambi_ppdcpp.backend.priors import drawable_priors, set_reference_priors
 from bambi_ppdcpp.backend.versions import Result, get_group, make_result, set_group
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.borrowing.apply import check_cap, weigh_studies
+from bambi_ppdcpp.borrowing.normalized import SampledWeight
+from bambi_ppdcpp.borrowing.resolve import resolve
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.data.frames import align, conform
 from bambi_ppdcpp.diagnostics.group import borrowing_group
 from bambi_ppdcpp.diagnostics.notes import data_notes, study_notes
 from bambi_ppdcpp.diagnostics.summary import describe_borrowing
 from bambi_ppdcpp.messages import check_choice, check_integer, warn
 from bambi_ppdcpp.posterior.weighted import Part, check_proper, exact_posterior, whole
-from bambi_ppdcpp.rules.apply import check_cap, weigh_studies
-from bambi_ppdcpp.rules.normalized import SampledWeight
-from bambi_ppdcpp.rules.resolve import resolve
 from bambi_ppdcpp.sources import TwoSourceModel, is_reference, with_known_sigma
 
 _log = logging.getLogger("bambi")

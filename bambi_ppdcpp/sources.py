@@ -11,7 +11,7 @@ from bambi_ppdcpp.backend.base import CurrentModel
 from bambi_ppdcpp.backend.design import Designer, column_terms
 from bambi_ppdcpp.backend.formula import read_formula
 from bambi_ppdcpp.backend.sampling import Nuts
-from bambi_ppdcpp.comparison import Analysis
+from bambi_ppdcpp.congruence.comparison import Analysis
 from bambi_ppdcpp.data.checks import check_full_rank
 from bambi_ppdcpp.data.frames import CURRENT, align
 from bambi_ppdcpp.data.summary import has_stand_ins

@@ -10,9 +10,8 @@ import bambi_ppdcpp
 PACKAGE = Path(bambi_ppdcpp.__file__).parent
 # A module may import from its own layer, and from those before it.
 LAYERS = [
-    *("version", "messages", "rows", "linear", "datasets", "data", "calibration", "posterior"),
-    *("comparison", "congruence", "rules", "backend", "sources", "diagnostics", "model"),
-    *("planning", "__init__"),
+    *("version", "messages", "arrays", "datasets", "data", "posterior", "congruence"),
+    *("borrowing", "backend", "sources", "diagnostics", "model", "planning", "__init__"),
 ]
 
 

@@ -4,7 +4,7 @@ from scipy import stats
 from support import alpha, normal_pair, quiet
 
 from bambi_ppdcpp import PPDCPP, Calibration
-from bambi_ppdcpp.calibration import calibrate_curve
+from bambi_ppdcpp.congruence.calibration import calibrate_curve
 
 # n, k1, a, b, and α at p_CM = 0.6 and 0.7, from an independent NumPy implementation.
 WORKED = np.array(

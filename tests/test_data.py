@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import alpha, counts_frame, normal_pair, quiet
 
 from bambi_ppdcpp import BorrowingWarning, Calibration, PowerPriorModel, datasets, from_summary
-from bambi_ppdcpp.calibration import calibrate_curve
+from bambi_ppdcpp.congruence.calibration import calibrate_curve
 
 FORMULA = "y ~ sex + age + vaccine"
 PROPERTY = settings(max_examples=40, deadline=None, derandomize=True, database=None)

@@ -13,10 +13,10 @@ from bambi.families.multivariate import Multinomial, MultivariateFamily
 from bambi.families.univariate import Bernoulli, Binomial, BinomialBaseFamily
 from formulae.categorical import CategoricalBox
 
+from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.versions import label, parent, regressions, response
 from bambi_ppdcpp.data.checks import check_finite, check_support
 from bambi_ppdcpp.messages import listing
-from bambi_ppdcpp.rows import Array, Rows
 
 
 def coefficient_terms(component: Any) -> list[Any]:

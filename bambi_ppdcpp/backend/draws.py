@@ -9,11 +9,11 @@ import xarray as xr
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.replace import graph_replace
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.design import Designer
 from bambi_ppdcpp.backend.likelihood import Likelihood, Tensor
 from bambi_ppdcpp.backend.versions import response
 from bambi_ppdcpp.posterior.weighted import Spec
-from bambi_ppdcpp.rows import Array
 
 
 def flatten(values: xr.DataArray, dims: Sequence[Any]) -> Array:

@@ -13,9 +13,9 @@ import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from scipy import optimize
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.versions import Result, per_row_labels, regressions
 from bambi_ppdcpp.messages import warn
-from bambi_ppdcpp.rows import Array
 
 # A point's negative log-density, and its gradient.
 Cost = Callable[[Array], tuple[float, Array]]

@@ -13,10 +13,10 @@ from bambi.backend.utils import get_distribution_from_likelihood, get_linkinv
 from bambi.families.univariate import BinomialBaseFamily
 from pytensor.graph.replace import graph_replace
 
+from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.backend.design import Designer, centre, coefficient_terms, design_key
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.posterior.weighted import Part, Spec, reduce_gaussian
-from bambi_ppdcpp.rows import Rows
 
 Tensor = Any
 # The effects of groups that only the history has are named after their term, with this ending.

@@ -11,11 +11,11 @@ from bambi.families.multivariate import Multinomial
 from bambi.families.univariate import Binomial
 from pymc.pytensorf import compile as compile_graph
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.likelihood import Tensor, make_distribution
 from bambi_ppdcpp.backend.versions import response
 from bambi_ppdcpp.congruence import outcomes
 from bambi_ppdcpp.congruence.outcomes import Finite, Outcome, Parameters
-from bambi_ppdcpp.rows import Array
 
 SYMMETRIC = ("StudentT", "Laplace")
 

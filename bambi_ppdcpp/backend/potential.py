@@ -9,15 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from bambi.backend.utils import get_distribution_from_prior
 
+from bambi_ppdcpp.arrays.linear import column_scale
+from bambi_ppdcpp.arrays.rows import Array, Rows, stack
 from bambi_ppdcpp.backend.design import Designer, centre, design_key
 from bambi_ppdcpp.backend.likelihood import HISTORICAL, Likelihood, Tensor, historical_dim
 from bambi_ppdcpp.backend.priors import flat_columns
 from bambi_ppdcpp.backend.versions import label, regressions
-from bambi_ppdcpp.linear import column_scale
+from bambi_ppdcpp.borrowing.normalized import SampledWeight
 from bambi_ppdcpp.posterior.priors import blind_directions
 from bambi_ppdcpp.posterior.weighted import Part, Spec, whole
-from bambi_ppdcpp.rows import Array, Rows, stack
-from bambi_ppdcpp.rules.normalized import SampledWeight
 
 # The names of the history's term and of a sampled weight, in PyMC and in results.
 POTENTIAL = "historical_likelihood"

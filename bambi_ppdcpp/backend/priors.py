@@ -14,13 +14,13 @@ from bambi.families import univariate
 from bambi.families.multivariate import MultivariateFamily
 from scipy import stats
 
+from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.base import has_unit_priors
 from bambi_ppdcpp.backend.design import centre, coefficient_terms, width
 from bambi_ppdcpp.backend.versions import constants, parent, regressions, response
 from bambi_ppdcpp.posterior.links import LINKS
 from bambi_ppdcpp.posterior.priors import REFERENCE_SIGMA, CoefficientPrior, SigmaPrior
 from bambi_ppdcpp.posterior.weighted import Spec
-from bambi_ppdcpp.rows import Array, Rows
 
 KINDS = {
     univariate.Gaussian: "gaussian",

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from bambi.backend.terms import CommonTerm
 
+from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.design import coefficient_terms, width
 from bambi_ppdcpp.backend.draws import flatten
 from bambi_ppdcpp.backend.versions import components, constants, label, parent, response, stamped
 from bambi_ppdcpp.messages import listing
-from bambi_ppdcpp.rows import Array, Rows
 
 OBS = "__obs__"
 

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.base import CurrentModel
 from bambi_ppdcpp.backend.design import Designer
 from bambi_ppdcpp.backend.draws import DrawEvaluator
@@ -20,7 +21,6 @@ from bambi_ppdcpp.backend.potential import add_rows, pin_blind_directions
 from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels
 from bambi_ppdcpp.congruence.outcomes import Finite, Outcome, Parameters
 from bambi_ppdcpp.posterior.weighted import Part, Spec
-from bambi_ppdcpp.rows import Array, Rows
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 from pymc.model.transform.conditioning import remove_value_transforms
 
+from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.backend.design import centre, coefficient_terms, width
 from bambi_ppdcpp.backend.draws import DrawEvaluator, flatten, over_draws
 from bambi_ppdcpp.backend.potential import ALPHA, POTENTIAL, add_rows, blind_precisions, normalised
@@ -27,10 +28,9 @@ from bambi_ppdcpp.backend.versions import (
     set_group,
     stamped,
 )
+from bambi_ppdcpp.borrowing.normalized import SampledWeight
 from bambi_ppdcpp.messages import listing, warn
 from bambi_ppdcpp.posterior.weighted import Part, whole
-from bambi_ppdcpp.rows import Rows
-from bambi_ppdcpp.rules.normalized import SampledWeight
 
 
 def add_log_likelihood(nuts: Nuts, result: Result, rows: Rows, data: pd.DataFrame | None) -> None:

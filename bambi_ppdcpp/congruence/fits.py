@@ -6,13 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.outcomes import Binary, Finite, Outcome, Parameters, Poisson
 from bambi_ppdcpp.posterior.glm import GlmPosterior, fit_glm
 from bambi_ppdcpp.posterior.importance import resample
 from bambi_ppdcpp.posterior.links import LINKS
 from bambi_ppdcpp.posterior.weighted import IMPROPER_GLM, UNRELIABLE, Part, Spec, glm_target
-from bambi_ppdcpp.rows import Array, Rows
 
 DRAWS = 2048
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.congruence.closed_form import average_over_draws, closed_form, reference_variances
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.fits import fit_side
 from bambi_ppdcpp.congruence.simulated import RowWise, score_fitted, score_observed
-from bambi_ppdcpp.rows import Array
 
 NOT_FINITE = (
     "p_CM is not finite: a fit gives invalid parameters at some rows. Use a link that keeps the "

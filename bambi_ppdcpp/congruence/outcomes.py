@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.congruence.closed_form import tail_probability
-from bambi_ppdcpp.rows import Array
 
 # A distribution's parameters, each with shape (trials, draws, rows, ...).
 Parameters = Mapping[str, Array]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bambi_ppdcpp.arrays.rows import Array, Patterns, Rows, blocks, find_patterns
 from bambi_ppdcpp.congruence.fits import Fit
 from bambi_ppdcpp.congruence.outcomes import Finite, Outcome
 from bambi_ppdcpp.messages import progress
-from bambi_ppdcpp.rows import Array, Patterns, Rows, blocks, find_patterns
 
 # The draws are cut into this many runs, whose spread gives the Monte Carlo error.
 RUNS = 16

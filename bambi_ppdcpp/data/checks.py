@@ -6,11 +6,11 @@ from math import prod
 import numpy as np
 import pandas as pd
 
+from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.uses import Usage
-from bambi_ppdcpp.linear import RowSpace, column_scale
 from bambi_ppdcpp.messages import listing
-from bambi_ppdcpp.rows import Array
 
 MAX_COLUMNS = 1_000
 MAX_GROUPS = 10_000

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells, checks
 from bambi_ppdcpp.data.columns import MAX_CODES, reconcile
 from bambi_ppdcpp.data.uses import Usage, Use
 from bambi_ppdcpp.messages import describe_study, listing
-from bambi_ppdcpp.rows import Array
 
 CURRENT = "the current data"
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.versions import get_group
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.borrowing.apply import n_borrowed
+from bambi_ppdcpp.borrowing.protocol import Rule, Weights
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.fits import fast_fit
 from bambi_ppdcpp.congruence.measure import Congruence, measure_global
 from bambi_ppdcpp.data.frames import Aligned
 from bambi_ppdcpp.data.uses import Usage
-from bambi_ppdcpp.rows import Array
-from bambi_ppdcpp.rules.apply import n_borrowed
-from bambi_ppdcpp.rules.protocol import Rule, Weights
 from bambi_ppdcpp.version import __version__
 
 FORMAT_VERSION = 1

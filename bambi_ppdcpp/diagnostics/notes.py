@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.borrowing.apply import n_borrowed, n_comparable
+from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.data.frames import Aligned
 from bambi_ppdcpp.data.units import unit_notes
 from bambi_ppdcpp.data.uses import Usage
-from bambi_ppdcpp.rules.apply import n_borrowed, n_comparable
-from bambi_ppdcpp.rules.protocol import Weights
 
 
 def data_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:

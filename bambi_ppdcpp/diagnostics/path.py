@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.draws import DrawEvaluator
 from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import Nuts
@@ -14,7 +15,6 @@ from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.importance import pareto_smooth
 from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
 from bambi_ppdcpp.posterior.weighted import Part, Spec, array_posterior, check_proper, whole
-from bambi_ppdcpp.rows import Array, Rows
 
 DRAWS = 8192
 # Stricter than the usual 0.7: a tipping point rests on a tail probability, which needs weights

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.diagnostics.group import is_pointwise, read_group, study_rows
 from bambi_ppdcpp.diagnostics.style import GUIDE, Legend, axes, finish, series
 from bambi_ppdcpp.messages import check_choice
-from bambi_ppdcpp.rows import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

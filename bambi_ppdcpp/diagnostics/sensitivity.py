@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.design import coefficient_names
 from bambi_ppdcpp.backend.likelihood import historical_dim
 from bambi_ppdcpp.backend.results import find_scalar
@@ -17,7 +18,6 @@ from bambi_ppdcpp.backend.sampling import group
 from bambi_ppdcpp.diagnostics.group import read_group
 from bambi_ppdcpp.diagnostics.path import Path, Point, Reweighter, on_arrays
 from bambi_ppdcpp.messages import check_choice, check_integer, check_number, progress, warn
-from bambi_ppdcpp.rows import Array
 from bambi_ppdcpp.sources import TwoSourceModel
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bambi_ppdcpp.arrays.rows import Array, Rows, pick
 from bambi_ppdcpp.backend.design import is_stateless
 from bambi_ppdcpp.backend.priors import can_rescale, rescale
-from bambi_ppdcpp.comparison import Analysis
+from bambi_ppdcpp.congruence.comparison import Analysis
 from bambi_ppdcpp.data.checks import current_space
 from bambi_ppdcpp.data.frames import align, name_studies
-from bambi_ppdcpp.rows import Array, Rows, pick
 from bambi_ppdcpp.sources import TwoSourceModel
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import check_integer, check_number, listing
-from bambi_ppdcpp.rows import Array
 
 
 @dataclass(frozen=True)

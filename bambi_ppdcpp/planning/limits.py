@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bambi_ppdcpp.calibration import Calibration
+from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
+from bambi_ppdcpp.borrowing.resolve import as_rule
+from bambi_ppdcpp.congruence.calibration import Calibration
 from bambi_ppdcpp.messages import check_number, warn
 from bambi_ppdcpp.planning.simulator import Simulator
 from bambi_ppdcpp.planning.success import Success
-from bambi_ppdcpp.rules.ppdcpp import PPDCPP
-from bambi_ppdcpp.rules.resolve import as_rule
 
 # The anchors that are tried: k1, and k2 from the strictest to the paper's.
 K1 = (0.001, 0.01, 0.02, 0.03, 0.045, 0.07, 0.1, 0.15)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.planning.tally import Tally
-from bambi_ppdcpp.rows import Array
 
 WEIGHT_MEASURES = ("alpha", "alpha_min", "alpha_median", "alpha_max", "p_full", "p_discard")
 PARAMETER_MEASURES = ("bias", "mae", "mse", "sd", "coverage", "width")

@@ -9,9 +9,12 @@ import joblib
 import numpy as np
 import xarray as xr
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.design import coefficient_names
 from bambi_ppdcpp.backend.formula import read_formula
 from bambi_ppdcpp.backend.results import find_scalar
+from bambi_ppdcpp.borrowing.apply import check_cap
+from bambi_ppdcpp.borrowing.resolve import as_rule, resolve
 from bambi_ppdcpp.messages import check_integer, check_number, listing, progress
 from bambi_ppdcpp.planning.generators import TwoArm
 from bambi_ppdcpp.planning.results import (
@@ -23,9 +26,6 @@ from bambi_ppdcpp.planning.results import (
 from bambi_ppdcpp.planning.success import Success
 from bambi_ppdcpp.planning.tally import Tally
 from bambi_ppdcpp.planning.trials import Plan, run_chunk
-from bambi_ppdcpp.rows import Array
-from bambi_ppdcpp.rules.apply import check_cap
-from bambi_ppdcpp.rules.resolve import as_rule, resolve
 from bambi_ppdcpp.sources import TwoSourceModel
 
 # A chunk of trials holds at most this many rows, which bounds a worker's memory.

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import check_choice, check_number
-from bambi_ppdcpp.rows import Array
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.arrays.rows import Array
 
 MAX_REASONS = 10
 

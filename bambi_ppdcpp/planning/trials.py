@@ -13,10 +13,13 @@ import numpy as np
 from scipy import special
 from threadpoolctl import ThreadpoolController
 
+from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.backend.design import coefficient_names
 from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import fit_quietly
-from bambi_ppdcpp.comparison import Analysis, Comparison
+from bambi_ppdcpp.borrowing.apply import weigh_studies
+from bambi_ppdcpp.borrowing.protocol import Rule, Weights
+from bambi_ppdcpp.congruence.comparison import Analysis, Comparison
 from bambi_ppdcpp.messages import BorrowingWarning
 from bambi_ppdcpp.model import PowerPriorModel
 from bambi_ppdcpp.planning.batches import Batch, code_batch, draw_batches
@@ -25,9 +28,6 @@ from bambi_ppdcpp.planning.tally import Tally
 from bambi_ppdcpp.posterior.exact import ExactPosterior
 from bambi_ppdcpp.posterior.summaries import Draws
 from bambi_ppdcpp.posterior.weighted import Part, array_posterior, whole
-from bambi_ppdcpp.rows import Array, join
-from bambi_ppdcpp.rules.apply import weigh_studies
-from bambi_ppdcpp.rules.protocol import Rule, Weights
 from bambi_ppdcpp.sources import TwoSourceModel
 
 DRAWS = 1024

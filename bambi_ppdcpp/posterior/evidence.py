@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.linear import column_scale
+from bambi_ppdcpp.arrays.linear import column_scale
+from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.posterior.exact import ExactPosterior
 from bambi_ppdcpp.posterior.gaussian import GaussianPosterior
 from bambi_ppdcpp.posterior.glm import fit_glm, log_constant
 from bambi_ppdcpp.posterior.weighted import Part, Spec, glm_target, reduce_gaussian, whole
-from bambi_ppdcpp.rows import Array, Rows
 
 DRAWS = 4096
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.linear import LeastSquares, Sufficient, sum_squares
+from bambi_ppdcpp.arrays.linear import LeastSquares, Sufficient, sum_squares
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.posterior.importance import uniform_points
 from bambi_ppdcpp.posterior.summaries import Draws, Estimate
-from bambi_ppdcpp.rows import Array
 
 
 @dataclass(frozen=True)

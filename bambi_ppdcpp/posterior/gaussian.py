@@ -6,11 +6,11 @@ Given σ the coefficients integrate out exactly, which leaves one dimension to q
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.linear import Sufficient, sum_squares, times
+from bambi_ppdcpp.arrays.linear import Sufficient, sum_squares, times
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.posterior.importance import normalise, uniform_points
 from bambi_ppdcpp.posterior.priors import CoefficientPrior, SigmaPrior, blind_directions
 from bambi_ppdcpp.posterior.summaries import Draws
-from bambi_ppdcpp.rows import Array
 
 NODES = 161
 NEGLIGIBLE = 30.0  # a log-density this far below its peak holds no mass

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.linear import column_scale, sum_squares, times
+from bambi_ppdcpp.arrays.linear import column_scale, sum_squares, times
+from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, find_patterns, pick
 from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.posterior import importance
 from bambi_ppdcpp.posterior.links import IMPOSSIBLE, LINKS, Link
 from bambi_ppdcpp.posterior.priors import CoefficientPrior, blind_directions
 from bambi_ppdcpp.posterior.summaries import Draws
-from bambi_ppdcpp.rows import Array, Rows, blocks, find_patterns, pick
 
 # In shares of the draws: weights this even need no adaptation and no smoothing, and an
 # effective sample below the second share is not trusted whatever its Pareto shape.

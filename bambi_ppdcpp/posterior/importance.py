@@ -7,7 +7,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy.stats import qmc
 
-from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.arrays.rows import Array
 
 # Above this Pareto shape, an importance-sampling estimate cannot be trusted.
 PARETO_LIMIT = 0.7

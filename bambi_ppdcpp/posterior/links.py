@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.arrays.rows import Array
 
 Pair = tuple[Array, Array]
 IMPOSSIBLE = -1e100  # stands for log 0, and survives multiplication by a count of 0

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.linear import RowSpace
-from bambi_ppdcpp.rows import Array, join, pick
+from bambi_ppdcpp.arrays.linear import RowSpace
+from bambi_ppdcpp.arrays.rows import Array, join, pick
 
 
 @dataclass(frozen=True)

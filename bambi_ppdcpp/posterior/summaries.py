@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.arrays.rows import Array
 
 
 class Estimate(NamedTuple):

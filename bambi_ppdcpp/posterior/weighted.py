@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bambi_ppdcpp.linear import Sufficient, column_scale
+from bambi_ppdcpp.arrays.linear import Sufficient, column_scale
+from bambi_ppdcpp.arrays.rows import Array, Rows, join, stack
 from bambi_ppdcpp.posterior.exact import ExactPosterior
 from bambi_ppdcpp.posterior.gaussian import GaussianPosterior
 from bambi_ppdcpp.posterior.glm import GlmPosterior, Target, find_mode, fit_glm
 from bambi_ppdcpp.posterior.priors import REFERENCE_SIGMA, CoefficientPrior, SigmaPrior
 from bambi_ppdcpp.posterior.summaries import Draws
-from bambi_ppdcpp.rows import Array, Rows, join, stack
 
 IMPROPER_GAUSSIAN = (
     "the rows are too few, or leave zero residual variance, for the reference prior to give a "

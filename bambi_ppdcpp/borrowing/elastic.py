@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.borrowing import residuals
+from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.residuals import BinaryRows, Sample
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.posterior.importance import uniform_points
-from bambi_ppdcpp.rows import Array
-from bambi_ppdcpp.rules import residuals
-from bambi_ppdcpp.rules.protocol import Weights
-from bambi_ppdcpp.rules.residuals import BinaryRows, Sample
 
 REPLICATES = 4096
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.borrowing.protocol import Rule, Weights
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.messages import check_choice, check_number, listing
-from bambi_ppdcpp.rows import Array
-from bambi_ppdcpp.rules.protocol import Rule, Weights
 
 
 def check_cap(max_borrowed: Any) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bambi_ppdcpp.rows import Array, Rows, join
+from bambi_ppdcpp.arrays.rows import Array, Rows, join
 
 # On scaled columns, a singular value below this share of the largest is zero.
 RANK_TOLERANCE = 1e-11

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.borrowing import residuals
+from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.messages import check_number
-from bambi_ppdcpp.rules import residuals
-from bambi_ppdcpp.rules.protocol import Weights
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bambi_ppdcpp.calibration import Curve
-from bambi_ppdcpp.comparison import Comparison
-from bambi_ppdcpp.linear import column_scale, times
+from bambi_ppdcpp.arrays.linear import column_scale, times
+from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, pick
+from bambi_ppdcpp.congruence.calibration import Curve
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.posterior.glm import find_mode
 from bambi_ppdcpp.posterior.links import LINKS
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
 from bambi_ppdcpp.posterior.weighted import glm_target
-from bambi_ppdcpp.rows import Array, Rows, blocks, pick
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from bambi_ppdcpp.linear import LeastSquares, RowSpace, Sufficient, column_scale
+from bambi_ppdcpp.arrays.linear import LeastSquares, RowSpace, Sufficient, column_scale
+from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.messages import describe_study, listing
 from bambi_ppdcpp.posterior.weighted import Part, Spec
-from bambi_ppdcpp.rows import Array, Rows
 
 if TYPE_CHECKING:
     from bambi_ppdcpp.congruence.fits import Sampler

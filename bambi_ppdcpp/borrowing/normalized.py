@@ -6,13 +6,13 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.borrowing.empirical_bayes import evidence_for, require_precise
+from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.messages import check_integer, check_number, progress
 from bambi_ppdcpp.posterior.evidence import Evidence
 from bambi_ppdcpp.posterior.importance import normalise
-from bambi_ppdcpp.rows import Array
-from bambi_ppdcpp.rules.empirical_bayes import evidence_for, require_precise
-from bambi_ppdcpp.rules.protocol import Weights
 
 
 @dataclass(frozen=True)

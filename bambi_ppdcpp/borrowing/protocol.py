@@ -6,9 +6,9 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bambi_ppdcpp.calibration import Curve
-from bambi_ppdcpp.comparison import Comparison
-from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.congruence.calibration import Curve
+from bambi_ppdcpp.congruence.comparison import Comparison
 
 
 @dataclass(frozen=True)

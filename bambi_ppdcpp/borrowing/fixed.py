@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bambi_ppdcpp.comparison import Comparison
-from bambi_ppdcpp.rows import Array
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.congruence.comparison import Comparison
 
 
 @dataclass(frozen=True, repr=False, eq=False)

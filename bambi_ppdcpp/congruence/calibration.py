@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import check_choice, check_number
-from bambi_ppdcpp.rows import Array
 
 # The paper allows k1 = 0, where log S has no value.
 SMALLEST_K1 = 0.001

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bambi_ppdcpp.calibration import Calibration, Curve, calibrate_curve
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.congruence.calibration import Calibration, Curve, calibrate_curve
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.measure import measure_global, measure_pointwise
 from bambi_ppdcpp.messages import check_choice, check_integer
-from bambi_ppdcpp.rules.protocol import Weights
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import polynomial
 
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.messages import check_integer, progress
 from bambi_ppdcpp.posterior.evidence import Evidence
-from bambi_ppdcpp.rows import Array
-from bambi_ppdcpp.rules.protocol import Weights
 
 GOLDEN = (np.sqrt(5) - 1) / 2
 LARGEST_ERROR = 0.25  # of a log normalising constant

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.borrowing.fixed import Fixed
+from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
+from bambi_ppdcpp.borrowing.protocol import Rule
 from bambi_ppdcpp.data.frames import Source
 from bambi_ppdcpp.messages import listing
-from bambi_ppdcpp.rows import Array
-from bambi_ppdcpp.rules.fixed import Fixed
-from bambi_ppdcpp.rules.ppdcpp import PPDCPP
-from bambi_ppdcpp.rules.protocol import Rule
 
 SHORTHANDS: dict[str, Rule] = {
     "ppdcpp": PPDCPP(),

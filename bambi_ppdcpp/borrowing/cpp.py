@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from bambi_ppdcpp.comparison import Comparison
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.borrowing import residuals
+from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.residuals import BinaryRows, Sample
+from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.messages import check_integer, check_number
-from bambi_ppdcpp.rows import Array
-from bambi_ppdcpp.rules import residuals
-from bambi_ppdcpp.rules.protocol import Weights
-from bambi_ppdcpp.rules.residuals import BinaryRows, Sample
 
 REPLICATES = 1000
 
