@@ -10,8 +10,9 @@ import bambi_ppdcpp
 PACKAGE = Path(bambi_ppdcpp.__file__).parent
 # A module may import from its own layer, and from those before it.
 LAYERS = [
-    *("version", "messages", "arrays", "datasets", "data", "posterior", "congruence"),
-    *("borrowing", "backend", "sources", "diagnostics", "model", "planning", "__init__"),
+    *("version", "messages", "arrays", "datasets", "data", "families", "posterior"),
+    *("congruence", "borrowing", "backend", "sources", "diagnostics", "model", "planning"),
+    "__init__",
 ]
 
 

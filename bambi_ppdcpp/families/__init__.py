@@ -1,0 +1,1 @@
+"""One file for each outcome distribution, on arrays."""
