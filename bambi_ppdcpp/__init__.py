@@ -18,6 +18,7 @@ from bambi_ppdcpp.data.summary import from_summary
 from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
 from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
 from bambi_ppdcpp.diagnostics.summary import summarize
+from bambi_ppdcpp.families.cuts import PiecewiseExponential
 from bambi_ppdcpp.messages import BorrowingWarning
 from bambi_ppdcpp.model import PowerPriorModel
 from bambi_ppdcpp.planning.plots import plot_operating_characteristics
@@ -32,6 +33,7 @@ __all__ = [
     "ElasticPP",
     "EmpiricalBayes",
     "Normalized",
+    "PiecewiseExponential",
     "PowerPriorModel",
     "Rule",
     "TestThenPool",

@@ -12,6 +12,7 @@ from bambi.families.univariate import Bernoulli, Binomial, BinomialBaseFamily
 from bambi.priors import PriorScaler
 
 from bambi_ppdcpp.backend.laplace import Backend
+from bambi_ppdcpp.backend.piecewise import PiecewiseModel, labelled_baseline, refuse_intercept_prior
 from bambi_ppdcpp.backend.versions import parent, response
 from bambi_ppdcpp.backend.wald import Wald
 
@@ -22,7 +23,7 @@ def has_unit_priors(model: bmb.Model) -> bool:
     return binary and model.family.link["p"].name in ("logit", "probit")
 
 
-class CurrentModel(bmb.Model):
+class CurrentModel(PiecewiseModel):
     """Wherever `bambi.Model` gives a valid model, this is the same one."""
 
     family: Any
@@ -38,6 +39,7 @@ class CurrentModel(bmb.Model):
             eval("__start__()", scope)
             self._rescale_truncated()
         del scope["__start__"]
+        refuse_intercept_prior(self, kwargs.get("priors"))
         self._mend_family()
 
     def _build_priors(self) -> None:
@@ -80,7 +82,8 @@ class CurrentModel(bmb.Model):
     def new_backend(self) -> bmb.PyMCModel:
         """A fresh PyMC model of the current data alone."""
         backend = Backend()
-        backend.build(self)
+        with labelled_baseline(self):
+            backend.build(self)
         return backend
 
 

@@ -118,7 +118,8 @@ def describe(model: bmb.Model, known_sigma: tuple[float, float] | None) -> Spec:
         link,
         known_sigma=known_sigma,
         ordered=not isinstance(family, unordered),
-        implicit_intercept=isinstance(family, univariate.Cumulative | univariate.StoppingRatio),
+        implicit_intercept=isinstance(family, univariate.Cumulative | univariate.StoppingRatio)
+        or family.name == "piecewise_exponential",
     )
     kind = KINDS.get(type(family))
     terms = coefficient_terms(parent(model))

@@ -26,6 +26,7 @@ SUPPORT: dict[str, Support] = {
     "vonmises": (lambda y: np.abs(y) <= np.pi, "angles from -π to π"),
     **dict.fromkeys(["gamma", "lognormal", "wald", "weibull"], POSITIVE),
     **dict.fromkeys(["exponential", "hurdle_gamma", "hurdle_lognormal"], NOT_NEGATIVE),
+    "piecewise_exponential": NOT_NEGATIVE,
     **{
         prefix + name: COUNT
         for prefix in ("", "hurdle_", "zero_inflated_")

@@ -1,0 +1,244 @@
+"""The piecewise exponential family in Bambi: a baseline by interval, and no intercept."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, ClassVar
+
+import bambi as bmb
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from bambi.backend.utils import get_distribution_from_prior
+from bambi.model_components import DistributionalComponent
+
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.backend.hazard import WithCuts
+from bambi_ppdcpp.backend.versions import constants, label, parent, response
+from bambi_ppdcpp.data.checks import check_full_rank, check_support
+from bambi_ppdcpp.families.cuts import (
+    MIN_EVENTS,
+    PiecewiseExponential,
+    default_cuts,
+    default_prior,
+    interval_labels,
+    occupied_cuts,
+)
+from bambi_ppdcpp.messages import warn
+
+BASELINE = "log_hazard"
+
+
+class PiecewiseFamily(bmb.Family):
+    """One model's family: the user's `settings`, and the `cuts` that its current data gave.
+
+    The parent `mu` is the relative hazard exp(xᵀβ), and `log_hazard` is the baseline.
+    """
+
+    SUPPORTED_LINKS: ClassVar[dict[str, list[str]]] = {"mu": ["log"], BASELINE: ["identity"]}
+
+    def __init__(self, settings: PiecewiseExponential, cuts: Array):
+        self.settings, self.cuts = settings, cuts
+        distribution = WithCuts(tuple(cuts))
+        likelihood = bmb.Likelihood("PiecewiseExponential", ["mu", BASELINE], "mu", distribution)
+        super().__init__(settings.name, likelihood, {"mu": "log", BASELINE: "identity"})
+
+    @property
+    def labels(self) -> list[str]:
+        return interval_labels(self.cuts)
+
+    @staticmethod
+    def transform_backend_eta(eta: Any, kwargs: dict[str, Any]) -> Any:
+        """A formula with no terms leaves the number 0, which lacks the rows."""
+        return eta + pt.zeros(len(kwargs["observed"]))
+
+    @staticmethod
+    def transform_backend_kwargs(kwargs: dict[str, Any]) -> dict[str, Any]:
+        relative, baseline = kwargs.pop("mu"), kwargs.pop(BASELINE)
+        return {**kwargs, "hazard": relative[:, None] * pt.exp(baseline)}
+
+    def posterior_predictive(
+        self, model: bmb.Model, posterior: Any, random_seed: Any = None, **kwargs: Any
+    ) -> xr.DataArray:
+        """Uncensored times, at which the cumulative hazard reaches a unit exponential."""
+        relative = posterior[label(parent(model))].transpose("chain", "draw", ...)
+        baseline = posterior[label(constants(model)[BASELINE])].transpose("chain", "draw", ...)
+        left = np.random.default_rng(random_seed).exponential(1 / relative.to_numpy())
+        time = np.zeros(relative.shape)
+        for interval, width in enumerate(np.diff([0, *self.cuts, np.inf])):
+            rate = np.exp(baseline.to_numpy()[..., [interval]])
+            time += np.clip(left / rate, 0, width)
+            left -= rate * width
+        return relative.copy(data=time)
+
+
+class PiecewiseModel(bmb.Model):
+    """`bambi.Model`, which also takes the piecewise exponential family."""
+
+    family: Any
+    formula: Any
+
+    def _set_family(self, family: Any, link: Any) -> None:
+        if isinstance(family, PiecewiseFamily):  # another model's: these data get their own cuts
+            family = family.settings
+        elif isinstance(family, str) and family == PiecewiseExponential.name:
+            family = PiecewiseExponential()
+        if not isinstance(family, PiecewiseExponential):
+            super()._set_family(family, link)
+            return
+        if link not in (None, "log", {"mu": "log"}):
+            raise ValueError("The piecewise exponential family has the log link. Remove `link`.")
+        if self.formula.additionals:
+            raise ValueError(
+                "The piecewise exponential family takes one formula. Its baseline has one value "
+                "for each interval, and cannot depend on predictors."
+            )
+        self.family = PiecewiseFamily(family, np.zeros(0))
+        # Factors get treatment contrasts only beside an intercept, which is taken out afterwards.
+        self._written, self.formula = self.formula, bmb.Formula(f"{self.formula.main} + 1")
+
+    def _build_priors(self) -> None:
+        if isinstance(self.family, PiecewiseFamily):
+            if parent(self).intercept_term:
+                self.formula = self._written
+                _drop_intercept(parent(self))
+                self.family = _settled_family(self)
+            _check_baseline_prior(constants(self)[BASELINE].prior, self.family.labels)
+        super()._build_priors()
+
+    def set_priors(
+        self, priors: Any = None, common: Any = None, group_specific: Any = None
+    ) -> None:
+        refuse_intercept_prior(self, priors)
+        if isinstance(self.family, PiecewiseFamily) and priors:
+            _check_baseline_prior(priors.get(BASELINE), self.family.labels)
+        super().set_priors(priors, common, group_specific)
+
+    def __str__(self) -> str:
+        text = super().__str__()
+        if not isinstance(self.family, PiecewiseFamily):
+            return text
+        cuts = ", ".join(f"{cut:.4g}" for cut in self.family.cuts) or "none"
+        link = "Link: ".rjust(16)
+        return text.replace(link, f"{'Cuts: ':>16}{cuts}\n{link}", 1)
+
+
+class _WithoutIntercept(DistributionalComponent):
+    """Bambi cannot predict from a formula that has no coefficient."""
+
+    def predict_common(self, posterior: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
+        if self.common_terms:
+            return super().predict_common(posterior, data, *args, **kwargs)
+        offset = np.zeros(len(response(self.spec).data if data is None else data))
+        for term in self.offset_terms.values():
+            offset += np.ravel(term.data if data is None else term.term.eval_new_data(data))
+        no_effect = xr.zeros_like(posterior["chain"] + posterior["draw"], dtype=float)
+        return xr.DataArray(offset, dims="__obs__") + no_effect
+
+
+def _drop_intercept(component: Any) -> None:
+    del component.terms["Intercept"]
+    common = component.design.common
+    del common.terms["Intercept"]
+    column = common.slices.pop("Intercept").start
+    common.design_matrix = np.delete(common.design_matrix, column, axis=1)
+    for name, own in common.slices.items():
+        if own.start > column:
+            common.slices[name] = slice(own.start - 1, own.stop - 1)
+    component.__class__ = _WithoutIntercept
+
+
+def _settled_family(model: bmb.Model) -> PiecewiseFamily:
+    time, status = _times(response(model))
+    terms = parent(model).common_terms.values()
+    X = np.column_stack([np.ones(len(time)), *(term.data for term in terms)])
+    names = [term.name for term in terms for _ in np.atleast_2d(term.data.T)]
+    if np.isfinite(X).all():  # what is not gets its own error afterwards
+        check_full_rank(X, [BASELINE, *names])
+    offset = sum((np.ravel(term.data) for term in parent(model).offset_terms.values()), 0 * time)
+
+    settings = model.family.settings
+    family = PiecewiseFamily(settings, _cuts(settings, time, status == 0))
+    # A left-censored patient had the event too, though at a time that cannot place a cut.
+    mean, sd = default_prior(X[None, :, 1:], time[None], status[None] <= 0, offset[None])
+    family.set_default_priors({BASELINE: bmb.Prior("Normal", mu=mean.item(), sigma=sd.item())})
+    return family
+
+
+def _times(term: Any) -> tuple[Array, Array]:
+    """The current times, and their status: 0 an event, 1 right-censored, −1 left-censored."""
+    data = np.asarray(term.data, dtype=float)
+    if term.categorical or (data.ndim == 2 and not term.is_censored):
+        raise ValueError(
+            f"The piecewise exponential family cannot take the response {term.name!r}. Use "
+            "Surv(time, event), censored(time, status), or a time that is never censored."
+        )
+    time, status = data.T if term.is_censored else (data, np.zeros(len(data)))
+    check_support(PiecewiseExponential.name, time, term.name, "the current data")
+    if not time.any():
+        raise ValueError(f"Every time in {term.name!r} is 0 in the current data. Check the column.")
+    return time, status
+
+
+def _cuts(settings: PiecewiseExponential, time: Array, event: Array) -> Array:
+    if settings.cuts is None:
+        cuts = default_cuts(time[None], event[None], settings.intervals)[0]
+        cuts = cuts[np.isfinite(cuts)]
+        if len(cuts) + 1 < settings.intervals != PiecewiseExponential.intervals:
+            warn(
+                f"The hazard has {len(cuts) + 1} intervals, not {settings.intervals}: each needs "
+                f"{MIN_EVENTS} of the current data's {event.sum()} events, and tied times stay "
+                "together. Ask for fewer, or give `cuts`."
+            )
+        return cuts
+    cuts = occupied_cuts(time, event, np.array(settings.cuts, dtype=float))
+    if lost := [f"{cut:g}" for cut in settings.cuts if cut not in cuts]:
+        warn(
+            f"The cuts at {', '.join(lost)} leave an interval with no event in the current data, "
+            f"so they were dropped. The intervals are {', '.join(interval_labels(cuts))}. Check "
+            "that the cuts and the times have the same unit."
+        )
+    return cuts
+
+
+def refuse_intercept_prior(model: bmb.Model, priors: Any) -> None:
+    """Bambi would pass over it in silence."""
+    if isinstance(model.family, PiecewiseFamily) and "Intercept" in (priors or {}):
+        raise ValueError(
+            f"The piecewise exponential family has no intercept. Set priors={{{BASELINE!r}: ...}} "
+            "in place of 'Intercept'."
+        )
+
+
+def _check_baseline_prior(prior: Any, labels: list[str]) -> None:
+    if prior is None:
+        return
+    if not isinstance(prior, bmb.Prior):
+        raise TypeError(f"The prior on {BASELINE!r} must be a bambi.Prior, not {prior!r}.")
+    for name, value in prior.args.items():
+        if np.ndim(value) == 1 and len(value) not in (1, len(labels)):
+            raise ValueError(
+                f"The prior on {BASELINE!r} has {len(value)} values of `{name}`, for the "
+                f"{len(labels)} intervals {', '.join(labels)}. Give one value, or one for each."
+            )
+
+
+@contextmanager
+def labelled_baseline(model: bmb.Model) -> Iterator[None]:
+    """While PyMC's model is built, make the baseline a vector. Bambi does so only for ordinals."""
+    if not isinstance(model.family, PiecewiseFamily):
+        yield
+        return
+    prior = constants(model)[BASELINE].prior
+    own = prior.dist
+    prior.dist = partial(_by_interval, get_distribution_from_prior(prior), model.family.labels)
+    try:
+        yield
+    finally:
+        prior.dist = own
+
+
+def _by_interval(distribution: Any, labels: list[str], name: str, **arguments: Any) -> Any:
+    pm.modelcontext(None).add_coord(f"{name}_dim", labels)
+    return distribution(name, **arguments, dims=f"{name}_dim")
