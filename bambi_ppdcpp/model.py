@@ -19,7 +19,7 @@ from bambi_ppdcpp.borrowing.apply import check_cap, weigh_studies
 from bambi_ppdcpp.borrowing.normalized import SampledWeight
 from bambi_ppdcpp.borrowing.resolve import resolve
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.data.frames import align, conform
+from bambi_ppdcpp.data.frames import align
 from bambi_ppdcpp.diagnostics.group import borrowing_group
 from bambi_ppdcpp.diagnostics.notes import data_notes, study_notes
 from bambi_ppdcpp.diagnostics.summary import describe_borrowing
@@ -211,27 +211,6 @@ class PowerPriorModel(TwoSourceModel):
         if "sigma" in priors:
             self._known_sigma = None
         self._weigh()
-
-    def predict(
-        self,
-        idata: Result,
-        kind: str = "response_params",
-        data: Any = None,
-        *args: Any,
-        **kwargs: Any,
-    ) -> Result:
-        """Predict the current rows or new `data`, as `bambi.Model.predict` does.
-
-        New data may be spelt as the current data were, before any repair.
-        """
-        if data is not None:
-            data = conform(data, self._designer.current)
-        try:
-            return super().predict(idata, kind, data, *args, **kwargs)
-        except KeyError as error:
-            if data is None or error.args[0] not in set(self._designer.current) - set(data):
-                raise
-            raise ValueError(f"Column {error} is missing from the new data. Add it.") from error
 
     def compute_log_likelihood(
         self, idata: Result, data: pd.DataFrame | None = None, inplace: bool = True

@@ -8,13 +8,20 @@ import numpy as np
 
 from bambi_ppdcpp.backend import priors as backend_priors
 from bambi_ppdcpp.backend.base import CurrentModel
-from bambi_ppdcpp.backend.design import Designer, column_terms
-from bambi_ppdcpp.backend.formula import read_formula
+from bambi_ppdcpp.backend.design import Designer, column_terms, read_design
+from bambi_ppdcpp.backend.results import OBS
 from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.backend.versions import Result, get_group, set_group
 from bambi_ppdcpp.congruence.comparison import Analysis
 from bambi_ppdcpp.data.checks import check_full_rank
-from bambi_ppdcpp.data.frames import CURRENT, align
+from bambi_ppdcpp.data.finding import find
+from bambi_ppdcpp.data.frames import align
+from bambi_ppdcpp.data.later import NEW
+from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.summary import has_stand_ins
+from bambi_ppdcpp.data.tables import as_frame
+from bambi_ppdcpp.design import read_formula
+from bambi_ppdcpp.design.terms import below
 from bambi_ppdcpp.messages import check_choice, check_number
 
 
@@ -50,7 +57,8 @@ class TwoSourceModel(CurrentModel):
             )
         self.data = self._aligned.current.with_other_columns()
 
-        self._designer = Designer(self, frame)
+        self.design = read_design(self, self._usage, frame)
+        self._designer = Designer(self, self.design)
         self._current = self._designer.rows(frame, CURRENT)
         for name, terms in column_terms(self).items():
             X = (self._current.X if name == "X" else self._current.extra[name])[0]
@@ -62,6 +70,43 @@ class TwoSourceModel(CurrentModel):
         if reference:
             backend_priors.set_reference_priors(self, self._current.y)
         self._describe()
+
+    def predict(
+        self,
+        idata: Result,
+        kind: str = "response_params",
+        data: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Result:
+        """Predict the current rows or new `data`, as `bambi.Model.predict` does.
+
+        New data may be spelt as the current data were, before any repair, and may lack levels.
+        """
+        if data is None:
+            return super().predict(idata, kind, None, *args, **kwargs)
+        frame = self.design.predictors(data, trials=kind == "response")
+        try:
+            return super().predict(idata, kind, frame, *args, **kwargs)
+        except KeyError as error:  # only Bambi knows which columns these arguments call for
+            if error.args[0] in set(self.design.current) - set(frame):
+                find(error.args[0], as_frame(data, NEW), NEW, self._usage.columns)
+            raise
+
+    def _compute_likelihood_params(
+        self, idata: Result, data: Any = None, *args: Any, **kwargs: Any
+    ) -> Result:
+        # A function such as B() or C() codes by the levels present, so it is shown them all.
+        compute = super()._compute_likelihood_params
+        if data is None or not len(witnesses := self.design.witnesses):
+            return compute(idata, data, *args, **kwargs)
+        shown = [name for name in witnesses if name in data]
+        idata = compute(idata, below(witnesses[shown], data), *args, **kwargs)
+        posterior = get_group(idata, "posterior")
+        assert posterior is not None
+        own = posterior.isel({OBS: slice(len(witnesses), None)})
+        set_group(idata, "posterior", own.assign_coords({OBS: np.arange(len(data))}))
+        return idata
 
     def _describe(self) -> None:
         """Read the model and its present priors into arrays."""

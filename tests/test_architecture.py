@@ -10,7 +10,7 @@ import bambi_ppdcpp
 PACKAGE = Path(bambi_ppdcpp.__file__).parent
 # A module may import from its own layer, and from those before it.
 LAYERS = [
-    *("version", "messages", "arrays", "datasets", "data", "families", "posterior"),
+    *("version", "messages", "arrays", "datasets", "data", "design", "families", "posterior"),
     *("congruence", "borrowing", "backend", "sources", "diagnostics", "model", "planning"),
     "__init__",
 ]
@@ -34,7 +34,8 @@ def test_a_layer_imports_only_what_comes_before_it(layer):
             if root == "bambi_ppdcpp":
                 assert LAYERS.index(rest.split(".")[0]) <= LAYERS.index(layer), (path.name, name)
             elif layer != "backend":
-                assert root not in ("pymc", "pytensor", "formulae", "arviz"), (path.name, name)
+                assert root not in ("pymc", "pytensor", "arviz"), (path.name, name)
+                assert root != "formulae" or layer == "design", (path.name, name)
                 assert not (root == "bambi" and rest), (path.name, name)
 
 

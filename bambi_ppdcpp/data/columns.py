@@ -1,28 +1,22 @@
-"""Give one column the same type and the same levels in every data set."""
+"""Give one column the same type in every data set: numbers, or a factor."""
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bambi_ppdcpp.data import cells
+from bambi_ppdcpp.data.cells import MAX_CODES, is_text
+from bambi_ppdcpp.data.levels import Declared, Versions, as_factor
+from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.uses import Usage, Use
 from bambi_ppdcpp.messages import listing
 
-# Text with more distinct numbers than this holds measurements, not codes for a factor.
-MAX_CODES = 10
-STATUSES = ["left", "none", "right"]
-
-# One column in each data set, under the name that messages give the set. The current is first.
-Versions = Mapping[str, pd.Series]
-
 
 def reconcile(
-    use: Use, usage: Usage, versions: Versions, is_category: bool, repairs: list[str]
+    use: Use, usage: Usage, versions: Versions, declared: Declared, repairs: list[str]
 ) -> dict[str, pd.Series]:
-    """`is_category` says that the user stored the current column with the category dtype."""
-    other = [label for label, v in versions.items() if not _is_text(v) and not cells.is_numbers(v)]
+    other = [label for label, v in versions.items() if not is_text(v) and not cells.is_numbers(v)]
     if other:
         if use.bare or len(other) < len(versions):
             raise ValueError(
@@ -31,36 +25,29 @@ def reconcile(
             )
         return dict(versions)
     if use.status:
-        return _as_factor(use, usage, versions, repairs, STATUSES)
+        return as_factor(use, usage, versions, declared, repairs)
+    is_category = CURRENT in declared
+    _check_varies(use, versions[CURRENT])
     if _holds_numbers(use, versions, is_category):
-        numbers = {label: _as_numbers(use, label, versions, repairs) for label in versions}
-        if (
-            use.value
-            and usage.family == "bernoulli"
-            and not use.factor
-            and _is_text(next(iter(versions.values())))
-        ):
+        aligned = {label: as_numbers(use, usage, label, versions, repairs) for label in versions}
+        if use.factor:
+            aligned = {label: cells.whole_if_possible(column) for label, column in aligned.items()}
+            levels = as_factor(use, usage, aligned, declared, repairs)
+            aligned = levels if use.category else aligned
+        elif use.value and usage.family == "bernoulli" and is_text(versions[CURRENT]):
             repairs.append(f"column {use.name!r}: the event is 1, or true")
-        if not use.factor:
-            _check_varies(use, next(iter(numbers.values())))
-            return numbers
-        numbers = {label: cells.whole_if_possible(column) for label, column in numbers.items()}
-        levels = _as_factor(use, usage, numbers, repairs)
-        return levels if use.category else numbers
-    for label, column in versions.items():
-        if _is_text(column) and not use.factor:
-            _check_not_misread(use, label, column, is_category)
-    return _as_factor(use, usage, versions, repairs)
-
-
-def _is_text(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype)
+    else:
+        for label, column in versions.items():
+            if is_text(column) and not use.factor:
+                _check_not_misread(use, label, column, is_category)
+        aligned = as_factor(use, usage, versions, declared, repairs)
+    return aligned
 
 
 def _holds_numbers(use: Use, versions: Versions, is_category: bool) -> bool:
-    if use.labels and not use.numeric and _is_text(next(iter(versions.values()))):
+    if use.labels and not use.numeric and is_text(versions[CURRENT]):
         return False
-    if use.numeric or cells.is_numbers(next(iter(versions.values()))):
+    if use.numeric or cells.is_numbers(versions[CURRENT]):
         return True
     if is_category and (use.factor or not use.outcome):
         return False
@@ -75,11 +62,19 @@ def _holds_numbers(use: Use, versions: Versions, is_category: bool) -> bool:
     return boolean or measured or use.outcome or use.transformed
 
 
-def _as_numbers(use: Use, label: str, versions: Versions, repairs: list[str]) -> pd.Series:
+def as_numbers(
+    use: Use, usage: Usage, label: str, versions: Versions, repairs: list[str]
+) -> pd.Series:
     column = versions[label]
-    if _is_text(column):
+    if is_text(column):
         values = column.cat.categories
         unread = [value for value in values if cells.as_number(value) is None]
+        if use.event and len(unread) == len(values) and all(map(is_text, versions.values())):
+            raise ValueError(
+                f"Column {use.name!r} in {label} holds {listing(unread)}, but the event of Surv() "
+                f"must be 1 or true, and 0 or false if censored. "
+                f"{usage.event_advice(use.name, unread)}"
+            )
         numeric = [name for name, other in versions.items() if cells.is_numbers(other)]
         if len(unread) == len(values) and numeric and not any(map(cells.resembles_number, unread)):
             raise ValueError(
@@ -102,12 +97,26 @@ def _as_numbers(use: Use, label: str, versions: Versions, repairs: list[str]) ->
 
 
 def _misread(use: Use, label: str, values: list[Any]) -> ValueError:
-    if any(cells.COMMA.fullmatch(str(value)) for value in values):
-        remedy = "Read the file with decimal=',' (or thousands=',') in pandas.read_csv."
+    commas = [str(value) for value in values if cells.COMMA.fullmatch(str(value))]
+    if commas and all(map(cells.THOUSANDS.fullmatch, commas)):
+        remedy = (
+            f"Read the file with thousands=',' in pandas.read_csv if {commas[0]!r} is "
+            f"{commas[0].replace(',', '')}, or with decimal=',' if the comma is a decimal mark."
+        )
+    elif commas:
+        remedy = "Read the file with decimal=',' in pandas.read_csv."
+    elif any(cells.LIMIT.fullmatch(str(value)) for value in values):
+        instead = "use censored(value, status)" if use.value else "replace them with numbers"
+        remedy = (
+            f"A value beyond a limit is not missing: {instead}. Dropping them (na_values= in "
+            "pandas.read_csv) would remove the most extreme rows."
+        )
+    elif all(map(cells.resembles_number, values)):
+        remedy = "Remove the units or signs, so that only numbers in one unit are left."
     else:
         remedy = (
-            "Replace them with numbers, or mark them as missing (na_values= in pandas.read_csv) "
-            "and pass dropna=True."
+            "Replace them with numbers. If they stand for missing values, mark them so "
+            "(na_values= in pandas.read_csv) and pass dropna=True."
         )
     if use.predictor and not use.numeric:
         remedy += f" If they really are levels of a factor, pass categorical=[{use.name!r}]."
@@ -145,96 +154,4 @@ def _check_varies(use: Use, current: pd.Series) -> None:
             "its effect cannot be estimated from them, and the current data alone define the "
             "model. If this is a single-arm study, a power prior cannot supply the missing arm: "
             f"drop {use.name!r} from the formula and borrow from the same arm only."
-        )
-
-
-def _as_factor(
-    use: Use, usage: Usage, versions: Versions, repairs: list[str], known: list[Any] | None = None
-) -> dict[str, pd.Series]:
-    """Every version as one category type, spelt and ordered as in the current data."""
-    versions = {label: column.astype("category") for label, column in versions.items()}
-    current = next(iter(versions.values()))
-    _check_varies(use, current)
-    level_key = _choose_key(versions)
-    levels = {level_key(level): level for level in known or current.cat.categories}
-    # Zero events leave a binary outcome with one level in the current data.
-    room = 2 if use.value and usage.family == "bernoulli" else len(levels)
-    codes = {}
-    for label, column in versions.items():
-        values = column.cat.categories.tolist()
-        keys = [level_key(value) for value in values]
-        _check_unambiguous(use, label, values, keys)
-        new = {key: value for key, value in zip(keys, values, strict=True) if key not in levels}
-        if len(levels) + len(new) > room and not use.group_only:
-            raise _unknown_levels(use, label, list(new.values()), list(levels.values()))
-        levels |= new
-        respelt = [v for key, v in zip(keys, values, strict=True) if levels[key] != v]
-        if respelt:
-            spelling = listing(levels[level_key(value)] for value in respelt)
-            repairs.append(f"column {use.name!r} in {label}: read {listing(respelt)} as {spelling}")
-        place = {key: position for position, key in enumerate(levels)}
-        positions = np.array([place[key] for key in keys])
-        codes[label] = positions[column.cat.codes.to_numpy()]
-        if use.value and column.cat.ordered and column is not current:
-            _note_order(use, label, current, [levels[key] for key in keys], repairs)
-
-    names = list(levels.values())
-    if len({type(name) for name in names}) > 1:
-        names = [str(name) for name in names]
-    if absent := use.labels - set(names):
-        raise ValueError(
-            f"The formula names the level {listing(absent)}, but column {use.name!r} holds only "
-            f"{listing(names)} in the current and historical data, after trimming. Name one of "
-            "those, or code the column as 0 and 1."
-        )
-    dtype = pd.CategoricalDtype(names, ordered=bool(current.cat.ordered))
-    aligned = {k: pd.Series(pd.Categorical.from_codes(v, dtype=dtype)) for k, v in codes.items()}
-    if not dtype.ordered:
-        aligned = {k: v.cat.reorder_categories(sorted(names)) for k, v in aligned.items()}
-    return aligned
-
-
-def _choose_key(versions: Versions) -> Callable[[Any], Any]:
-    """Levels match by their value as numbers, unless a frame keeps "1.1" and "1.10" apart."""
-    for column in versions.values():
-        values = column.cat.categories
-        if len(set(map(cells.level_key, values))) < len(set(map(cells.text_key, values))):
-            return cells.text_key
-    return cells.level_key
-
-
-def _check_unambiguous(use: Use, label: str, values: list[Any], keys: list[Any]) -> None:
-    twins = pd.Series(keys, dtype=object).duplicated(keep=False)
-    if twins.any():
-        raise ValueError(
-            f"Column {use.name!r} in {label} has levels that differ only in case or spelling: "
-            f"{listing(v for v, twin in zip(values, twins, strict=True) if twin)}. That is "
-            "ambiguous. Spell them alike if they are one level, or rename them if they are not."
-        )
-
-
-def _unknown_levels(use: Use, label: str, new: list[Any], known: list[Any]) -> ValueError:
-    if use.status:
-        return ValueError(
-            f"Column {use.name!r} in {label} holds {listing(new)}, but a censoring status must "
-            "be 'none' (an event), 'right' or 'left'. Recode it, as in "
-            f"data[{use.name!r}].map({{1: 'none', 0: 'right'}})."
-        )
-    remedy = "Recode them to match, or drop those rows."
-    if use.predictor:
-        remedy += f" If they are sites or the like, use a group-specific term: (1|{use.name})."
-    return ValueError(
-        f"Column {use.name!r} in {label} has levels that the current data lack: {listing(new)}. "
-        f"The current data, which define the model, have {listing(known)}. {remedy}"
-    )
-
-
-def _note_order(
-    use: Use, label: str, current: pd.Series, order: list[Any], repairs: list[str]
-) -> None:
-    used = current.cat.categories.tolist()
-    used = used if current.cat.ordered else sorted(used, key=str)
-    if [level for level in used if level in order] != [level for level in order if level in used]:
-        repairs.append(
-            f"column {use.name!r} in {label}: levels put in the current order, {listing(used, 10)}"
         )

@@ -1,7 +1,11 @@
 """How a formula uses its columns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
+
+STATUSES = ["left", "none", "right"]
+ORDINAL_FAMILIES = {"cumulative", "sratio"}
 
 
 @dataclass
@@ -19,6 +23,7 @@ class Use:
     numeric: bool = False  # must be numbers
     transformed: bool = False  # inside a function, so plain numbers in text are numbers
     status: bool = False  # the status of `censored()`
+    event: bool = False  # the event of `Surv()`, as it stands
     amount: bool = False  # a count, exposure or weight, which grows when rows are aggregated
     labels: set[str] = field(default_factory=set)  # levels that the formula spells out
 
@@ -34,3 +39,21 @@ class Usage:
     terms: list[tuple[str, list[str], bool]] = field(default_factory=list)
     categorical: list[Any] = field(default_factory=list)  # Bambi's argument of that name
     binomial: tuple[str, str | int] | None = None  # successes and trials
+    time: str | None = None  # the first argument of `censored()` or `Surv()`, as it is written
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether the outcome is one of several categories, in order or not."""
+        return self.family in {"categorical", *ORDINAL_FAMILIES}
+
+    def event_advice(self, name: str, codes: Iterable[Any]) -> str:
+        """How to write the response. Only the user knows which code of a status is the event."""
+        column = name if name.isidentifier() else f"`{name}`"
+        if name.upper() == "CNSR":
+            return f"In CDISC data CNSR is 0 for an event: write Surv({self.time}, {column} == 0)."
+        codes = [int(c) if isinstance(c, float) and c.is_integer() else c for c in codes]
+        choices = ", or ".join(
+            f"Surv({self.time}, {column} == {code!r}) if {code!r} is an event"
+            for code in sorted(codes, key=str)[:4]
+        )
+        return f"Say which code is the event: write {choices}. Every other code is then censored."

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, pick
-from bambi_ppdcpp.backend.design import is_stateless
 from bambi_ppdcpp.backend.priors import can_rescale, rescale
 from bambi_ppdcpp.congruence.comparison import Analysis
 from bambi_ppdcpp.data.checks import current_space
@@ -111,7 +110,7 @@ def code_batch(model: TwoSourceModel, batch: Batch) -> tuple[Analysis, Array] | 
     the frames differ in their levels, the default priors are unusual, or NUTS is needed.
     """
     spec = model._analysis.spec
-    if not (spec.on_arrays and is_stateless(model) and can_rescale(model, spec, model._current)):
+    if not (spec.on_arrays and model.design.stateless and can_rescale(model, spec, model._current)):
         return None
     stacks = [batch.current, *batch.studies.values()]
     try:

@@ -11,10 +11,10 @@ import xarray as xr
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.design import coefficient_names
-from bambi_ppdcpp.backend.formula import read_formula
 from bambi_ppdcpp.backend.results import find_scalar
 from bambi_ppdcpp.borrowing.apply import check_cap
 from bambi_ppdcpp.borrowing.resolve import as_rule, resolve
+from bambi_ppdcpp.design import read_formula
 from bambi_ppdcpp.messages import check_integer, check_number, listing, progress
 from bambi_ppdcpp.planning.generators import TwoArm
 from bambi_ppdcpp.planning.results import (

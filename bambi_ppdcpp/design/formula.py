@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import bambi as bmb
 import formulae
 from formulae.parser import ParseError
 from formulae.scanner import ScanError
@@ -18,20 +17,24 @@ PROPORTIONS = {"p", "prop", "proportion"}
 WRAPPERS = {"censored", "truncated", "constrained", "weighted"}
 COUNTS = {"c", "counts"}
 NUMERIC = {"scale", "standardize", "center", "bs", "poly", "offset", "log", "log2", "log10", "exp"}
-CATEGORICAL_FAMILIES = {"categorical", "cumulative", "sratio"}
+
+
+def formula_texts(formula: Any) -> list[str]:
+    """The formula of the mean, then those of any other parameters."""
+    if isinstance(formula, str):
+        return [formula]
+    if not hasattr(formula, "get_all_formulas"):
+        raise TypeError(f"`formula` must be a string or a bambi.Formula, not {type(formula)}.")
+    return list(formula.get_all_formulas())
 
 
 def read_formula(
     formula: Any, family: Any, categorical: Any, extra_namespace: Mapping[str, Any] | None
 ) -> Usage:
-    if isinstance(formula, str):
-        formula = bmb.Formula(formula)
-    if not isinstance(formula, bmb.Formula):
-        raise TypeError(f"`formula` must be a string or a bambi.Formula, not {type(formula)}.")
     if not isinstance(extra_namespace, Mapping | None):
         raise TypeError("`extra_namespace` must be a dictionary.")
     reader = _Reader(Usage(getattr(family, "name", family)), extra_namespace or {})
-    for number, text in enumerate(formula.get_all_formulas()):
+    for number, text in enumerate(formula_texts(formula)):
         try:
             description = formulae.model_description(text)
         except (ParseError, ScanError) as error:
@@ -63,7 +66,6 @@ class _Reader:
         # Bambi looks up names where it was called from, which here is the user's code.
         frame = calling_frame()[0]
         self.scope = {**frame.f_globals, **frame.f_locals, **extra_namespace}
-        usage.namespace.update(extra_namespace)
 
     def use(self, name: str) -> Use:
         return self.usage.columns.setdefault(name, Use(name))
@@ -142,7 +144,7 @@ class _Reader:
         if not hasattr(component, "call"):
             uses[0].labels |= {component.reference} - {None}
             uses[0].value = True
-            if family in CATEGORICAL_FAMILIES or component.reference is not None:
+            if self.usage.has_scale or component.reference is not None:
                 uses[0].factor = uses[0].category = True
             uses[0].numeric = family != "bernoulli" and not uses[0].factor
             return
@@ -150,6 +152,8 @@ class _Reader:
         if call.callee not in PROPORTIONS | WRAPPERS | COUNTS:
             return
         arguments = [*call.args, *call.kwargs.values()]
+        if call.callee == "censored":
+            self.usage.time = str(arguments[0])
         if call.callee == "censored" and len(arguments) == 3:
             raise ValueError(
                 "Bambi's likelihood ignores the upper end of censored(left, right, status), so "

@@ -1,0 +1,131 @@
+"""The one object that codes every frame of an analysis."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.data.cells import MAX_CODES
+from bambi_ppdcpp.data.checks import check_outcome
+from bambi_ppdcpp.data.finding import matches
+from bambi_ppdcpp.data.later import NEW, conform
+from bambi_ppdcpp.data.tables import as_frame
+from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.design.response import Response
+from bambi_ppdcpp.design.terms import Part, Regression
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Levels, the event, the ordinal scale and the columns of the design, fixed once.
+
+    The history, new data and simulated trials are all coded by it, so a level that one of them
+    lacks changes nothing. It pickles with cloudpickle, and needs neither Bambi nor PyMC.
+
+    Attributes
+    ----------
+    current : pandas.DataFrame
+        The formula's columns in the current data. A factor's categories are the design's levels.
+    basis : pandas.DataFrame
+        The same, followed by a made-up row for each level that only other data show.
+    names : tuple of str
+        The columns of the mean's design, named as ArviZ's summaries name them, before any alias.
+    terms : mapping
+        The term that each column belongs to: under "X" for the mean, and under "X sigma" and
+        the like for other parameters with a formula.
+    single_arm : tuple of str
+        The terms that the current data cannot estimate without the history, because they hold
+        something that is constant there.
+    new_groups : dict
+        For each grouping factor, the labels that the current data lack, in the order in which
+        they were met. It only grows, so rows that were coded earlier keep their meaning.
+    """
+
+    usage: Usage
+    current: pd.DataFrame
+    basis: pd.DataFrame
+    response: Response
+    regressions: tuple[Regression, ...]
+    names: tuple[str, ...]
+    terms: Mapping[str, tuple[str, ...]]
+    single_arm: tuple[str, ...] = ()
+    new_groups: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def event(self) -> Any:
+        """The level that a binary outcome codes as 1, or None for any other outcome."""
+        return self.response.event
+
+    @property
+    def levels(self) -> list[Any] | None:
+        """The levels of an outcome that has any, in order."""
+        return self.response.part.levels
+
+    @property
+    def plain_response(self) -> bool:
+        """Whether the response is a column as it stands, with no function around it."""
+        return self.response.part.call is None
+
+    @property
+    def parts(self) -> list[Part]:
+        """The variables and calls on the right side of every formula."""
+        return [part for regression in self.regressions for part in regression.parts]
+
+    @property
+    def stateless(self) -> bool:
+        """Whether the coding rests on levels alone, unlike that of `scale()` or a spline."""
+        return all(part.call.stateless for part in (self.response.part, *self.parts) if part.call)
+
+    def conform(self, frame: Any, label: str = NEW) -> pd.DataFrame:
+        """A copy of a raw frame, with the formula's columns spelt and typed as the design's.
+
+        Each factor declares all the design's levels, whether or not the frame shows them.
+        """
+        return conform(self.usage, self.current, frame, label)
+
+    def predictors(self, table: Any, *, trials: bool) -> pd.DataFrame:
+        """What a prediction may need of new data: the predictors there, and perhaps the trials."""
+        frame, uses = as_frame(table, NEW), self.usage.columns
+        successes = self.usage.binomial[0] if self.usage.binomial else None
+        counted = trials and (successes is not None or self.response.total is not None)
+        wanted = [
+            name
+            for name in self.current
+            if uses[name].predictor or (counted and name != successes)
+            if matches(name, frame)
+        ]
+        frame = conform(self.usage, self.current[wanted], frame, NEW, any_level=True)[wanted]
+        if counted and successes not in (None, *wanted):
+            frame = frame.assign(**{str(successes): 0})  # Bambi reads them, but does not use them
+        return frame
+
+    @cached_property
+    def witnesses(self) -> pd.DataFrame:
+        """A few rows that show each call in the formula all the levels that it has seen."""
+        calls = [part.call for part in self.parts if part.call and part.call.expected.ndim == 1]
+        positions: set[int] = set()
+        for call in calls:
+            first = np.flatnonzero(~pd.Series(call.expected).duplicated())
+            if len(first) <= MAX_CODES or any(p.call is call and p.levels for p in self.parts):
+                positions.update(first)
+        return self.basis.iloc[sorted(positions)]
+
+    def code(self, frame: Any, label: str = NEW) -> Rows:
+        """The rows of a raw frame. Gaps and unknown levels raise a ValueError."""
+        frame = self.conform(frame, label)
+        check_outcome(self.usage, frame[list(self.current)], label)
+        return self.rows(frame, label)
+
+    def rows(self, frame: pd.DataFrame, label: str) -> Rows:
+        """The rows of an aligned frame, as one trial. `label` names the frame in messages."""
+        arrays: dict[str, Array] = {}
+        for regression in self.regressions:
+            arrays |= regression.arrays(frame, label, self.new_groups)
+        arrays |= self.response.arrays(frame, label)
+        arrays = {name: values[None] for name, values in arrays.items()}
+        X, y, offset, size = (arrays.pop(name) for name in ("X", "y", "offset X", "size"))
+        return Rows(X, y, offset, size, arrays)

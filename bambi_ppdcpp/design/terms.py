@@ -1,0 +1,220 @@
+"""A formula's terms, with their coding fixed, evaluated on any rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulae.categorical import CategoricalBox
+from formulae.environment import Environment
+from formulae.transforms import Offset, Proportion
+
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.data.checks import check_finite
+from bambi_ppdcpp.design.functions import without_bambi
+from bambi_ppdcpp.messages import listing
+
+
+def nodes(node: Any) -> Iterator[Any]:
+    """A call, and everything in its arguments."""
+    yield node
+    for child in (*getattr(node, "args", ()), *getattr(node, "kwargs", {}).values()):
+        yield from nodes(child)
+
+
+def evaluate(call: Any, frame: pd.DataFrame, env: Environment) -> Array:
+    """A call's values before any coding."""
+    with np.errstate(all="ignore"):
+        values = call.eval(frame, env)
+    if isinstance(values, CategoricalBox):
+        return values.data
+    if isinstance(values, Offset):
+        return np.broadcast_to(values.x, len(frame))
+    return np.asarray(values.eval() if isinstance(values, Proportion) else values)
+
+
+def below(top: pd.DataFrame, bottom: pd.DataFrame) -> pd.DataFrame:
+    """The columns of `top`, continued by the rows of `bottom`."""
+    columns = {}
+    for name, upper in top.items():
+        lower = bottom[name]
+        categories = upper.dtype == "category" and lower.dtype == "category"
+        if categories and upper.cat.categories.isin(lower.cat.categories).all():
+            joined = pd.concat([upper.astype(lower.dtype), lower], ignore_index=True)
+            columns[name] = joined.cat.remove_unused_categories()
+        else:
+            columns[name] = pd.concat([upper, lower], ignore_index=True)
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(top) + len(bottom)), copy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A function of columns.
+
+    New rows are evaluated below the `basis`. A function that needs every level then finds them,
+    and one that depends on the whole column gives itself away by changing the basis's values.
+    """
+
+    call: Any
+    env: Environment
+    basis: pd.DataFrame
+    expected: Array
+
+    @classmethod
+    def of(cls, component: Any, basis: pd.DataFrame) -> "Call":
+        """Keep only the columns and the Python names that one of formulae's calls uses."""
+        found = list(nodes(component.call))
+        variables = {node.name for node in found if hasattr(node, "name")}
+        functions = {node.callee.split(".")[0] for node in found if hasattr(node, "callee")}
+        names = functions | (variables - set(basis))
+        env = Environment([{name: without_bambi(component.env.namespace[name]) for name in names}])
+        basis = basis[[name for name in basis if name in variables]]
+        return cls(component.call, env, basis, evaluate(component.call, basis, env))
+
+    @property
+    def stateless(self) -> bool:
+        return all(getattr(node, "stateful_transform", None) is None for node in nodes(self.call))
+
+    def values(self, frame: pd.DataFrame, label: str) -> Array:
+        name, n = str(self.call), len(self.basis)
+        try:
+            values = evaluate(self.call, below(self.basis, frame), self.env)
+        except (ValueError, TypeError, KeyError, AssertionError) as error:
+            raise ValueError(
+                f"The term {name!r} cannot be evaluated on {label}: {error} Give its columns the "
+                "same types and levels as in the current data."
+            ) from error
+        if len(values) != n + len(frame) or not _same(values[:n], self.expected):
+            raise ValueError(
+                f"The term {name!r} depends on more than its own row, so it would mean something "
+                f"else in {label}. Use center() or scale(), which keep the current data's "
+                "values, or compute the column in every frame beforehand."
+            )
+        return values[n:]
+
+
+def _same(a: Array, b: Array) -> bool:
+    if a.shape == b.shape and "f" in (a.dtype.kind, b.dtype.kind) and a.dtype != object != b.dtype:
+        return np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
+    return np.array_equal(a, b)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One variable or call in a term. A factor has levels, and a row of `contrast` for each."""
+
+    name: str
+    call: Call | None
+    levels: list[Any] | None
+    contrast: Array | None
+
+    @classmethod
+    def of(cls, component: Any, basis: pd.DataFrame, *, coded: bool = True) -> "Part":
+        call = Call.of(component, basis) if hasattr(component, "call") else None
+        contrast = getattr(component.contrast_matrix, "matrix", None) if coded else None
+        return cls(component.name, call, component.levels, contrast)
+
+    def values(self, frame: pd.DataFrame, label: str) -> Any:
+        return frame[self.name] if self.call is None else self.call.values(frame, label)
+
+    def positions(self, values: Any) -> Array:
+        """Each value's place among the levels, or -1."""
+        return pd.Index(self.levels).get_indexer(values)
+
+    def columns(self, frame: pd.DataFrame, label: str) -> Array:
+        values = self.values(frame, label)
+        if self.contrast is None:
+            return np.asarray(values, dtype=float).reshape(len(frame), -1)
+        positions = self.positions(values)
+        if np.any(positions < 0):
+            raise ValueError(
+                f"The term {self.name!r} in {label} has levels that the current data lack: "
+                f"{listing(pd.unique(values[positions < 0]))}. The model knows only "
+                f"{listing(self.levels or [])}. Recode them to match."
+            )
+        return self.contrast.astype(float)[positions]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The product of its parts. The intercept has none."""
+
+    name: str
+    parts: tuple[Part, ...]
+
+    @classmethod
+    def of(cls, term: Any, basis: pd.DataFrame) -> "Term":
+        return cls(term.name, tuple(Part.of(c, basis) for c in getattr(term, "components", [])))
+
+    def columns(self, frame: pd.DataFrame, label: str) -> Array:
+        factors = [part.columns(frame, label) for part in self.parts]
+        with np.errstate(all="ignore"):
+            values = reduce(_interact, factors) if factors else np.ones((len(frame), 1))
+        check_finite(values, [self.name] * values.shape[1], label)
+        return values
+
+
+def _interact(left: Array, right: Array) -> Array:
+    """Every column of `left` times every column of `right`, the latter varying fastest."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupTerm:
+    """A group-specific term, `slope|factor`."""
+
+    name: str
+    slope: Term
+    factor: Term
+
+    @classmethod
+    def of(cls, name: str, term: Any, basis: pd.DataFrame) -> "GroupTerm":
+        parts = tuple(Part.of(c, basis, coded=False) for c in term.factor.components)
+        return cls(name, Term.of(term.expr, basis), Term(term.factor.name, parts))
+
+    def groups(self, frame: pd.DataFrame, label: str, new_groups: dict[str, list[str]]) -> Array:
+        """Each row's group: Bambi's number for a current one, and later numbers for new ones."""
+        parts = self.factor.parts
+        values = [pd.Series(part.values(frame, label)).reset_index(drop=True) for part in parts]
+        codes = [part.positions(column) for part, column in zip(parts, values, strict=True)]
+        shape = [len(part.levels or []) for part in parts]
+        index = np.ravel_multi_index(tuple(np.maximum(codes, 0)), shape)
+        if (new := np.min(codes, axis=0) < 0).any():
+            first, *others = (column[new].astype(str) for column in values)
+            labels = first.str.cat(others, sep=":") if others else first
+            known = new_groups.setdefault(self.factor.name, [])
+            known += sorted(set(labels.unique()) - set(known))
+            index[new] = np.prod(shape) + pd.Index(known).get_indexer(labels)
+        return index
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The formula of one parameter of the likelihood."""
+
+    key: str  # the name of its design in `Rows`
+    common: list[Term] = field(default_factory=list)
+    offsets: list[Term] = field(default_factory=list)
+    groups: list[GroupTerm] = field(default_factory=list)
+
+    @property
+    def parts(self) -> list[Part]:
+        terms = [*self.common, *self.offsets]
+        terms += [term for group in self.groups for term in (group.slope, group.factor)]
+        return [part for term in terms for part in term.parts]
+
+    def arrays(
+        self, frame: pd.DataFrame, label: str, new_groups: dict[str, list[str]]
+    ) -> dict[str, Array]:
+        def side_by_side(terms: list[Term]) -> Array:
+            columns = [term.columns(frame, label) for term in terms]
+            return np.concatenate([np.empty((len(frame), 0)), *columns], axis=1)
+
+        arrays = {self.key: side_by_side(self.common)}
+        arrays[f"offset {self.key}"] = side_by_side(self.offsets).sum(axis=1)
+        for term in self.groups:
+            arrays[f"slope {term.name}"] = term.slope.columns(frame, label)
+            arrays[f"group {term.name}"] = term.groups(frame, label, new_groups)
+        return arrays
