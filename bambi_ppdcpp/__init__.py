@@ -15,6 +15,7 @@ from bambi_ppdcpp.borrowing.protocol import Rule
 from bambi_ppdcpp.congruence.calibration import Calibration
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.data.summary import from_summary
+from bambi_ppdcpp.diagnostics.balance import balance, plot_balance
 from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
 from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
 from bambi_ppdcpp.diagnostics.summary import summarize
@@ -23,6 +24,7 @@ from bambi_ppdcpp.messages import BorrowingWarning
 from bambi_ppdcpp.model import PowerPriorModel
 from bambi_ppdcpp.planning.plots import plot_operating_characteristics
 from bambi_ppdcpp.version import __version__
+from bambi_ppdcpp.weighting import Propensity
 
 __all__ = [
     "CPP",
@@ -35,12 +37,15 @@ __all__ = [
     "Normalized",
     "PiecewiseExponential",
     "PowerPriorModel",
+    "Propensity",
     "Rule",
     "TestThenPool",
     "__version__",
+    "balance",
     "datasets",
     "from_summary",
     "planning",
+    "plot_balance",
     "plot_borrowing",
     "plot_calibration",
     "plot_operating_characteristics",

@@ -101,7 +101,7 @@ class PowerPriorModel(TwoSourceModel):
         )
         self._rules = resolve(borrow, self._aligned.studies)
         self._max_borrowed = max_borrowed
-        self._notes = data_notes(self._usage, self._aligned)
+        self._notes = self._weighting.with_notes(data_notes(self._usage, self._aligned))
         if self._aligned.repairs:
             warn("The data were repaired:\n- " + "\n- ".join(self._aligned.repairs))
         for note in (note for notes in self._notes.values() for note in notes):
@@ -119,7 +119,7 @@ class PowerPriorModel(TwoSourceModel):
         notes = {name: self._notes[name] + found[name] for name in found}
         self._borrowing = borrowing_group(
             self._usage, self._aligned, comparisons, self._rules, weights, notes, self._max_borrowed
-        )
+        ).assign(self._weighting.variables())
         for note in dict.fromkeys(note for notes in found.values() for note in notes):
             warn(note)
 

@@ -23,6 +23,7 @@ from bambi_ppdcpp.data.tables import as_frame
 from bambi_ppdcpp.design import read_formula
 from bambi_ppdcpp.design.terms import below
 from bambi_ppdcpp.messages import check_choice, check_number
+from bambi_ppdcpp.weighting import CaseWeights
 
 
 class TwoSourceModel(CurrentModel):
@@ -34,6 +35,7 @@ class TwoSourceModel(CurrentModel):
         current: Any,
         historical: Any,
         *,
+        case_weights: Any = None,
         known_sigma: Any = None,
         progressbar: bool = False,
         priors: Any = None,
@@ -43,7 +45,10 @@ class TwoSourceModel(CurrentModel):
     ):
         family = bambi_kwargs.get("family", "gaussian")
         self._usage = read_formula(formula, family, categorical, extra_namespace)
-        self._aligned = align(self._usage, current, historical, bambi_kwargs.get("dropna", False))
+        cases = CaseWeights.of(case_weights, historical, self._usage, categorical, extra_namespace)
+        dropna = bambi_kwargs.get("dropna", False)
+        self._aligned = align(self._usage, current, historical, dropna, cases.complete_rows)
+        self.case_weights = cases.settled(self._aligned.studies)
         self._progressbar = progressbar
         frame = self._aligned.current.frame
         reference = is_reference(priors)
@@ -67,6 +72,8 @@ class TwoSourceModel(CurrentModel):
             name: self._designer.rows(source.frame, source.label)
             for name, source in self._aligned.studies.items()
         }
+        self._weighting = self.case_weights.weigh(self._aligned, self._current, self._studies)
+        self._studies = self._weighting.attach(self._studies)
         if reference:
             backend_priors.set_reference_priors(self, self._current.y)
         self._describe()

@@ -11,8 +11,8 @@ PACKAGE = Path(bambi_ppdcpp.__file__).parent
 # A module may import from its own layer, and from those before it.
 LAYERS = [
     *("version", "messages", "arrays", "datasets", "data", "design", "families", "posterior"),
-    *("congruence", "borrowing", "backend", "sources", "diagnostics", "model", "planning"),
-    "__init__",
+    *("weighting", "congruence", "borrowing", "backend", "sources", "diagnostics", "model"),
+    *("planning", "__init__"),
 ]
 
 
@@ -35,7 +35,7 @@ def test_a_layer_imports_only_what_comes_before_it(layer):
                 assert LAYERS.index(rest.split(".")[0]) <= LAYERS.index(layer), (path.name, name)
             elif layer != "backend":
                 assert root not in ("pymc", "pytensor", "arviz"), (path.name, name)
-                assert root != "formulae" or layer == "design", (path.name, name)
+                assert root != "formulae" or layer in ("design", "weighting"), (path.name, name)
                 assert not (root == "bambi" and rest), (path.name, name)
 
 

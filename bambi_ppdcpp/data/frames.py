@@ -1,12 +1,13 @@
 """Find the formula's columns in every frame, settle missing rows, and align what is left."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 import pandas as pd
 
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells, checks, gaps
 from bambi_ppdcpp.data.columns import reconcile
 from bambi_ppdcpp.data.dates import check_dates
@@ -42,7 +43,13 @@ def name_studies(historical: Any) -> dict[str, Any]:
     return studies
 
 
-def align(usage: Usage, current: Any, historical: Any, dropna: bool) -> Aligned:
+def align(
+    usage: Usage,
+    current: Any,
+    historical: Any,
+    dropna: bool,
+    complete_rows: Callable[[Source, bool, list[str]], Array] = gaps.complete_rows,
+) -> Aligned:
     """Line up the frames. The user's own are never changed."""
     studies = name_studies(historical)
     tables = {CURRENT: current} | {describe_study(name): table for name, table in studies.items()}
@@ -54,7 +61,7 @@ def align(usage: Usage, current: Any, historical: Any, dropna: bool) -> Aligned:
     for use in uses:
         gaps.check_flag(use, usage, sources)
     for source in sources:
-        source.keep(gaps.complete_rows(source, dropna, repairs))
+        source.keep(complete_rows(source, dropna, repairs))
 
     def versions(use: Use) -> dict[str, pd.Series]:
         return {source.label: source.frame[use.name] for source in sources}

@@ -1,0 +1,120 @@
+"""What case weights did in one analysis: the weights, the balance, and the warnings."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.data import cells
+
+# A standardised difference above this counts as imbalance.
+BALANCED = 0.1
+
+
+@dataclass(frozen=True)
+class StudyWeights:
+    method: str
+    weight: Array  # of each row that is kept
+    effective_size: float
+    # Each covariate's standardised difference, before and after.
+    differences: Mapping[str, tuple[float, float]]
+    notes: list[str] = field(default_factory=list)
+    # Only from a score: the probability of being current, and the rows that were trimmed.
+    current_score: Array | float = np.nan
+    historical_score: Array | float = np.nan
+    n_trimmed: int = 0
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Every study's case weights. It is empty if the model has none."""
+
+    studies: Mapping[str, StudyWeights] = field(default_factory=dict)
+    n_current: int = 0
+
+    def attach(self, studies: Mapping[str, Rows]) -> dict[str, Rows]:
+        """The rows, with `extra["case_weight"]` where a study has weights."""
+        weighted = {
+            name: with_case_weight(studies[name], found.weight[None])
+            for name, found in self.studies.items()
+            if found.method != "none"
+        }
+        return {**studies, **weighted}
+
+    def with_notes(self, notes: Mapping[str, list[str]]) -> dict[str, list[str]]:
+        """Each study's warnings, followed by those about its weights."""
+        own = {name: study.notes for name, study in self.studies.items()}
+        return {name: list(dict.fromkeys([*notes[name], *own.get(name, [])])) for name in notes}
+
+    def variables(self) -> dict[str, Any]:
+        """What the `borrowing` group gains, for `Dataset.assign`."""
+        if not self.studies:
+            return {}
+        studies = list(self.studies.values())
+        names = list(dict.fromkeys(name for s in studies for name in s.differences))
+        pairs = [[s.differences.get(name, (np.nan, np.nan)) for name in names] for s in studies]
+        table = np.reshape(pairs, (len(studies), len(names), 2))
+        current = [np.broadcast_to(s.current_score, self.n_current) for s in studies]
+        historical = [np.broadcast_to(s.historical_score, len(s.weight)) for s in studies]
+        found: dict[str, Any] = {
+            "case_weight": ("historical_obs", np.concatenate([s.weight for s in studies])),
+            "case_weight_method": ("study", [s.method for s in studies]),
+            "effective_size": ("study", [s.effective_size for s in studies]),
+            "n_trimmed": ("study", [s.n_trimmed for s in studies]),
+            "propensity_current": (("study", "current_obs"), np.stack(current)),
+            "propensity_historical": ("historical_obs", np.concatenate(historical)),
+        }
+        if names:  # netCDF takes a dimension of length 0 for an unlimited one
+            found["balance_covariate"] = names
+            found["difference_before"] = ("study", "balance_covariate"), table[..., 0]
+            found["difference_after"] = ("study", "balance_covariate"), table[..., 1]
+        return found
+
+
+def with_case_weight(rows: Rows, weight: Array) -> Rows:
+    return Rows(rows.X, rows.y, rows.offset, rows.size, {**rows.extra, "case_weight": weight})
+
+
+def differences(
+    both: pd.DataFrame, factors: set[str], count: Array, weight: Array
+) -> dict[str, tuple[float, float]]:
+    """(current mean − historical mean) / √(mean of the two unweighted variances).
+
+    `both` holds the current rows and then the historical ones, which `weight` is for.
+    """
+    n = len(both) - len(weight)
+    found = {}
+    for name, values in _covariates(both, factors):
+        now, past = _moments(values[:n], count[:n]), _moments(values[n:], count[n:])
+        means = np.array([past[0], np.average(values[n:], weights=count[n:] * weight)])
+        if np.ptp(values) == 0:
+            found[name] = 0.0, 0.0
+            continue
+        with np.errstate(divide="ignore"):
+            before, after = (now[0] - means) / np.sqrt((now[1] + past[1]) / 2)
+        found[name] = float(before), float(after)
+    return found
+
+
+def _moments(values: Array, count: Array) -> tuple[float, float]:
+    mean = np.average(values, weights=count)
+    # Weights that sum to under 2 are not frequencies, and get no correction.
+    total = count.sum() - 1 if count.sum() >= 2 else count.sum()
+    return float(mean), float(count @ (values - mean) ** 2 / total)
+
+
+def _covariates(both: pd.DataFrame, factors: set[str]) -> Iterator[tuple[str, Array]]:
+    """Numbers as they are, and each level of a factor. Of two levels, one says it all."""
+    for name, column in both.items():
+        if cells.is_numbers(column) and name not in factors:
+            yield str(name), column.to_numpy(dtype=float)
+        elif column.dtype.kind in "mM":
+            yield str(name), (column - column.min()).dt.total_seconds().to_numpy()
+        else:
+            column = column.astype("category")
+            levels = column.cat.categories
+            for level in levels[1:] if len(levels) == 2 else levels:
+                yield f"{name}[{level}]", (column == level).to_numpy(dtype=float)
