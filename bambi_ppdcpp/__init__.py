@@ -2,42 +2,57 @@
 
 The names below, and those in the `__all__` of `planning` and `datasets`, are the public
 interface. Other modules may change in any release.
+
+Each is imported when it is first used, so that a simulation's workers never wait for PyMC.
 """
 
-from bambi_ppdcpp import datasets, planning
-from bambi_ppdcpp.borrowing.cpp import CPP
-from bambi_ppdcpp.borrowing.elastic import ElasticPP
-from bambi_ppdcpp.borrowing.empirical_bayes import EmpiricalBayes
-from bambi_ppdcpp.borrowing.equivalence import TestThenPool
-from bambi_ppdcpp.borrowing.normalized import Normalized
-from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
-from bambi_ppdcpp.borrowing.protocol import Rule
-from bambi_ppdcpp.congruence.calibration import Calibration
-from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.data.summary import from_summary
-from bambi_ppdcpp.diagnostics.balance import balance, plot_balance
-from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
-from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
-from bambi_ppdcpp.diagnostics.summary import summarize
-from bambi_ppdcpp.families.cuts import PiecewiseExponential
-from bambi_ppdcpp.messages import BorrowingWarning
-from bambi_ppdcpp.model import PowerPriorModel
-from bambi_ppdcpp.planning.plots import plot_operating_characteristics
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from bambi_ppdcpp.version import __version__
-from bambi_ppdcpp.weighting import Propensity
+
+if TYPE_CHECKING:
+    from bambi_ppdcpp import datasets, planning
+    from bambi_ppdcpp.borrowing.commensurate import Commensurate
+    from bambi_ppdcpp.borrowing.cpp import CPP
+    from bambi_ppdcpp.borrowing.elastic import ElasticPP
+    from bambi_ppdcpp.borrowing.empirical_bayes import EmpiricalBayes
+    from bambi_ppdcpp.borrowing.equivalence import TestThenPool
+    from bambi_ppdcpp.borrowing.meta_analytic import MetaAnalytic
+    from bambi_ppdcpp.borrowing.normalized import Normalized
+    from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
+    from bambi_ppdcpp.borrowing.protocol import Rule
+    from bambi_ppdcpp.borrowing.robust import Robust
+    from bambi_ppdcpp.borrowing.sam import SAM
+    from bambi_ppdcpp.congruence.calibration import Calibration
+    from bambi_ppdcpp.congruence.comparison import Comparison
+    from bambi_ppdcpp.data.summary import from_summary
+    from bambi_ppdcpp.diagnostics.balance import balance, plot_balance
+    from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
+    from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
+    from bambi_ppdcpp.diagnostics.summary import summarize
+    from bambi_ppdcpp.families.cuts import PiecewiseExponential
+    from bambi_ppdcpp.messages import BorrowingWarning
+    from bambi_ppdcpp.model import PowerPriorModel
+    from bambi_ppdcpp.planning.plots import plot_operating_characteristics
+    from bambi_ppdcpp.weighting import Propensity
 
 __all__ = [
     "CPP",
     "PPDCPP",
+    "SAM",
     "BorrowingWarning",
     "Calibration",
+    "Commensurate",
     "Comparison",
     "ElasticPP",
     "EmpiricalBayes",
+    "MetaAnalytic",
     "Normalized",
     "PiecewiseExponential",
     "PowerPriorModel",
     "Propensity",
+    "Robust",
     "Rule",
     "TestThenPool",
     "__version__",
@@ -53,3 +68,43 @@ __all__ = [
     "sensitivity",
     "summarize",
 ]
+_HOMES = {
+    "Commensurate": "borrowing.commensurate",
+    "CPP": "borrowing.cpp",
+    "ElasticPP": "borrowing.elastic",
+    "EmpiricalBayes": "borrowing.empirical_bayes",
+    "TestThenPool": "borrowing.equivalence",
+    "MetaAnalytic": "borrowing.meta_analytic",
+    "Normalized": "borrowing.normalized",
+    "PPDCPP": "borrowing.ppdcpp",
+    "Rule": "borrowing.protocol",
+    "Robust": "borrowing.robust",
+    "SAM": "borrowing.sam",
+    "Calibration": "congruence.calibration",
+    "Comparison": "congruence.comparison",
+    "from_summary": "data.summary",
+    "balance": "diagnostics.balance",
+    "plot_balance": "diagnostics.balance",
+    "plot_borrowing": "diagnostics.plots",
+    "plot_calibration": "diagnostics.plots",
+    "plot_sensitivity": "diagnostics.plots",
+    "sensitivity": "diagnostics.sensitivity",
+    "summarize": "diagnostics.summary",
+    "PiecewiseExponential": "families.cuts",
+    "BorrowingWarning": "messages",
+    "PowerPriorModel": "model",
+    "plot_operating_characteristics": "planning.plots",
+    "Propensity": "weighting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

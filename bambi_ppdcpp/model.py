@@ -4,6 +4,7 @@ import inspect
 import logging
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, Literal
 
 import bambi as bmb
@@ -11,26 +12,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bambi_ppdcpp.backend import results, workflows
-from bambi_ppdcpp.backend.potential import add_rows
+from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.backend import predictive, workflows
+from bambi_ppdcpp.backend.describe import parameter_names
 from bambi_ppdcpp.backend.priors import drawable_priors, set_reference_priors
+from bambi_ppdcpp.backend.results import mix_in
 from bambi_ppdcpp.backend.versions import Result, get_group, make_result, set_group
-from bambi_ppdcpp.borrowing.apply import check_cap, weigh_studies
-from bambi_ppdcpp.borrowing.normalized import SampledWeight
+from bambi_ppdcpp.borrowing.method import History, check_cap
 from bambi_ppdcpp.borrowing.resolve import resolve
-from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.data.frames import align
 from bambi_ppdcpp.diagnostics.group import borrowing_group
 from bambi_ppdcpp.diagnostics.notes import data_notes, study_notes
 from bambi_ppdcpp.diagnostics.summary import describe_borrowing
-from bambi_ppdcpp.messages import check_choice, check_integer, warn
-from bambi_ppdcpp.posterior.weighted import Part, check_proper, exact_posterior, whole
+from bambi_ppdcpp.fitting import draw_power_prior, fit_on_arrays, seed_attrs
+from bambi_ppdcpp.messages import check_choice, warn
+from bambi_ppdcpp.posterior.engine import check_proper
 from bambi_ppdcpp.sources import TwoSourceModel, is_reference, with_known_sigma
 
 _log = logging.getLogger("bambi")
 _BAMBI_FIT = inspect.signature(bmb.Model.fit)
-# Sampler settings that mean nothing to an exact fit, so that one call can serve both methods.
-_SAMPLER_SETTINGS = {"progressbar", "target_accept", "nuts_sampler_kwargs", "nuts", "idata_kwargs"}
 
 
 class PowerPriorModel(TwoSourceModel):
@@ -52,6 +52,7 @@ class PowerPriorModel(TwoSourceModel):
         How α is chosen: "ppdcpp" (one α for each study), "ppdcpp-pw" (one for each row), the
         paper's "ppdcpp-{thm,sim,pw}-{lik,obs}", "none", "pool", a number, one number per row (a
         Series aligns by index), a rule such as `PPDCPP`, or a mapping from study to any of these.
+        `MetaAnalytic`, `Commensurate`, `Robust` and `SAM` take the whole history together.
     max_borrowed : float or "current", optional
         Scale all weights down so that at most this many observations are borrowed. "current"
         is the number of comparable current ones.
@@ -99,7 +100,7 @@ class PowerPriorModel(TwoSourceModel):
             progressbar=progressbar,
             **bambi_kwargs,
         )
-        self._rules = resolve(borrow, self._aligned.studies)
+        self._method = resolve(borrow, self._aligned.studies)
         self._max_borrowed = max_borrowed
         self._notes = self._weighting.with_notes(data_notes(self._usage, self._aligned))
         if self._aligned.repairs:
@@ -111,15 +112,12 @@ class PowerPriorModel(TwoSourceModel):
     def _weigh(self) -> None:
         self._borrowing: xr.Dataset | None = None
         self._describe()
-        comparisons = {name: Comparison(self._analysis, name) for name in self._studies}
-        weights = weigh_studies(comparisons, self._rules, self._max_borrowed)
-        self._parts = [Part(self._studies[name], w.alpha, True) for name, w in weights.items()]
-        self._sampled: SampledWeight | None = next(iter(weights.values())).details.get("sampled")
-        found = study_notes(comparisons, weights)
+        history = History(self.inputs, self._max_borrowed)
+        self._analysis = Analysis.of(self.design, self._aligned, history, self._method)
+        found = study_notes(self._analysis, history.comparisons)
         notes = {name: self._notes[name] + found[name] for name in found}
-        self._borrowing = borrowing_group(
-            self._usage, self._aligned, comparisons, self._rules, weights, notes, self._max_borrowed
-        ).assign(self._weighting.variables())
+        group = borrowing_group(self._analysis, history.comparisons, notes)
+        self._borrowing = group.assign(self._weighting.variables())
         for note in dict.fromkeys(note for notes in found.values() for note in notes):
             warn(note)
 
@@ -135,19 +133,30 @@ class PowerPriorModel(TwoSourceModel):
         """A copy of α, p_CM and their diagnostics: the `borrowing` group of every fit."""
         return self._weighed().copy(deep=True)
 
-    def build(self) -> None:
-        """Build the PyMC model, with the weighted history as a potential."""
+    @property
+    def analysis(self) -> Analysis:
+        """What diagnostics and planning work from. Its contents may change in any release."""
         self._weighed()
-        spec, backend = self._analysis.spec, self.new_backend()
-        check_proper(spec, [whole(self._current, False), *self._parts])
-        add_rows(backend.model, self._designer, spec, self._parts, sampled=self._sampled)
-        self.backend, self.built = backend, True
+        return replace(self._analysis, names=parameter_names(self, self._analysis.spec))
+
+    def build(self) -> None:
+        """Build the PyMC model, with the weighted history as a potential.
+
+        Of a robust mixture, this is the part that borrows. `fit` adds the other.
+        """
+        analysis = self.analysis
+        check_proper(analysis.spec, analysis.inputs.current, analysis.mixture)
+        self.backend, self.built = analysis.nuts.backend(analysis.mixture[0])[0], True
 
     def fit(self, *args: Any, **kwargs: Any) -> Result:
-        """Fit the model. The arguments are those of `bambi.Model.fit`.
+        """Fit the model. The arguments are those of `bambi.Model.fit`, and the default is NUTS.
 
-        `inference_method="exact"` draws from the conjugate posterior with no compilation. It
-        needs a Gaussian linear model with `priors="reference"`.
+        `inference_method="direct"` gives independent draws with no compilation, for regressions
+        on common effects in the Gaussian, Bernoulli, binomial, Poisson, negative binomial, gamma,
+        exponential, Weibull and piecewise exponential families. The posterior's attributes
+        `importance_efficiency` and `pareto_k` hold its diagnostic, and if that fails it raises
+        an error. `"exact"` is the same, but insists on the conjugate posterior of a Gaussian
+        linear model with `priors="reference"`.
 
         Returns
         -------
@@ -156,47 +165,47 @@ class PowerPriorModel(TwoSourceModel):
             is PyMC's approximation, and the group is its attribute `borrowing`.
         """
         arguments = _BAMBI_FIT.bind(self, *args, **kwargs).arguments
-        method = str(arguments.get("inference_method", "")).lower()
-        if method == "exact":
-            return self._fit_exact(arguments)
-        result = super().fit(*args, **kwargs)
-        if get_group(result, "posterior") is None:
+        method, seed = (
+            str(arguments.get("inference_method", "")).lower(),
+            arguments.get("random_seed"),
+        )
+        if method in ("direct", "exact"):
+            result = make_result(fit_on_arrays(self.analysis, method, arguments))
+            if arguments.get("include_response_params") or arguments.get("include_mean"):
+                self.predict(result)
+            if (kwargs.get("idata_kwargs") or {}).get("log_likelihood"):
+                self.compute_log_likelihood(result)
+        else:
+            result = self._fit_in_pymc(method, seed, args, kwargs)
+        if (posterior := get_group(result, "posterior")) is None:
             result.borrowing = self.borrowing
         else:
+            set_group(result, "posterior", posterior.assign_attrs(seed_attrs(seed)))
             set_group(result, "borrowing", self.borrowing)
         return result
 
-    def _fit_exact(self, arguments: Mapping[str, Any]) -> Result:
-        borrowing, spec = self.borrowing, self._analysis.spec
-        if not spec.exact:
+    def _fit_in_pymc(self, method: str, seed: Any, args: Any, kwargs: dict[str, Any]) -> Result:
+        """A mixture's two parts are fitted apart, since one chain cannot cross between them."""
+        analysis = self.analysis
+        tuned = {"target_accept", "nuts", "nuts_sampler_kwargs", "step"} & set(kwargs)
+        if analysis.mixture[0].drift_sd is not None and not (tuned or method in ("vi", "laplace")):
+            kwargs = {**kwargs, "target_accept": 0.95}
+        if len(analysis.mixture) == 1:
+            return super().fit(*args, **kwargs)
+        if method == "vi":
             raise ValueError(
-                "inference_method='exact' needs priors='reference' and a Gaussian linear model: "
-                "the identity link, a plain response, a constant sigma, only common effects and "
-                "no potentials. Otherwise leave `inference_method` at its default."
+                "A robust mixture mixes the draws of two fits, and inference_method='vi' gives no "
+                "draws. Use 'direct', or leave `inference_method` at its default."
             )
-        others = arguments.get("kwargs", {})
-        if unknown := set(others) - _SAMPLER_SETTINGS:
-            raise TypeError(f"inference_method='exact' does not take {sorted(unknown)}.")
-        chains, draws = arguments.get("chains") or 4, arguments.get("draws", 1000)
-        check_integer("chains", chains, 1)
-        check_integer("draws", draws, 1)
-        parts = [whole(self._current, False), *self._parts]
-        check_proper(spec, parts)
-        rng = np.random.default_rng(arguments.get("random_seed"))
-        beta, sigma = exact_posterior(spec, parts).sample(rng, chains * draws)
-        posterior = results.posterior_group(
-            self,
-            beta.reshape(chains, draws, -1),
-            None if spec.known_sigma else sigma.reshape(chains, draws),
+        result = super().fit(*args, **kwargs)
+        borrowing_part, self.backend = self.backend, self.new_backend()
+        try:
+            vague = super().fit(*args, **kwargs)
+        finally:
+            self.backend = borrowing_part
+        mix_in(
+            result, vague, 1 - analysis.figures["informative_weight"], np.random.default_rng(seed)
         )
-        observed = results.observed_group(self, self._current)
-        result = make_result(
-            {"posterior": posterior, "observed_data": observed, "borrowing": borrowing}
-        )
-        if arguments.get("include_response_params") or arguments.get("include_mean"):
-            self.predict(result)
-        if (others.get("idata_kwargs") or {}).get("log_likelihood"):
-            self.compute_log_likelihood(result)
         return result
 
     def set_priors(
@@ -226,7 +235,7 @@ class PowerPriorModel(TwoSourceModel):
             data = align(self._usage, self._designer.current, new, False).studies["new data"].frame
             rows = self._designer.rows(data, "the new data")
         idata = idata if inplace else deepcopy(idata)
-        workflows.add_log_likelihood(self._nuts, idata, rows, data)
+        workflows.add_log_likelihood(self.analysis.nuts, idata, rows, data)
         return None if inplace else idata
 
     def compute_log_prior(self, idata: Result, inplace: bool = True) -> Result:
@@ -236,7 +245,7 @@ class PowerPriorModel(TwoSourceModel):
         """
         self._check_built()
         idata = idata if inplace else deepcopy(idata)
-        workflows.add_log_prior(self._nuts, idata, self._parts, self._sampled)
+        workflows.add_log_prior(self.analysis.nuts, idata, self.analysis.mixture)
         return None if inplace else idata
 
     def prior_predictive(
@@ -255,8 +264,9 @@ class PowerPriorModel(TwoSourceModel):
         draws, var_names, omit_offsets, random_seed
             As in `bambi.Model.prior_predictive`.
         prior : {"initial", "power"}
-            "initial" leaves the history out. "power" includes it with its weights, which takes
-            a NUTS run. The groups record the choice in `attrs["prior"]`.
+            "initial" leaves the history out. "power" includes it, which takes a NUTS run
+            unless `inference_method="direct"` covers the model. The groups record the choice in
+            `attrs["prior"]`.
         """
         check_choice("prior", prior, ("initial", "power"))
         self._check_built()
@@ -265,14 +275,16 @@ class PowerPriorModel(TwoSourceModel):
             if prior == "power"
             else "Drawing from the initial prior. Pass prior='power' to include the history."
         )
-        settings: dict[str, Any] = {"draws": draws, "var_names": var_names}
-        settings |= {"omit_offsets": omit_offsets, "random_seed": random_seed}
-        if prior == "power" and any(part.weight.any() for part in self._parts):
-            result = workflows.power_prior_predictive(
-                self._nuts, self._parts, self._sampled, **settings
-            )
+        analysis = self.analysis
+        if prior == "power" and any(part.weight.any() for part in analysis.mixture[0].parts):
+            rng = np.random.default_rng(random_seed)
+            drawn = draw_power_prior(analysis, draws, rng)
+            result = predictive.predict_from(analysis.nuts, drawn, var_names, omit_offsets, rng)
         else:
-            result = workflows.initial_prior_predictive(self, **settings)
+            settings = {"var_names": var_names, "omit_offsets": omit_offsets}
+            result = predictive.initial_prior_predictive(
+                self, draws=draws, random_seed=random_seed, **settings
+            )
         for name in ("prior", "prior_predictive"):
             if (found := get_group(result, name)) is not None:
                 set_group(result, name, found.assign_attrs(prior=prior))

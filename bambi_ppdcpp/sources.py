@@ -8,11 +8,13 @@ import numpy as np
 
 from bambi_ppdcpp.backend import priors as backend_priors
 from bambi_ppdcpp.backend.base import CurrentModel
+from bambi_ppdcpp.backend.describe import describe
 from bambi_ppdcpp.backend.design import Designer, column_terms, read_design
+from bambi_ppdcpp.backend.potential import check_new_groups
 from bambi_ppdcpp.backend.results import OBS
 from bambi_ppdcpp.backend.sampling import Nuts
 from bambi_ppdcpp.backend.versions import Result, get_group, set_group
-from bambi_ppdcpp.congruence.comparison import Analysis
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.checks import check_full_rank
 from bambi_ppdcpp.data.finding import find
 from bambi_ppdcpp.data.frames import align
@@ -128,10 +130,17 @@ class TwoSourceModel(CurrentModel):
                 "Zero residual variance in the current data: the outcome is constant. Check the "
                 "outcome column, or give `known_sigma`."
             )
-        spec = backend_priors.describe(self, self._known_sigma)
-        self._nuts = Nuts(self._designer, spec, self._progressbar)
-        self._analysis = Analysis(
-            spec, self._current, self._studies, column_terms(self), self._summarised(), self._nuts
+        check_new_groups(self._designer, list(self._studies.values()))
+        spec = describe(self, self._current, self._known_sigma)
+        nuts = Nuts(self._designer, spec, self._current, list(self._studies), self._progressbar)
+        self.inputs = Inputs.of(
+            spec,
+            self._current,
+            self._studies,
+            column_terms(self),
+            self._summarised(),
+            nuts,
+            self.design.single_arm,
         )
 
     def _summarised(self) -> frozenset[str]:

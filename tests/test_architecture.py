@@ -11,7 +11,17 @@ PACKAGE = Path(bambi_ppdcpp.__file__).parent
 # A module may import from its own layer, and from those before it.
 LAYERS = [
     *("version", "messages", "arrays", "datasets", "data", "design", "families", "posterior"),
-    *("weighting", "congruence", "borrowing", "backend", "sources", "diagnostics", "model"),
+    *(
+        "weighting",
+        "congruence",
+        "borrowing",
+        "backend",
+        "sources",
+        "analysis",
+        "fitting",
+        "diagnostics",
+        "model",
+    ),
     *("planning", "__init__"),
 ]
 

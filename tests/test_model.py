@@ -37,6 +37,7 @@ def test_public_names_are_the_promised_ones():
         *("summarize", "sensitivity", "from_summary", "datasets", "planning", "__version__"),
         *("plot_borrowing", "plot_calibration", "plot_sensitivity"),
         "plot_operating_characteristics",
+        *("MetaAnalytic", "Commensurate", "Robust", "SAM"),
     }
 
 

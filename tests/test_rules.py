@@ -26,7 +26,7 @@ from bambi_ppdcpp import (
     sensitivity,
     summarize,
 )
-from bambi_ppdcpp.posterior import glm
+from bambi_ppdcpp.posterior import importance
 
 RIVALS = [CPP(1.0), ElasticPP(1.0), TestThenPool(1.0), EmpiricalBayes()]
 
@@ -190,8 +190,7 @@ def test_empirical_bayes_maximises_the_marginal_likelihood(case):
 
 
 def log_constant(model, weight):
-    sampled = model._sampled
-    return sampled.slope[0] * weight + sampled.prior(np.log(weight))[0]
+    return model.analysis.mixture[0].dial.log_constant(np.full((1, 1), weight)).item()
 
 
 @pytest.mark.parametrize("case", ["gaussian", "bernoulli", "poisson"])
@@ -346,7 +345,7 @@ def test_a_mode_on_the_boundary_of_an_identity_link(family):
 
 @pytest.mark.parametrize("rule", [EmpiricalBayes(), Normalized()])
 def test_an_unreliable_constant_is_refused(monkeypatch, rule):
-    monkeypatch.setattr(glm, "TOO_FEW", 2)
+    monkeypatch.setattr(importance, "TOO_FEW", 2)
     with pytest.raises(ValueError, match="cannot be estimated"):
         quiet("y ~ 1", counts_frame(9, 30), counts_frame(20, 50), rule, family="bernoulli")
 

@@ -14,9 +14,9 @@ from support import alpha, counts_frame, normal_pair, quiet
 from bambi_ppdcpp import PPDCPP, from_summary, planning
 from bambi_ppdcpp.backend.draws import DrawEvaluator
 from bambi_ppdcpp.backend.sampling import NutsFit
-from bambi_ppdcpp.congruence.outcomes import Poisson
 from bambi_ppdcpp.congruence.simulated import score_fitted, score_observed
-from bambi_ppdcpp.posterior import glm
+from bambi_ppdcpp.families import Poisson
+from bambi_ppdcpp.posterior import importance
 
 pytestmark = pytest.mark.filterwarnings("ignore:The intercept is omitted")
 # A potential that changes nothing, but that arrays cannot see, so the model falls back to NUTS.
@@ -71,7 +71,7 @@ def test_poisson_p_cm_matches_enumeration(no_nuts, statistic):
 
 def test_poisson_quantiles_match_scipy():
     mu, u = np.geomspace(1e-4, 1e5, 60), np.linspace(1e-4, 1 - 1e-4, 97)[:, None]
-    np.testing.assert_array_equal(Poisson().sample({"mu": mu}, u), stats.poisson.ppf(u, mu))
+    np.testing.assert_array_equal(Poisson("log").sample({"mu": mu}, u), stats.poisson.ppf(u, mu))
 
 
 @pytest.mark.parametrize(
@@ -184,7 +184,9 @@ def fixed_fit(model, intercept):
     posterior = xr.Dataset(
         {k: (("chain", "draw"), np.full((1, 2000), v)) for k, v in values.items()}
     )
-    return NutsFit(DrawEvaluator(model._designer, model._analysis.spec, posterior), True)
+    return NutsFit(
+        DrawEvaluator(model.analysis.nuts.designer, model.analysis.spec, posterior), True
+    )
 
 
 @pytest.mark.slow
@@ -194,7 +196,7 @@ def test_each_familys_tail_probabilities_match_scipy(interpreted, family):
     frame = simulate(family, 25, rng)
     model = quiet(f"{response(family)} ~ 1", frame, frame, "none", family=family)
     link = model.family.link[model.family.likelihood.parent].link
-    fit, rows = fixed_fit(model, link(np.array([0.6]))[0]), model._current
+    fit, rows = fixed_fit(model, link(np.array([0.6]))[0]), model.analysis.inputs.current
     replicates = UNIVARIATE[family](np.full(200_000, 0.6), TRUTH).rvs(random_state=rng)
     law, y = UNIVARIATE[family](0.6, TRUTH), frame["y"].to_numpy()
     for statistic, order in [("obs", np.asarray), ("lik", lambda v: logpdf(law, v))]:
@@ -215,7 +217,7 @@ def test_censored_rows_are_intervals(interpreted):
     frame = pd.DataFrame({"y": [0.5, 0.5, 0.5, 2.0], "s": ["none", "right", "left", "none"]})
     model = quiet("censored(y, s) ~ 1", frame, frame, "none", family="exponential")
     found, _ = score_observed(
-        fixed_fit(model, 0.0), model._current, np.full((1, 4), 0.25), "obs", 0, False
+        fixed_fit(model, 0.0), model.analysis.inputs.current, np.full((1, 4), 0.25), "obs", 0, False
     )
     s = np.exp(-0.5)
     np.testing.assert_allclose(found.p[0], [s, s / 2, (s + 1) / 2, np.exp(-2)])
@@ -247,7 +249,7 @@ def test_the_fast_posterior_and_nuts_agree(family, priors):
 def test_a_failed_diagnostic_falls_back_to_nuts_and_repeats_itself(monkeypatch):
     data = counts_frame(15, 50), counts_frame(12, 60)
     fast = quiet("y ~ 1", *data, family="bernoulli").borrowing
-    monkeypatch.setattr(glm, "TOO_FEW", 2)
+    monkeypatch.setattr(importance, "TOO_FEW", 2)
     first, second = (quiet("y ~ 1", *data, family="bernoulli").borrowing for _ in range(2))
     assert first["estimator"].item() == "nuts"
     assert (

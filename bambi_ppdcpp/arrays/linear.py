@@ -1,10 +1,11 @@
 """Weighted least squares and row spaces, for batches of designs of any rank."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, join
+from bambi_ppdcpp.arrays.rows import Array, Rows, join, pick
 
 # On scaled columns, a singular value below this share of the largest is zero.
 RANK_TOLERANCE = 1e-11
@@ -136,9 +137,18 @@ class Sufficient:
         root = np.sqrt(alpha)[..., None, None]
         return Sufficient(self.R * root, self.count * alpha, self.log_sigma * alpha)
 
-    def __add__(self, other: "Sufficient") -> "Sufficient":
-        R = triangle(join([self.R, other.R]))
-        return Sufficient(R, self.count + other.count, self.log_sigma + other.log_sigma)
+    def select(self, trials: Array) -> "Sufficient":
+        return Sufficient(*(pick(v, trials) for v in (self.R, self.count, self.log_sigma)))
+
+    @classmethod
+    def total(cls, pieces: Sequence["Sufficient"]) -> "Sufficient":
+        if len(pieces) == 1:
+            return pieces[0]
+        R = triangle(join([piece.R for piece in pieces]))
+        count, log_sigma = np.zeros((2, len(R)))
+        for piece in pieces:
+            count, log_sigma = count + piece.count, log_sigma + piece.log_sigma
+        return cls(R, count, log_sigma)
 
 
 @dataclass(frozen=True)

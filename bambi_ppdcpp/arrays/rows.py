@@ -1,7 +1,7 @@
 """A data set as arrays. The first axis counts trials: one real analysis, or many simulated."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ Array = NDArray[Any]
 
 # Temporary arrays hold about this many numbers, which keeps them in the processor's cache.
 BLOCK = 2**16
+# The entries of `Rows.extra` that say how much a row counts, and nothing of its distribution.
+AMOUNTS = ("weight", "case_weight", "units")
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,8 @@ class Rows:
     y: Array
     offset: Array
     size: Array
-    # Only where the model has them: `weight`, `censoring`, `lower`, `upper`, `trials`, and the
-    # designs of group-specific terms and of other parameters.
+    # Only where the model has them: the `AMOUNTS`, `censoring`, `lower`, `upper`, `trials`, and
+    # the designs of group-specific terms and of other parameters.
     extra: Mapping[str, Array] = field(default_factory=dict)
     # Reductions of these rows that several steps need, such as their sufficient statistics.
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -48,8 +50,24 @@ class Rows:
 
     @property
     def weight(self) -> Array:
-        """The weights of a `weighted()` response, otherwise ones."""
-        return self.extra.get("weight", np.ones((1, len(self))))
+        """What multiplies a row's log-likelihood: its `weighted()` weight and its case weight."""
+        return self.extra.get("weight", np.ones((1, len(self)))) * self.extra.get("case_weight", 1)
+
+    @property
+    def count(self) -> Array:
+        """The observations that a row stands for: trials, units of exposure, and weights."""
+        return self.size * self.weight * self.extra.get("units", 1)
+
+    @property
+    def censoring(self) -> Array:
+        """0 where the outcome was seen, 1 where it is right-censored, and −1 where left."""
+        return self.extra.get("censoring", np.zeros((1, len(self))))
+
+    def with_extra(self, **extra: Array) -> "Rows":
+        return replace(self, extra={**self.extra, **extra})
+
+    def select(self, trials: Array | slice) -> "Rows":
+        return self.apply(lambda values: pick(values, trials))
 
     def apply(self, function: Callable[[Array], Array]) -> "Rows":
         extra = {name: function(values) for name, values in self.extra.items()}
@@ -63,14 +81,17 @@ class Rows:
 
 def join(arrays: Sequence[Array]) -> Array:
     """Concatenate along the rows, broadcasting the trials."""
+    if len(arrays) == 1:
+        return arrays[0]
     trials = max(len(array) for array in arrays)
     return np.concatenate([np.broadcast_to(a, (trials, *a.shape[1:])) for a in arrays], axis=1)
 
 
 def stack(parts: Sequence[Rows]) -> Rows:
-    """The rows of several data sets, one after the other."""
+    """The rows of several data sets, one after the other, without their `AMOUNTS`."""
     fields = [join([getattr(p, name) for p in parts]) for name in ("X", "y", "offset", "size")]
-    extra = {name: join([p.extra[name] for p in parts]) for name in parts[0].extra}
+    names = [name for name in parts[0].extra if name not in AMOUNTS]
+    extra = {name: join([p.extra[name] for p in parts]) for name in names}
     return Rows(fields[0], fields[1], fields[2], fields[3], extra)
 
 
@@ -97,7 +118,11 @@ class Patterns:
         return values[np.arange(len(values))[:, None], self.index]
 
     def total(self, values: Array) -> Array:
-        """Add up one value per original row within each pattern."""
+        """Add up one value, or one vector, per original row within each pattern."""
+        if values.ndim == 3:
+            return np.stack([self.total(values[..., k]) for k in range(values.shape[-1])], axis=-1)
+        if self.index.shape[1] == len(self.rows):
+            return values
         values, index = np.broadcast_arrays(values, self.index)
         trials, width = len(values), len(self.rows)
         cells = (index + width * np.arange(trials)[:, None]).ravel()
@@ -107,14 +132,15 @@ class Patterns:
 def find_patterns(rows: Rows, *, with_outcome: bool) -> Patterns:
     """Group equal rows across all trials, unless there are more patterns than one trial has."""
     keys = [rows.X, rows.offset]
-    keys += [values for name, values in rows.extra.items() if name not in ("weight", "censoring")]
+    keys += [values for name, values in rows.extra.items() if name not in (*AMOUNTS, "censoring")]
     if with_outcome:
-        keys += [rows.y, *(v for name, v in rows.extra.items() if name == "censoring")]
+        keys += [rows.y, rows.censoring]
     shape = (max(len(key) for key in keys), len(rows))
     codes = np.zeros(shape, dtype=np.int64).ravel()
     for key in keys:
-        for column in np.moveaxis(np.atleast_3d(key), -1, 0):
-            new, levels = pd.factorize(np.broadcast_to(column, shape).ravel())
+        columns = np.atleast_3d(key)
+        for j in range(columns.shape[-1]):
+            new, levels = pd.factorize(np.broadcast_to(columns[..., j], shape).ravel())
             codes, seen = pd.factorize(codes * len(levels) + new)
             if len(seen) >= len(rows):
                 return Patterns(rows, np.arange(len(rows))[None])

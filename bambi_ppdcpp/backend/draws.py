@@ -12,8 +12,9 @@ from pytensor.graph.replace import graph_replace
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.design import Designer
 from bambi_ppdcpp.backend.likelihood import Likelihood, Tensor
+from bambi_ppdcpp.backend.quiet import quiet_pymc
 from bambi_ppdcpp.backend.versions import response
-from bambi_ppdcpp.posterior.weighted import Spec
+from bambi_ppdcpp.posterior.spec import Spec
 
 
 def flatten(values: xr.DataArray, dims: Sequence[Any]) -> Array:
@@ -66,4 +67,5 @@ class DrawEvaluator:
         return lambda index: over_draws(function, inputs, index)
 
     def evaluate(self, outputs: Sequence[Tensor]) -> list[Array]:
-        return self.compile(outputs)(np.arange(self.count))
+        with quiet_pymc():
+            return self.compile(outputs)(np.arange(self.count))

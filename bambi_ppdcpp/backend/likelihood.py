@@ -1,6 +1,6 @@
 """The model's likelihood at any rows, as a PyTensor graph."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +13,18 @@ from bambi.backend.utils import get_distribution_from_likelihood, get_linkinv
 from bambi.families.univariate import BinomialBaseFamily
 from pytensor.graph.replace import graph_replace
 
-from bambi_ppdcpp.arrays.rows import Rows
+from bambi_ppdcpp.arrays.rows import Rows, join, stack
 from bambi_ppdcpp.backend.design import Designer, centre, coefficient_terms, design_key
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
-from bambi_ppdcpp.posterior.weighted import Part, Spec, reduce_gaussian
+from bambi_ppdcpp.posterior.exact import reduce_gaussian
+from bambi_ppdcpp.posterior.mixture import with_columns
+from bambi_ppdcpp.posterior.spec import Part, Spec
 
 Tensor = Any
 # The effects of groups that only the history has are named after their term, with this ending.
 HISTORICAL = "_historical"
+# Each study's shift of the linear predictor, and its dimension.
+DRIFT, STUDY = "drift", "study"
 
 
 def historical_dim(factor: str) -> str:
@@ -41,22 +45,35 @@ class Likelihood:
     def model(self) -> bmb.Model:
         return self.designer.model
 
-    def weighted_sum(self, part: Part) -> Tensor:
-        """Σ weight · log f. Rows of weight 0 stay out of the graph, since 0 · −∞ is NaN."""
-        weight = part.weight[0]
+    def weighted_sum(self, parts: Sequence[Part], drifts: bool = False) -> Tensor:
+        """Σ weight · log f, over parts that are all current or all historical.
+
+        Rows of weight 0 stay out of the graph, since 0 · −∞ is NaN.
+        """
+        weight = join([part.weight for part in parts])[0]
         used = np.flatnonzero(weight)
         if not len(used):
             return pt.zeros(())
-        if self.spec.kind == "gaussian":
-            return self._from_sufficient(part)
-        return pt.sum(weight[used] * self.pointwise(part.rows.take(used), part.historical))
+        if self.spec.linear:
+            return self._from_sufficient(parts, drifts)
+        rows = stack([part.rows for part in parts])
+        if drifts:
+            study = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
+            rows = rows.with_extra(**{STUDY: study[None]})
+        return pt.sum(weight[used] * self.pointwise(rows.take(used), parts[0].historical))
 
-    def _from_sufficient(self, part: Part) -> Tensor:
+    def _from_sufficient(self, parts: Sequence[Part], drifts: bool) -> Tensor:
         """The same sum at a cost that does not grow with the rows."""
-        data = reduce_gaussian(self.spec, [part])
+        beta, means = self.coefficients(parent(self.model)), self._centre(parent(self.model))
+        if drifts:
+            beta, means = (
+                pt.concatenate([beta, self.variable(DRIFT)]),
+                np.pad(means, (0, len(parts))),
+            )
+            parts = list(map(with_columns, parts, np.eye(len(parts))))
+        data = reduce_gaussian(self.spec, parts)
         R, count = data.R[0], float(data.count[0])
-        X = R[:, :-1] - R[:, :1] * self._centre(parent(self.model))
-        square = pt.sum(pt.sqr(R[:, -1] - pt.dot(X, self.coefficients(parent(self.model)))))
+        square = pt.sum(pt.sqr(R[:, -1] - pt.dot(R[:, :-1] - R[:, :1] * means, beta)))
         constant = -count * np.log(2 * np.pi) / 2 - float(data.log_sigma[0])
         if self.spec.known_sigma is not None:
             return constant - square / 2
@@ -139,6 +156,8 @@ class Likelihood:
         X = rows.X if component.is_parent else rows.extra[key]
         offset = rows.offset if component.is_parent else rows.extra[f"offset {key}"]
         eta = pt.as_tensor(offset[0][pad] + np.zeros(shape))
+        if component.is_parent and STUDY in rows.extra:
+            eta += self.variable(DRIFT)[rows.extra[STUDY][0]]
         if X.shape[-1]:
             eta += pt.dot(X[0] - self._centre(component), self.coefficients(component))
         for term in component.group_specific_terms.values():

@@ -13,9 +13,11 @@ from pymc.pytensorf import compile as compile_graph
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.likelihood import Tensor, make_distribution
+from bambi_ppdcpp.backend.quiet import quiet_pymc
 from bambi_ppdcpp.backend.versions import response
-from bambi_ppdcpp.congruence import outcomes
-from bambi_ppdcpp.congruence.outcomes import Finite, Outcome, Parameters
+from bambi_ppdcpp.families import Gaussian, Poisson
+from bambi_ppdcpp.families.binomial import Binary
+from bambi_ppdcpp.families.outcomes import Finite, Outcome, Parameters
 
 SYMMETRIC = ("StudentT", "Laplace")
 
@@ -26,13 +28,13 @@ def choose_outcome(model: bmb.Model, seed: int) -> Outcome | Finite:
     if family.likelihood.dist is None and not (term.is_truncated or term.is_constrained):
         name = family.likelihood.name
         if name == "Bernoulli" or isinstance(family, Binomial):
-            return outcomes.Binary()
+            return Binary()
         if name in ("Categorical", "Cumulative", "StoppingRatio") or isinstance(
             family, Multinomial
         ):
             return Finite()
         if name in ("Normal", "Poisson"):
-            return outcomes.Normal() if name == "Normal" else outcomes.Poisson()
+            return Gaussian("identity") if name == "Normal" else Poisson("log")
     return PymcOutcome(model, seed)
 
 
@@ -57,7 +59,8 @@ class PymcOutcome:
         if key not in self._functions:
             inputs = [pt.tensor(dtype=a.dtype.name, shape=(None,) * a.ndim) for a in flat]
             arguments = dict(zip(parameters, inputs, strict=False))
-            self._functions[key] = self._compile(task, arguments, inputs)
+            with quiet_pymc():
+                self._functions[key] = self._compile(task, arguments, inputs)
         try:
             with np.errstate(all="ignore"):
                 found = self._functions[key](*map(np.array, flat))

@@ -12,46 +12,56 @@ from bambi.backend.utils import get_distribution_from_prior
 from bambi_ppdcpp.arrays.linear import column_scale
 from bambi_ppdcpp.arrays.rows import Array, Rows, stack
 from bambi_ppdcpp.backend.design import Designer, centre, design_key
+from bambi_ppdcpp.backend.dials import add_dial, add_drift, log_constant
 from bambi_ppdcpp.backend.likelihood import HISTORICAL, Likelihood, Tensor, historical_dim
 from bambi_ppdcpp.backend.priors import flat_columns
 from bambi_ppdcpp.backend.versions import label, regressions
-from bambi_ppdcpp.borrowing.normalized import SampledWeight
+from bambi_ppdcpp.messages import listing
+from bambi_ppdcpp.posterior.mixture import Grid
 from bambi_ppdcpp.posterior.priors import blind_directions
-from bambi_ppdcpp.posterior.weighted import Part, Spec, whole
+from bambi_ppdcpp.posterior.spec import Part, Spec
 
-# The names of the history's term and of a sampled weight, in PyMC and in results.
+# The name of the history's term, in PyMC and in results.
 POTENTIAL = "historical_likelihood"
-ALPHA = "alpha"
-
-
-def borrowed_rows(parts: Sequence[Part]) -> list[Rows]:
-    return [part.rows.take(np.flatnonzero(part.weight[0])) for part in parts]
+# The modules of PyMC whose distributions are joint.
+JOINT = ("multivariate", "timeseries")
 
 
 def add_rows(
     pymc_model: pm.Model,
     designer: Designer,
     spec: Spec,
-    parts: Sequence[Part],
+    grid: Grid,
     *,
-    sampled: SampledWeight | None = None,
+    studies: Sequence[str] = (),
+    current: Rows | None = None,
     groups_of: Sequence[Rows] | None = None,
 ) -> Likelihood:
-    """Add the parts as one potential. With no weight anywhere, the model is left as it is.
+    """Add a grid's rows as one potential. With no weight anywhere, the model is left as it is.
 
-    New groups get effects if they are in `groups_of`, which defaults to the weighted rows.
+    A grid with drift needs the studies' names and the current rows. New groups get effects if
+    they are in `groups_of`, which defaults to the weighted rows.
     """
-    if sampled is not None:
-        parts = [whole(part.rows, True) for part in parts]
+    borrowed = [part.rows.take(np.flatnonzero(part.weight[0])) for part in grid.parts]
     with pymc_model:
-        _add_new_groups(pymc_model, designer, groups_of or borrowed_rows(parts))
+        _add_new_groups(pymc_model, designer, groups_of or borrowed)
         likelihood = Likelihood(designer, spec, pymc_model.__getitem__, pymc_model.coords, True)
-        if any(part.weight.any() for part in parts):
-            total = sum(likelihood.weighted_sum(part) for part in parts)
-            if sampled is not None:
-                total = normalised(total, _add_alpha(pymc_model, sampled), sampled)
-            pm.Potential(POTENTIAL, total)
+        if any(map(len, borrowed)):
+            dial = None if grid.dial is None else add_dial(designer.model, grid.dial)
+            if grid.drift_sd is not None:
+                assert current is not None
+                add_drift(pymc_model, likelihood, grid, dial, studies, current)
+            pm.Potential(POTENTIAL, history_term(likelihood, grid, dial))
     return likelihood
+
+
+def history_term(likelihood: Likelihood, grid: Grid, dial: Tensor | None) -> Tensor:
+    """What the history adds to the log prior, given the value of the grid's dial."""
+    total = likelihood.weighted_sum(grid.parts, grid.drift_sd is not None)
+    if grid.power is None:
+        return total
+    assert grid.dial is not None and grid.dial.log_constant is not None
+    return dial * total - log_constant(grid.dial.log_constant, dial)
 
 
 def _add_new_groups(pymc_model: pm.Model, designer: Designer, studies: Sequence[Rows]) -> None:
@@ -79,29 +89,6 @@ def _add_new_groups(pymc_model: pm.Model, designer: Designer, studies: Sequence[
                 get_distribution_from_prior(term.prior)(name + HISTORICAL, **arguments, dims=dims)
 
 
-def _add_alpha(pymc_model: pm.Model, sampled: SampledWeight) -> Tensor:
-    if ALPHA in pymc_model.named_vars:
-        raise ValueError(
-            f"Normalized calls its weight {ALPHA!r}, but the model already has that name. Rename "
-            "the column, or give the term an alias."
-        )
-    upper = sampled.upper.item()
-    if upper == 1:
-        return pm.Beta(ALPHA, sampled.a, sampled.b)
-    return pm.Deterministic(ALPHA, upper * pm.Beta(f"{ALPHA}_share", sampled.a, sampled.b))
-
-
-def normalised(log_likelihood: Tensor, alpha: Tensor, sampled: SampledWeight) -> Tensor:
-    """α · log L − log c(α), with the spline for log c written out."""
-    knots, coefficients = sampled.prior.x, pt.as_tensor(sampled.prior.c[..., 0].T.copy())
-    position = pt.clip(pt.log(alpha), knots[0], 0) - knots[0]
-    step = knots[1] - knots[0]
-    piece = pt.clip(pt.floor(position / step).astype("int64"), 0, len(knots) - 2)
-    t, c = position - piece * step, coefficients[piece]
-    curved = ((c[0] * t + c[1]) * t + c[2]) * t + c[3]
-    return alpha * (log_likelihood - float(sampled.slope[0])) - curved
-
-
 def blind_precisions(model: bmb.Model, parts: Sequence[Part]) -> dict[str, Array]:
     """For each formula with any: the directions that flat priors and these rows leave open."""
     rows = stack([part.rows for part in parts])
@@ -121,3 +108,25 @@ def pin_blind_directions(pymc_model: Any, likelihood: Likelihood, part: Part) ->
         beta = likelihood.coefficients(regressions(likelihood.model)[name])
         with pymc_model:
             pm.Potential(f"{name}_pinned", -pt.sum(beta * pt.dot(precision, beta)) / 2)
+
+
+def check_new_groups(designer: Designer, studies: Sequence[Rows]) -> None:
+    """Refuse a group prior that cannot give an effect to a group that only the history has."""
+    for component in regressions(designer.model).values():
+        for term in component.group_specific_terms.values():
+            index = np.concatenate([rows.extra[f"group {term.name}"][0] for rows in studies])
+            factor, new = term.term.factor.name, np.unique(index[index >= len(term.groups)])
+            if len(new) and not _is_independent(term.prior):
+                labels = [designer.new_groups[factor][i - len(term.groups)] for i in new]
+                raise ValueError(
+                    f"The {term.prior.name} prior on {term.name!r} ties the current groups' "
+                    f"effects together, so it has none for those of {factor!r} that only the "
+                    f"historical data have: {listing(labels)}. Use a prior with independent "
+                    "effects, such as Bambi's default Normal, or drop those rows."
+                )
+
+
+def _is_independent(prior: bmb.Prior) -> bool:
+    """Whether each effect is a draw from one and the same univariate distribution."""
+    module = getattr(get_distribution_from_prior(prior), "__module__", "")
+    return not module.endswith(JOINT) and "transform" not in prior.args

@@ -1,8 +1,6 @@
 """NUTS on the model with other weights on its rows: one side alone, or another α."""
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,40 +13,41 @@ from arviz_stats.base import array_stats
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.base import CurrentModel
 from bambi_ppdcpp.backend.design import Designer
+from bambi_ppdcpp.backend.dials import check_names
 from bambi_ppdcpp.backend.draws import DrawEvaluator
+from bambi_ppdcpp.backend.likelihood import Likelihood
 from bambi_ppdcpp.backend.outcome import choose_outcome
 from bambi_ppdcpp.backend.potential import add_rows, pin_blind_directions
+from bambi_ppdcpp.backend.quiet import quiet_pymc
 from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels
-from bambi_ppdcpp.congruence.outcomes import Finite, Outcome, Parameters
-from bambi_ppdcpp.posterior.weighted import Part, Spec
-
-
-@contextmanager
-def quiet_pymc() -> Iterator[None]:
-    logger = logging.getLogger("pymc")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
+from bambi_ppdcpp.families.outcomes import Finite, Outcome, Parameters
+from bambi_ppdcpp.posterior.mixture import Grid
+from bambi_ppdcpp.posterior.spec import Part, Spec
 
 
 @dataclass
 class Nuts:
     designer: Designer
     spec: Spec
+    current: Rows
+    studies: Sequence[str]
     progressbar: bool
 
     @property
     def model(self) -> CurrentModel:
         return self.designer.model  # type: ignore[return-value]
 
-    def backend_without_current(self) -> Any:
-        """Bambi's model with the current rows' weight at 0."""
+    def backend(
+        self, grid: Grid, *, with_current: bool = True, groups_of: Sequence[Rows] | None = None
+    ) -> tuple[Any, Likelihood]:
+        """Bambi's PyMC model with one grid's prior, and perhaps without the current rows."""
+        check_names(self.model, grid)
         backend = self.model.new_backend()
-        backend.model.observed_RVs.clear()
-        return backend
+        if not with_current:
+            backend.model.observed_RVs.clear()
+        settings: dict[str, Any] = {"studies": self.studies, "current": self.current}
+        settings["groups_of"] = groups_of
+        return backend, add_rows(backend.model, self.designer, self.spec, grid, **settings)
 
     def sample(
         self, pymc_model: pm.Model, seed: Any, draws: int = 1000
@@ -73,22 +72,25 @@ class Nuts:
         return result, _complaints(result)
 
     def reference_fit(self, part: Part, study: Rows, seed: int) -> tuple["NutsFit", list[str]]:
-        backend = self.backend_without_current()
-        likelihood = add_rows(backend.model, self.designer, self.spec, [part], groups_of=[study])
-        pin_blind_directions(backend.model, likelihood, part)
+        with quiet_pymc():
+            backend, likelihood = self.backend(Grid([part]), with_current=False, groups_of=[study])
+            pin_blind_directions(backend.model, likelihood, part)
         posterior, complaints = self._posterior(backend, seed, 1000)
         evaluator = DrawEvaluator(self.designer, self.spec, posterior)
         return NutsFit(evaluator, part.historical), complaints
 
-    def refit(self, parts: Sequence[Part], seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
-        """The posterior for other weights, with effects for all groups whatever their weight."""
-        backend = self.model.new_backend()
-        add_rows(backend.model, self.designer, self.spec, parts, groups_of=[p.rows for p in parts])
+    def refit(self, grid: Grid, seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
+        """The posterior for another prior, with effects for all groups whatever their weight."""
+        with quiet_pymc():
+            backend, _ = self.backend(grid, groups_of=[part.rows for part in grid.parts])
         return self._posterior(backend, seed, draws)
 
     def _posterior(self, backend: Any, seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
         result, complaints = self.sample(backend.model, seed, draws)
-        result = backend._clean_results(result, omit_offsets=True, include_response_params=False)
+        with quiet_pymc():
+            result = backend._clean_results(
+                result, omit_offsets=True, include_response_params=False
+            )
         return group(result, "posterior"), complaints
 
 
@@ -144,8 +146,9 @@ class NutsFit:
         return self
 
     def at(self, rows: Rows) -> Callable[[Array], Parameters]:
-        arguments = self.evaluator.likelihood.arguments(rows, self.historical)
-        outputs = [v if v.ndim else pt.repeat(v, len(rows)) for v in arguments.values()]
-        # These few operations run sooner in NumPy than they would compile.
-        function = self.evaluator.compile(outputs, mode="FAST_COMPILE")
+        with quiet_pymc():
+            arguments = self.evaluator.likelihood.arguments(rows, self.historical)
+            outputs = [v if v.ndim else pt.repeat(v, len(rows)) for v in arguments.values()]
+            # These few operations run sooner in NumPy than they would compile.
+            function = self.evaluator.compile(outputs, mode="FAST_COMPILE")
         return lambda index: {n: v[None] for n, v in zip(arguments, function(index), strict=True)}

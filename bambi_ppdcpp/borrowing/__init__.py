@@ -1,1 +1,1 @@
-"""Ways of choosing α, one to a file, behind the protocol in `protocol.py`."""
+"""Ways of borrowing, one to a file. Each turns the history into a prior."""

@@ -51,12 +51,12 @@ class CPP:
 
     def weigh(self, comparison: Comparison) -> Weights:
         residuals.check_model(comparison, "CPP")
-        if comparison.study in comparison.analysis.summarised:
+        if comparison.study in comparison.inputs.summarised:
             raise ValueError(
                 "CPP compares whole distributions, which `from_summary` does not give. Use the "
                 "raw rows, or a rule that needs only means and SDs, such as ElasticPP."
             )
-        normal = comparison.spec.kind == "gaussian"
+        normal = comparison.spec.linear
         if normal:
             sd = np.sqrt(comparison.variance(True, estimate=True)) * np.ones(comparison.trials)
         found = np.full((comparison.trials, 3), np.nan)
@@ -72,11 +72,13 @@ class CPP:
 
     def _normal(self, current: Sample, historical: Sample, sd: float) -> list[float]:
         """The observed distance, and the median distance at each anchor."""
-        n, steps = len(current.values), np.sort(historical.values)
+        n, order = len(current.values), np.argsort(historical.values)
+        steps = historical.values[order]
+        heights = np.r_[0, np.cumsum(historical.counts[order])] / historical.size
         normal = _sorted_normals(n, self.random_seed)
 
         def median(shift: float) -> float:
-            below = np.searchsorted((steps - shift) / sd, normal) / len(steps)
+            below = heights[np.searchsorted((steps - shift) / sd, normal)]
             gap = np.arange(n) / n - below
             return float(np.median(np.maximum(gap.max(axis=1) + 1 / n, -gap.min(axis=1))))
 

@@ -11,7 +11,7 @@ from bambi_ppdcpp.borrowing.protocol import Weights
 from bambi_ppdcpp.borrowing.residuals import BinaryRows, Sample
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.messages import check_integer, check_number
-from bambi_ppdcpp.posterior.importance import uniform_points
+from bambi_ppdcpp.posterior.points import uniform_points
 
 REPLICATES = 4096
 
@@ -59,7 +59,7 @@ class ElasticPP:
         comparison.require(
             comparison.n > 1, "Too few rows: ElasticPP needs two comparable current rows."
         )
-        normal = comparison.spec.kind == "gaussian"
+        normal = comparison.spec.linear
         if normal:
             sd = np.sqrt(comparison.variance(True, estimate=True)) * np.ones(comparison.trials)
         points = uniform_points(REPLICATES, 2, self.random_seed)

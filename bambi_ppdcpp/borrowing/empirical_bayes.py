@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy.optimize import elementwise
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.protocol import Weights
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.messages import check_integer, progress
+from bambi_ppdcpp.messages import check_integer
+from bambi_ppdcpp.posterior.engine import require_arrays
 from bambi_ppdcpp.posterior.evidence import Evidence
 
-GOLDEN = (np.sqrt(5) - 1) / 2
+NODES = 20
 LARGEST_ERROR = 0.25  # of a log normalising constant
 
 
@@ -20,12 +22,12 @@ LARGEST_ERROR = 0.25  # of a log normalising constant
 class EmpiricalBayes:
     """Take the α that maximises the marginal likelihood of the current data.
 
-    For Gaussian, Bernoulli, binomial and Poisson regression on common effects.
+    For any regression on common effects that `inference_method="direct"` covers.
 
     Parameters
     ----------
     random_seed : int
-        The seed of the importance sampling that binary and count outcomes need.
+        The seed of the importance sampling that all but Gaussian outcomes need.
 
     Examples
     --------
@@ -49,66 +51,59 @@ class EmpiricalBayes:
 
         # A grid that is finest near 1, then a search around its best node.
         smallest = np.log(1e-8 / comparison.m) * np.ones(comparison.trials)
-        grid = smallest[:, None] * np.linspace(1, 0, 20) ** 2
-        columns = progress(grid.T, "Marginal likelihood", comparison.progressbar)
-        heights, errors = np.stack([marginal(column) for column in columns], axis=-1)
+        grid = smallest[:, None] * np.linspace(1, 0, NODES) ** 2
+        heights, errors = marginal(grid)
         comparison.require(
             np.isfinite(heights.max(axis=-1)),
             f"EmpiricalBayes: under these flat priors, {comparison.label} give no proper prior at "
             "any weight (too few rows, zero events or separation). Use proper priors.",
         )
-        best, trial = heights.argmax(axis=-1), np.arange(comparison.trials)
-        low, high = (grid[trial, np.clip(best + step, 0, 19)] for step in (-1, 1))
-        search = _smoothed_peak if evidence.sampled else _golden_section
-        log_alpha = search(lambda at: marginal(at)[0], low, high)
-        error = marginal(log_alpha)[1]
+        best = heights.argmax(axis=-1, keepdims=True)
+        bracket = np.take_along_axis(grid, np.clip(best + np.arange(-1, 2), 0, NODES - 1), axis=-1)
+        search = _smoothed_peak if evidence.sampled else _peak
+        log_alpha = search(lambda at: marginal(at)[0], bracket)
+        error = marginal(log_alpha)[1][:, 0]
         # A wrong height anywhere on the grid could have hidden the peak.
         worst = np.where(np.isfinite(heights), errors, 0).max(axis=-1)
         require_precise(comparison, "EmpiricalBayes", np.maximum(error, worst))
-        alpha = np.where(best == 0, 0.0, np.exp(log_alpha))
         details = {"random_seed": self.random_seed, "log_constant_error": error}
-        return Weights(alpha[:, None], details=details)
+        return Weights(np.where(best == 0, 0.0, np.exp(log_alpha)), details=details)
 
 
-def _golden_section(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Where a smooth function peaks in each trial's bracket. It may be −∞ at the low end."""
-    end, inner = high, low + GOLDEN * (high - low)
-    height = function(inner)
-    for _ in range(32):
-        probe = low + high - inner
-        reached = function(probe)
-        better = (reached > height) | (np.isinf(height) & (probe > inner))
-        inner, worse = np.where(better, probe, inner), np.where(better, inner, probe)
-        low, high = np.where(worse < inner, worse, low), np.where(worse < inner, high, worse)
-        height = np.maximum(height, reached)
-    return np.where(function(end) >= height, end, inner)
+def _peak(function: Callable[[Array], Array], bracket: Array) -> Array:
+    """Where a smooth function peaks in each trial's bracket, (trials, 3). It may be −∞ at first."""
+    low, middle, high = bracket.T
+    high = np.where(middle == high, -low, high)  # a peak at α = 1 is bracketed from beyond it
+
+    def depth(at: Array, trials: Array) -> Array:
+        everywhere = middle.copy()
+        everywhere[trials] = at
+        return np.minimum(-function(everywhere[:, None])[trials, 0], 1e100)
+
+    found = elementwise.find_minimum(
+        depth, (low, middle, high), args=(np.arange(len(low)),), tolerances={"xatol": 1e-7}
+    )
+    return np.minimum(np.where(np.isnan(found.x), middle, found.x), 0)[:, None]
 
 
-def _smoothed_peak(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+def _smoothed_peak(function: Callable[[Array], Array], bracket: Array) -> Array:
     """The same for a function with Monte Carlo noise: the peak of a cubic fitted through it."""
+    low, high = bracket[:, :1], bracket[:, -1:]
     nodes, fine = np.linspace(0, 1, 13), np.linspace(0, 1, 2001)
-    heights = np.array([function(low + node * (high - low)) for node in nodes])
-    cubic = polynomial.polyfit(nodes, np.where(np.isfinite(heights), heights, 0), 3)
-    return high - (1 - fine[polynomial.polyval(fine, cubic).argmax(axis=-1)]) * (high - low)
+    heights = function(low + nodes * (high - low))
+    cubic = polynomial.polyfit(nodes, np.where(np.isfinite(heights), heights, 0).T, 3)
+    top = fine[polynomial.polyval(fine, cubic).argmax(axis=-1, keepdims=True)]
+    return high - (1 - top) * (high - low)
 
 
 def evidence_for(comparison: Comparison, rule: str, seed: int) -> Evidence:
     """The normalising constants of this comparison, or the reason that there are none."""
     comparison.require_unweighted(rule)
     spec = comparison.spec
-    if spec.kind is None:
-        raise ValueError(
-            f"{rule} needs a Gaussian, Bernoulli, binomial or Poisson regression with a plain "
-            "response and only common effects. 'ppdcpp' works with any model."
-        )
-    if not spec.on_arrays and spec.conjugate is None:
-        raise ValueError(
-            f"{rule} cannot integrate over these priors. Use Normal priors on the coefficients "
-            "(StudentT and Cauchy too, for binary and count outcomes), a standard prior on "
-            "sigma, and no `potentials`."
-        )
+    if spec.conjugate is None:
+        require_arrays(spec, rule)
     comparison.require_comparable()
-    return Evidence(spec, comparison.current, comparison.historical, seed)
+    return Evidence(spec, comparison.current, comparison.historical, seed, comparison.progressbar)
 
 
 def require_precise(comparison: Comparison, rule: str, error: Array) -> None:

@@ -52,7 +52,7 @@ class TestThenPool:
         leverage = comparison.historical_space.leverage(share[:, None] @ rows.X)[:, 0]
 
         df = np.full(1, np.inf)
-        if comparison.spec.kind == "binomial":
+        if not comparison.spec.linear:
             m = 1 / np.maximum(leverage, 1e-300)
             observed, expected = (observed * n + 1) / (n + 2), (expected * m + 1) / (m + 2)
             variance = observed * (1 - observed) / (n + 2) + expected * (1 - expected) / (m + 2)

@@ -93,15 +93,15 @@ class PPDCPP:
             details["p_cm_historical"] = np.where(
                 score == rows[0].score, rows[0].p_cm, rows[-1].p_cm
             )
-            if comparison.real and not comparison.covered.all():
+            if comparison.real and not comparison.overlap.covered.all():
                 comparison.notes.append(
-                    f"{np.sum(~comparison.covered)} rows of {comparison.label} lie outside what "
-                    "the comparable current rows can predict, and get a weight of 0."
+                    f"{np.sum(~comparison.overlap.covered)} rows of {comparison.label} lie outside "
+                    "what the comparable current rows can predict, and get a weight of 0."
                 )
         return Weights.from_curve(curve, score, **details)
 
     def _choose_statistic(self, comparison: Comparison) -> str:
-        censored, ordered = "censoring" in comparison.current.extra, comparison.spec.ordered
+        censored, ordered = _is_censored(comparison), comparison.spec.ordered
         if self.statistic == "auto":
             return (
                 "lik"
@@ -120,7 +120,7 @@ class PPDCPP:
         return self.statistic
 
     def _choose_estimator(self, comparison: Comparison) -> str:
-        closed = comparison.spec.kind == "gaussian"
+        closed = comparison.spec.linear
         if self.estimator == "thm" and not closed:
             raise ValueError(
                 "The closed form ('thm') needs a Gaussian model with the identity link, a plain "
@@ -130,11 +130,16 @@ class PPDCPP:
         return self.estimator if self.estimator != "auto" else "thm" if closed else "sim"
 
 
+def _is_censored(comparison: Comparison) -> bool:
+    timed = comparison.horizon is not None or bool(comparison.inputs.deaths.any())
+    return timed or "censoring" in comparison.current.extra
+
+
 def _compare_statistics(
     comparison: Comparison, curve: Curve, used: str, estimator: str, seed: int
 ) -> None:
     """Where it costs little, note if the other statistic would borrow far less."""
-    plain = not {"censoring", "lower"} & set(comparison.current.extra)
+    plain = not (_is_censored(comparison) or "lower" in comparison.current.extra)
     if not plain or comparison.family not in ("gaussian", "bernoulli", "binomial", "poisson"):
         return
     unused = "obs" if used == "lik" else "lik"

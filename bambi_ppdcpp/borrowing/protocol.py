@@ -1,4 +1,4 @@
-"""What a borrowing rule is, and what it returns."""
+"""The simple kind of borrowing method: a rule that weighs one study at a time."""
 
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable

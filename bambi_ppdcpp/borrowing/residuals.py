@@ -1,18 +1,16 @@
 """Both data sets as residuals from the historical fit, for the rules that compare two samples."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.linear import column_scale, times
+from bambi_ppdcpp.arrays.linear import times
 from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, pick
 from bambi_ppdcpp.congruence.calibration import Curve
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.posterior.glm import find_mode
-from bambi_ppdcpp.posterior.links import LINKS
-from bambi_ppdcpp.posterior.priors import CoefficientPrior
-from bambi_ppdcpp.posterior.weighted import glm_target
+from bambi_ppdcpp.families import Binomial, Gaussian
+from bambi_ppdcpp.posterior.likeliest import likeliest
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class BinaryRows:
     @classmethod
     def of(cls, p: Array, events: Array, size: Array) -> "BinaryRows":
         distinct, index = np.unique(np.round(p, 12), return_inverse=True)
-        return cls(distinct, np.bincount(index, events), np.bincount(index, size).astype(np.int64))
+        return cls(distinct, np.bincount(index, events), np.bincount(index, size))
 
     def residuals(self, events: Array | None = None) -> Sample:
         events = self.events if events is None else events
@@ -56,7 +54,7 @@ class BinaryRows:
 
 def check_model(comparison: Comparison, rule: str) -> None:
     comparison.require_unweighted(rule)
-    if comparison.spec.kind not in ("gaussian", "binomial"):
+    if not isinstance(comparison.spec.family, Gaussian | Binomial):
         raise ValueError(
             f"{rule} needs a normal or binary outcome, with a plain response and only common "
             "effects (and the identity link if normal). 'ppdcpp' works with any model."
@@ -67,31 +65,31 @@ def check_model(comparison: Comparison, rule: str) -> None:
 def fitted_values(comparison: Comparison) -> tuple[Array, Array]:
     """The historical fit's mean at the current rows, and at the historical ones."""
     both = comparison.current, comparison.historical
-    if comparison.spec.kind == "gaussian":
+    if comparison.spec.linear:
         fit = comparison.least_squares(True)
         return fit.predict(both[0].X) + both[0].offset, fit.predict(both[1].X) + both[1].offset
-    # Maximum likelihood, kept finite under separation by a prior too wide to matter otherwise.
-    scale = 1e3 / column_scale(*(rows.X for rows in both))
-    wide = CoefficientPrior(0 * scale, scale, np.full(scale.shape[-1], np.inf), 0 * scale)
-    coef, _ = find_mode(glm_target(replace(comparison.spec, prior=wide), [comparison.side(True)]))
-    mean = LINKS["binomial", comparison.spec.link].mean
+    family = comparison.spec.family
+    assert family is not None
+    coef, mean = likeliest(comparison.spec, [comparison.side(True)]).coefficients, family.mean
     current, historical = (mean(times(rows.X, coef) + rows.offset) for rows in both)
     return current, historical
 
 
 def each_trial(comparison: Comparison) -> Iterator[tuple[int, list[tuple[Array, Array, Array]]]]:
-    """For each usable trial: the fit, outcome and size of the two sides' rows."""
+    """For each usable trial: the fit, outcome and count of the two sides' rows."""
     fitted = fitted_values(comparison)
     sides: list[tuple[Rows, Array, Array]] = [
         (comparison.current, fitted[0], comparison.comparable),
-        (comparison.historical, fitted[1], np.ones((1, len(comparison.historical)), bool)),
+        (comparison.historical, fitted[1], comparison.historical.weight > 0),
     ]
     failed = np.any([np.zeros(comparison.trials, bool), *comparison.failures.values()], axis=0)
     for trial in np.flatnonzero(~failed):
         one = slice(trial, trial + 1)
         found = []
         for rows, fit, used in sides:
-            mean, y, size = (pick(v, one)[0][pick(used, one)[0]] for v in (fit, rows.y, rows.size))
+            # A case weight repeats a row, so it multiplies a count of events, but not a value.
+            y = rows.y if comparison.spec.linear else rows.y * rows.weight
+            mean, y, size = (pick(v, one)[0][pick(used, one)[0]] for v in (fit, y, rows.count))
             found.append((mean, y, size))
         yield int(trial), found
 
@@ -109,7 +107,9 @@ def simulate_binary(
     risk = np.clip(current.p + shift, 0, 1)
     found = []
     for part in blocks(replicates, len(historical.values) + 2 * len(risk)):
-        events = rng.binomial(current.size, risk, (len(range(replicates)[part]), len(risk)))
+        events = rng.binomial(
+            current.size.astype(np.int64), risk, (len(range(replicates)[part]), len(risk))
+        )
         found.append(statistic(current.residuals(events), historical))
     return np.concatenate(found)
 

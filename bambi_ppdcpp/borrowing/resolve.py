@@ -1,4 +1,4 @@
-"""From the `borrow` argument to one rule for each study."""
+"""From the `borrow` argument to a method."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -9,6 +9,8 @@ import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.fixed import Fixed
+from bambi_ppdcpp.borrowing.method import Method, Wrapper
+from bambi_ppdcpp.borrowing.per_study import PerStudy
 from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
 from bambi_ppdcpp.borrowing.protocol import Rule
 from bambi_ppdcpp.data.frames import Source
@@ -29,7 +31,24 @@ SHORTHANDS: dict[str, Rule] = {
 PER_ROW = (pd.Series, pd.Index, np.ndarray, list, tuple)
 
 
-def resolve(borrow: Any, studies: Mapping[str, Source]) -> dict[str, Rule]:
+def resolve(borrow: Any, studies: Mapping[str, Source]) -> Method:
+    if isinstance(borrow, Wrapper):
+        return borrow.around(resolve(borrow.rule, studies))
+    if isinstance(borrow, Method):
+        return borrow
+    rules = _by_study(borrow, studies)
+    joint = [rule for rule in rules.values() if isinstance(rule, Method)]
+    if not joint:
+        return PerStudy(rules)
+    if any(rule is not joint[0] for rule in rules.values()):
+        raise ValueError(
+            f"{type(joint[0]).__name__} takes one historical study, or all of them together, so it "
+            "cannot be one study's entry in `borrow`. Pass it as `borrow` itself."
+        )
+    return resolve(joint[0], studies)
+
+
+def _by_study(borrow: Any, studies: Mapping[str, Source]) -> dict[str, Any]:
     if isinstance(borrow, Mapping):
         given = {str(name): value for name, value in borrow.items()}
         if set(given) != set(studies):
@@ -55,7 +74,7 @@ def resolve(borrow: Any, studies: Mapping[str, Source]) -> dict[str, Rule]:
                 f"weight per study, pass a mapping with the keys {listing(studies)}."
             )
         pieces = np.split(np.asarray(borrow), np.cumsum(lengths)[:-1])
-        return resolve(dict(zip(studies, pieces, strict=True)), studies)
+        return _by_study(dict(zip(studies, pieces, strict=True)), studies)
     return {name: _for_study(borrow, source) for name, source in studies.items()}
 
 
@@ -63,13 +82,13 @@ def _is_per_row(borrow: Any) -> bool:
     return isinstance(borrow, PER_ROW) and getattr(borrow, "ndim", 1) > 0
 
 
-def _for_study(borrow: Any, source: Source) -> Rule:
+def _for_study(borrow: Any, source: Source) -> Rule | Method:
     if _is_per_row(borrow):
         return Fixed(_row_weights(borrow, source))
     return as_rule(borrow)
 
 
-def as_rule(borrow: Any) -> Rule:
+def as_rule(borrow: Any) -> Rule | Method:
     """A shorthand, a number or a rule, as a rule."""
     if isinstance(borrow, str):
         if borrow not in SHORTHANDS:
@@ -86,7 +105,7 @@ def as_rule(borrow: Any) -> Rule:
         return Fixed(float(borrow))
     if isinstance(borrow, type):
         raise TypeError(f"`borrow` is a class. Pass an instance, as in {borrow.__name__}(...).")
-    if isinstance(borrow, Rule):
+    if isinstance(borrow, Rule | Method):
         return borrow
     raise TypeError(
         "`borrow` must be a name such as 'ppdcpp' or 'none', a number, one number per historical "

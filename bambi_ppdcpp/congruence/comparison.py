@@ -1,33 +1,18 @@
 """One historical study set against the current data: what a rule gets to see."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.linear import LeastSquares, RowSpace, Sufficient, column_scale
+from bambi_ppdcpp.arrays.linear import LeastSquares, RowSpace, Sufficient
 from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import describe_study, listing
-from bambi_ppdcpp.posterior.weighted import Part, Spec
-
-if TYPE_CHECKING:
-    from bambi_ppdcpp.congruence.fits import Sampler
+from bambi_ppdcpp.posterior.spec import Part
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """A model and its data, on arrays."""
-
-    spec: Spec
-    current: Rows
-    studies: Mapping[str, Rows]
-    terms: Mapping[str, tuple[str, ...]]  # the term of each column: under "X", and in `extra`
-    summarised: frozenset[str] = frozenset()  # the studies that `from_summary` made
-    sampler: "Sampler | None" = None  # None for simulated trials, which never run NUTS
 
 
 class Comparison:
@@ -45,86 +30,62 @@ class Comparison:
     current, historical : Rows
         Each has `y`, `offset` and `size` (the trials of a binomial row, otherwise 1) with shape
         (trials, rows), and the design `X` with shape (trials, rows, columns). An array that all
-        trials share may have length 1 on the first axis.
+        trials share may have length 1 on the first axis. `count` is the observations that each
+        row stands for, with its exposure and any weights.
     comparable : ndarray of bool
         The current rows that the history can speak to, such as the controls.
     n, m : ndarray
         The numbers of comparable current observations, and of historical ones, in each trial.
     """
 
-    def __init__(self, analysis: Analysis, study: str):
-        self.analysis, self.study, self.spec = analysis, study, analysis.spec
-        self.family = analysis.spec.family
-        self.current, self.historical = analysis.current, analysis.studies[study]
-        self.trials = max(len(self.current.y), len(self.historical.y))
-        self.real = analysis.sampler is not None
-        self.progressbar = analysis.sampler is not None and analysis.sampler.progressbar
+    def __init__(self, inputs: Inputs, study: str):
+        self.inputs, self.study, self.spec = inputs, study, inputs.spec
+        self.family = inputs.spec.name
+        self.current, self.historical = inputs.current, inputs.studies[study]
+        self.trials = inputs.trials
+        self.real = inputs.sampler is not None
+        self.progressbar = inputs.sampler is not None and inputs.sampler.progressbar
         self.failures: dict[str, Array] = {}
         self.notes: list[str] = []
         self._memo: dict[Hashable, Any] = {}
 
-        self._scale = {
-            name: column_scale(
-                self._design(self.current, name), self._design(self.historical, name)
-            )
-            for name in analysis.terms
-        }
-        self._spaces = self._row_spaces(self.historical, np.ones((1, len(self.historical))))
-        self.comparable = self._inside(self._spaces, self.current)
-        self.n = np.sum(self.current.size * self.comparable, axis=-1)
-        self.m = np.sum(self.historical.size, axis=-1)
+        self.overlap = inputs.overlaps[study]
+        self.comparable = self.overlap.comparable
+        self.n = np.sum(self.current.count * self.comparable, axis=-1)
+        self.m = np.sum(self.historical.count, axis=-1)
 
     @property
     def label(self) -> str:
         return describe_study(self.study)
 
-    def _design(self, rows: Rows, name: str) -> Array:
-        X = rows.X if name == "X" else rows.extra[name]
-        if self.spec.implicit_intercept or not X.shape[-1]:
-            X = np.concatenate([X, np.ones((*X.shape[:-1], 1))], axis=-1)
-        return X
-
-    def _row_spaces(self, rows: Rows, used: Array) -> dict[str, RowSpace]:
-        return {
-            name: RowSpace.of(self._design(rows, name), used * rows.size, scale)
-            for name, scale in self._scale.items()
-        }
-
-    def _inside(self, spaces: dict[str, RowSpace], rows: Rows) -> Array:
-        inside = np.ones((1, len(rows)), dtype=bool)
-        for name, space in spaces.items():
-            inside = inside & space.contains(self._design(rows, name))
-        return inside
-
-    @cached_property
-    def _current_spaces(self) -> dict[str, RowSpace]:
-        return self._row_spaces(self.current, self.comparable)
-
-    @cached_property
-    def covered(self) -> Array:
-        """The historical rows that the comparable current rows can speak to."""
-        return self._inside(self._current_spaces, self.historical)
-
     @property
     def historical_space(self) -> RowSpace:
-        return self._spaces["X"]
+        return self.overlap.historical_spaces["X"]
 
-    def historical_leverage(self) -> Array:
-        return self.historical_space.leverage(self._design(self.current, "X"))
+    @cached_property
+    def horizon(self) -> Array | None:
+        """The end of the shorter follow-up, (trials, 1), for a hazard that is free to change."""
+        if not (self.spec.distribution and self.spec.distribution.baseline):
+            return None
+        now = np.max(self.current.y * self.comparable, axis=-1, keepdims=True)
+        past = np.max(self.historical.y * (self.historical.weight > 0), axis=-1, keepdims=True)
+        return np.minimum(now, past)
 
     def side(self, historical: bool) -> Part:
         """The rows of one side of the comparison."""
-        if historical:
-            return Part(self.historical, np.ones((1, 1)), True)
-        return Part(self.current, self.comparable.astype(float), False)
+        rows = self.historical if historical else self.current
+        alpha = np.ones((1, 1)) if historical else self.comparable.astype(float)
+        if self.horizon is not None:
+            rows = _censored_at(rows, self.horizon)
+        return Part(rows, alpha, historical)
 
     def least_squares(self, historical: bool) -> LeastSquares:
         """The least-squares fit of one side of a Gaussian linear model."""
 
         def fit() -> LeastSquares:
             rows, alpha, _ = self.side(historical)
-            space = (self._spaces if historical else self._current_spaces)["X"]
-            return LeastSquares.of(Sufficient.of(rows, alpha), self._scale["X"], space)
+            space = self.historical_space if historical else self.overlap.current_spaces["X"]
+            return LeastSquares.of(Sufficient.of(rows, alpha), self.overlap.scale["X"], space)
 
         return self.memo(("least squares", historical), fit)
 
@@ -169,30 +130,18 @@ class Comparison:
         self.failures[reason] = self.failures.get(reason, np.zeros(self.trials, bool)) | ~holds
 
     def require_comparable(self) -> None:
+        if self.inputs.single_arm and not self.n.any():
+            raise ValueError(single_arm_refusal(self.inputs, "this rule has nothing to compare"))
         if not np.all(self.n > 0):
+            terms = self.overlap.separating_terms(int(np.argmin(self.n)))
             self.require(
                 self.n > 0,
                 f"No current row is comparable with {self.label}: the two are separated by "
-                f"{listing(self._separating_terms())}, where the history has too few distinct "
+                f"{listing(terms)}, where the history has too few distinct "
                 "rows to predict any current one. Drop those terms, recode them to match, add "
                 "historical rows, or borrow with a fixed weight.",
                 fatal=not self.n.any(),
             )
-
-    def _separating_terms(self) -> list[str]:
-        """The terms in the directions where the current rows leave the history's row space."""
-        trial = int(np.argmin(self.n))
-        found = []
-        for name, space in self._spaces.items():
-            scaled = self._design(self.current, name) / space.scale[:, None, :]
-            outside = np.abs(scaled @ space.null @ space.null.mT).max(axis=1)
-            outside = outside[min(trial, len(outside) - 1)]
-            found += [
-                t
-                for t, v in zip(self.analysis.terms[name], outside, strict=False)
-                if v > max(1e-3 * outside.max(), 1e-13)
-            ]
-        return [term for term in dict.fromkeys(found) if not term.endswith("Intercept")] or found
 
     def require_unweighted(self, rule: str) -> None:
         if "weight" in self.current.extra:
@@ -200,3 +149,21 @@ class Comparison:
                 f"{rule} cannot be used with a `weighted()` response, whose rows have no "
                 "predictive distribution. Pass a fixed `borrow`, which multiplies the weights."
             )
+
+
+def single_arm_refusal(inputs: Inputs, reason: str) -> str:
+    return (
+        f"The term {listing(inputs.single_arm)} is constant in the current data, so this is a "
+        f"single-arm trial, and {reason}: no current row can reveal a biased history. Choose the "
+        "weight yourself, with borrow='pool' or borrow=0.5, or allow for drift, with "
+        "borrow=Commensurate(sd=...) or borrow=MetaAnalytic(). Match the populations with "
+        "case_weights=Propensity('...'), and test the result with sensitivity(..., drift=[...])."
+    )
+
+
+def _censored_at(rows: Rows, horizon: Array) -> Rows:
+    """A row known only to end before a later time says nothing by then, as if censored at 0."""
+    later, status = rows.y > horizon, rows.censoring
+    y = np.where(later, horizon * (status >= 0), rows.y)
+    extra = {**rows.extra, "censoring": np.where(later, 1.0, status)}
+    return Rows(rows.X, y, rows.offset, rows.size, extra)

@@ -1,5 +1,7 @@
 """p_CM and the discrepancy S for a comparison, by the estimator that was asked for."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.congruence.closed_form import average_over_draws, closed_form, reference_variances
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.fits import fit_side
+from bambi_ppdcpp.congruence.fits import AsTimes, as_times, fit_side
 from bambi_ppdcpp.congruence.simulated import RowWise, score_fitted, score_observed
 
 NOT_FINITE = (
@@ -43,18 +45,24 @@ def measure_global(comparison: Comparison, statistic: str, estimator: str, seed:
 
     def measure() -> Congruence:
         comparable = comparison.comparable
-        share = comparison.current.size * comparable / np.maximum(comparison.n, 1)[:, None]
+        share = comparison.current.size * comparable
+        share = share / np.maximum(share.sum(axis=-1, keepdims=True), 1)
         used = np.flatnonzero(comparable.any(axis=0))
         share = share[:, used]
-        if comparison.spec.kind == "gaussian":
+        if comparison.spec.linear:
             rows, mcse = _gaussian(comparison, False, used, share, statistic, estimator, seed)
             method = "closed form" if estimator == "thm" else "exact draws"
         else:
             fit = fit_side(comparison, True, seed)
-            current, method = comparison.current.take(used), fit.estimator
-            rows, mcse = score_observed(
-                fit, current, share, statistic, seed, comparison.progressbar
-            )
+            current, method = comparison.side(False).rows.take(used), fit.estimator
+
+            def score(deaths: bool) -> tuple[Array, ...]:
+                own = (AsTimes(fit), as_times(current)) if deaths else (fit, current)
+                rows, mcse = score_observed(*own, share, statistic, seed, comparison.progressbar)
+                return *rows, mcse[:, None]
+
+            middle, ties, error = _by_kind(comparison, score)
+            rows, mcse = RowWise(middle, ties), error[:, 0]
         p, ties = (np.sum(np.where(share > 0, v * share, 0), axis=-1) for v in rows)
         comparison.require(np.isfinite(p), NOT_FINITE)
         return Congruence(p, mcse, discrepancy(p, ties), _place(rows.p, used, comparable), method)
@@ -68,22 +76,41 @@ def measure_pointwise(
     """How well the current fit predicts the historical fit's distribution at each of its rows."""
 
     def measure() -> Pointwise:
-        covered = comparison.covered
+        covered = comparison.overlap.covered
         used = np.flatnonzero(covered.any(axis=0))
         if not len(used):
             return Pointwise(*np.full((2, comparison.trials, covered.shape[-1]), np.nan))
-        if comparison.spec.kind == "gaussian":
+        if comparison.spec.linear:
             share = np.zeros((1, len(used)))
             rows, _ = _gaussian(comparison, True, used, share, statistic, estimator, seed)
         else:
             reference, target = (fit_side(comparison, side, seed) for side in (False, True))
             at = comparison.historical.take(used)
-            rows = score_fitted(reference, target, at, statistic, seed, comparison.progressbar)
+            if (unit := comparison.inputs.log_unit) is not None:
+                at = replace(at, offset=unit + np.zeros(len(at)))
+            settings = statistic, seed, comparison.progressbar, comparison.horizon
+
+            def score(deaths: bool) -> tuple[Array, ...]:
+                return score_fitted(
+                    AsTimes(reference) if deaths else reference, target, at, *settings
+                )
+
+            rows = RowWise(*_by_kind(comparison, score))
         p = _place(rows.p, used, covered)
         comparison.require(np.all(np.isfinite(p) | ~covered, axis=-1), NOT_FINITE)
         return Pointwise(p, _place(discrepancy(*rows), used, covered))
 
     return comparison.memo(("pointwise", statistic, estimator, seed), measure)
+
+
+def _by_kind(comparison: Comparison, score: Callable[[bool], tuple[Array, ...]]) -> list[Array]:
+    """Score each trial's rows as deaths, or else as what the family says they are."""
+    deaths = comparison.inputs.deaths
+    if deaths.all() or not deaths.any():
+        return list(score(bool(deaths[0])))
+    return [
+        np.where(deaths[:, None], *pair) for pair in zip(score(True), score(False), strict=True)
+    ]
 
 
 def _gaussian(

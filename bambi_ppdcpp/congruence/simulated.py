@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array, Patterns, Rows, blocks, find_patterns
-from bambi_ppdcpp.congruence.fits import Fit
-from bambi_ppdcpp.congruence.outcomes import Finite, Outcome
+from bambi_ppdcpp.congruence.inputs import Fit
+from bambi_ppdcpp.families.outcomes import Finite, Outcome, Parameters
 from bambi_ppdcpp.messages import progress
 
 # The draws are cut into this many runs, whose spread gives the Monte Carlo error.
@@ -42,12 +42,16 @@ def _value_intervals(
     fit: Fit, outcome: Outcome, rows: Rows, statistic: str, progressbar: bool
 ) -> Iterator[tuple[int, Array, Array]]:
     parameters = fit.at(rows)
-    censoring = rows.extra.get("censoring", np.zeros((1, 1)))[:, None]
+    right, left = rows.censoring[..., None] > 0, rows.censoring[..., None] < 0
     for run, index in _runs(fit, rows, progressbar):
         lo, hi = outcome.interval(parameters(index), rows.y[:, None], statistic)
-        lo, hi = np.where(censoring > 0, 0, lo), np.where(censoring < 0, 1, hi)
         weights = fit.weights[:, None, index]
-        yield run, (weights @ lo).mT, (weights @ hi).mT
+        everything = weights.sum(axis=-1, keepdims=True)
+        yield (
+            run,
+            np.where(right, 0, (weights @ lo).mT),
+            np.where(left, everything, (weights @ hi).mT),
+        )
 
 
 def score_observed(
@@ -67,8 +71,7 @@ def score_observed(
     for run, more_lo, more_hi in intervals:
         if mass is None:
             observed = _observed_shares(outcome, rows, more_lo.shape[-1])
-            columns = np.moveaxis(observed * share[..., None], -1, 0)
-            mass = np.stack([patterns.total(column) for column in columns], axis=-1)
+            mass = patterns.total(observed * share[..., None])
         lo, hi = lo + more_lo, hi + more_hi
         by_run[:, run] += np.sum(mass * (more_lo + more_hi), axis=(1, 2)) / 2
 
@@ -89,13 +92,23 @@ def _mix(lo: Array, hi: Array, shares: Array) -> RowWise:
 
 
 def score_fitted(
-    reference: Fit, target: Fit, rows: Rows, statistic: str, seed: int, progressbar: bool
+    reference: Fit,
+    target: Fit,
+    rows: Rows,
+    statistic: str,
+    seed: int,
+    progressbar: bool,
+    horizon: Array | None = None,
 ) -> RowWise:
-    """Score the `target` fit's distribution at each row, never the row's own outcome."""
+    """Score the `target` fit's distribution at each row, never the row's own outcome.
+
+    Its times are censored at `horizon`, if there is one.
+    """
     outcome = reference.outcome(seed)
     patterns = find_patterns(rows, with_outcome=False)
     if not isinstance(outcome, Finite):
         pair = reference.equally_weighted(), target.equally_weighted()
+        outcome = outcome if horizon is None else _Censored(outcome, horizon[..., None])
         return _score_sampled(*pair, outcome, patterns, statistic, seed, progressbar)
     lo = hi = shares = np.zeros(1)
     for _, *more in _category_intervals(reference, outcome, patterns.rows, statistic, progressbar):
@@ -104,6 +117,18 @@ def score_fitted(
     for _, index in _runs(target, patterns.rows, progressbar):
         shares = shares + outcome.mean_probabilities(parameters(index), target.weights[:, index])
     return RowWise(*map(patterns.spread, _mix(lo, hi, shares)))
+
+
+class _Censored(NamedTuple):
+    outcome: Outcome
+    horizon: Array
+
+    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+        return self.outcome.sample(parameters, uniform)
+
+    def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
+        lo, hi = self.outcome.interval(parameters, np.minimum(y, self.horizon), statistic)
+        return np.where(y > self.horizon, 0, lo), hi
 
 
 def _score_sampled(
@@ -117,12 +142,12 @@ def _score_sampled(
 ) -> RowWise:
     """Pair each reference draw with outcomes drawn from the target fit."""
     rows, draws = patterns.rows, reference.weights.shape[-1]
-    # Array outcomes are drawn at stratified quantiles, which need no repetition.
-    rounds = (
-        int(np.clip(2**21 // (draws * len(rows)), 4, 32)) if reference.estimator == "nuts" else 1
-    )
+    available = target.weights.shape[-1]  # one side may have fallen back to NUTS
+    # Array outcomes are drawn at stratified quantiles, which need little repetition.
+    rounds = int(np.clip(2**21 // (draws * len(rows)), 4, 32))
+    rounds = rounds if reference.estimator == "nuts" else max(1, 2048 // draws)
     rng = np.random.default_rng(seed)
-    partner, other = rng.permutation(draws), rng.permutation(draws)
+    partner, other = rng.permutation(draws) * available // draws, rng.permutation(draws)
     uniform = (rng.permutation(draws * rounds).reshape(rounds, draws) + 0.5) / (draws * rounds)
     at_reference, at_target = reference.at(rows), target.at(rows)
     p = ties = np.zeros(1)

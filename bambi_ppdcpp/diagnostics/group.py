@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.versions import get_group
-from bambi_ppdcpp.borrowing.apply import n_borrowed
-from bambi_ppdcpp.borrowing.protocol import Rule, Weights
+from bambi_ppdcpp.borrowing.protocol import Weights
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.fits import fast_fit
+from bambi_ppdcpp.congruence.fits import side_posterior
 from bambi_ppdcpp.congruence.measure import Congruence, measure_global
-from bambi_ppdcpp.data.frames import Aligned
-from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.posterior.engine import has_failed
 from bambi_ppdcpp.version import __version__
 
 FORMAT_VERSION = 1
@@ -27,15 +26,11 @@ CURVE = ("a", "b", "s_congruent", "s_incongruent", "alpha_congruent", "alpha_inc
 
 
 def borrowing_group(
-    usage: Usage,
-    aligned: Aligned,
-    comparisons: Mapping[str, Comparison],
-    rules: Mapping[str, Rule],
-    weights: Mapping[str, Weights],
-    notes: Mapping[str, list[str]],
-    max_borrowed: float | str | None,
+    analysis: Analysis, comparisons: Mapping[str, Comparison], notes: Mapping[str, list[str]]
 ) -> xr.Dataset:
-    studies = [_study(comparisons[name], rules[name], weights[name], notes[name]) for name in rules]
+    aligned, rules, weights = analysis.aligned, analysis.borrowing.rules, analysis.weights
+    usage, max_borrowed = analysis.design.usage, analysis.max_borrowed
+    studies = [_study(analysis, comparisons[name], notes[name]) for name in rules]
     by_row = [_rows(comparisons[name], weights[name]) for name in rules]
     current = np.stack([study.pop("p_cm_current") for study in studies])
     variables: dict[str, Any] = {
@@ -45,6 +40,7 @@ def borrowing_group(
     if not any("p_cm_historical" in found.details for found in weights.values()):
         del variables["p_cm_historical"], variables["score_historical"]
     variables |= {name: ("study", np.array([s[name] for s in studies])) for name in studies[0]}
+    variables |= analysis.figures
     variables["p_cm_current"] = ("study", "current_obs"), current
 
     sources = aligned.studies.values()
@@ -70,13 +66,20 @@ def borrowing_group(
         "package_version": __version__,
         "max_borrowed": "none" if max_borrowed is None else str(max_borrowed),
         "repairs": "\n".join(aligned.repairs),
+        "single_arm": "\n".join(analysis.inputs.single_arm),
+        "weights": "equivalent" if analysis.borrowing.equivalent else "own",
     }
     return xr.Dataset(variables, coords, attrs)
 
 
-def _study(
-    comparison: Comparison, rule: Rule, weights: Weights, notes: list[str]
-) -> dict[str, Any]:
+def _count(observations: Array) -> float:
+    """A whole number, unless exposures or weights make it a fraction."""
+    count = observations.item()
+    return round(count) if np.isclose(count, round(count), rtol=1e-12, atol=0) else count
+
+
+def _study(analysis: Analysis, comparison: Comparison, notes: list[str]) -> dict[str, Any]:
+    weights = analysis.weights[comparison.study]
     details = weights.details
     congruence = details.get("congruence") or _diagnostic_congruence(comparison)
     score = np.nan if weights.score is None else np.ravel(weights.score)[0]
@@ -84,10 +87,10 @@ def _study(
         "p_cm": congruence.p_cm.item(),
         "p_cm_mcse": congruence.mcse.item(),
         "p_cm_current": congruence.rows[0],
-        "n_comparable": round(comparison.n.item()),
-        "n_historical": round(comparison.m.item()),
-        "n_borrowed": n_borrowed(comparison, weights).item(),
-        "rule": repr(rule),
+        "n_comparable": _count(comparison.n),
+        "n_historical": _count(comparison.m),
+        "n_borrowed": float(np.sum(weights.alpha * comparison.historical.count)),
+        "rule": analysis.borrowing.rules[comparison.study],
         "statistic": details.get("statistic", "none"),
         "estimator": congruence.estimator,
         "random_seed": details.get("random_seed", -1),
@@ -106,12 +109,12 @@ def _diagnostic_congruence(comparison: Comparison) -> Congruence:
     spec, rows = comparison.spec, len(comparison.current) + len(comparison.historical)
     if comparison.n.item() > 0 and "weight" not in comparison.current.extra:
         with suppress(ValueError):  # too few rows, say, which is no fault under such a rule
-            if spec.kind == "gaussian":
+            if spec.linear:
                 return measure_global(comparison, "lik", "thm", 0)
             if (
                 spec.on_arrays
                 and rows <= CHEAP_ROWS
-                and fast_fit(comparison, True, 0).reliable.all()
+                and not has_failed(side_posterior(comparison, True, 0)).any()
             ):
                 return measure_global(comparison, "obs", "sim", 0)
     missing = np.full(1, np.nan)
@@ -124,7 +127,8 @@ def _rows(comparison: Comparison, weights: Weights) -> dict[str, Array]:
     pointwise = weights.details.get("p_cm_historical")
     found = {
         "alpha": weights.alpha,
-        "alpha_raw": weights.raw,
+        "alpha_raw": weights.alpha if weights.raw is None else weights.raw,
+        "case_weight": comparison.historical.extra.get("case_weight", 1.0),
         "p_cm_historical": np.nan if pointwise is None else pointwise,
         "score_historical": np.nan if pointwise is None else weights.score,
     }
@@ -164,7 +168,16 @@ def read_group(source: Any) -> xr.Dataset:
             f"This result has format {version}, but this release reads up to {FORMAT_VERSION}. "
             "Upgrade bambi-ppdcpp."
         )
-    return found
+    return _with_additions(found)
+
+
+def _with_additions(found: xr.Dataset) -> xr.Dataset:
+    """Fill in what release 0.1.0 did not save."""
+    if "pull" in found:
+        return found
+    added = dict.fromkeys(["pull", "prior_ess", "informative_weight"], np.nan)
+    found = found.assign(added).assign(case_weight=xr.ones_like(found["alpha"]))
+    return found.assign_attrs(single_arm="", weights="own")
 
 
 def study_rows(borrowing: xr.Dataset) -> dict[str, xr.Dataset]:

@@ -1,22 +1,25 @@
-"""One parameter's posterior along a path of weights, from no borrowing to pooling."""
+"""One parameter's posterior along a path of priors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.draws import DrawEvaluator
 from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.borrowing.method import History, Sweep
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.importance import pareto_smooth
+from bambi_ppdcpp.posterior.mixture import Mixture, is_plain, power_prior
+from bambi_ppdcpp.posterior.spec import Part
 from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
-from bambi_ppdcpp.posterior.weighted import Part, Spec, array_posterior, check_proper, whole
 
-DRAWS = 8192
 # Stricter than the usual 0.7: a tipping point rests on a tail probability, which needs weights
 # of finite variance.
 PARETO_LIMIT = 0.5
@@ -40,27 +43,45 @@ class Path:
         return [p._replace(alpha=first * p.alpha + second * (1 - p.alpha)) for p in self.parts]
 
 
+def weight_path(analysis: Analysis) -> Path:
+    studies = analysis.inputs.studies
+    parts = [Part(rows, analysis.weights[name].alpha, True) for name, rows in studies.items()]
+    share = sum(analysis.n_borrowed.values()) / analysis.inputs.m.item()
+    return Path(parts, min(1.0, round(share, 14)))
+
+
+def weight_sweep(path: Path) -> Sweep:
+    label = "Mean weight α (0: no borrowing, 1: pooling)"
+    return Sweep(
+        "weight", label, path.chosen, np.arange(21) / 20, 1, lambda w: power_prior(path.at(w))
+    )
+
+
+def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
+    """The history's linear predictor is shifted by a known amount. Chosen weights are kept."""
+    inputs = analysis.inputs
+    if not analysis.spec.one_predictor:
+        raise ValueError(f"The {analysis.spec.name} family has no one linear predictor to shift.")
+
+    def at(bias: float) -> Mixture:
+        studies = {
+            k: replace(rows, offset=rows.offset + bias) for k, rows in inputs.studies.items()
+        }
+        if is_plain(analysis.mixture):
+            pairs = zip(analysis.mixture[0].parts, studies.values(), strict=True)
+            return power_prior([part._replace(rows=rows) for part, rows in pairs])
+        shifted: Inputs = replace(inputs, studies=studies)
+        return History(shifted, analysis.max_borrowed).run(analysis.method).mixture
+
+    label = "Hidden bias of the history, on the scale of the link"
+    return Sweep("hidden bias", label, 0.0, values, np.inf, at)
+
+
 class Point(NamedTuple):
     estimate: Estimate
     method: str
     pareto_k: float = np.nan
-
-
-def on_arrays(
-    spec: Spec, current: Rows, path: Path, column: int, ref_val: float, ci_prob: float, seed: int
-) -> Callable[[float], Point | None]:
-    """The posterior at any weight without MCMC, or None where its diagnostic fails."""
-    method = "exact" if spec.exact else "quadrature" if spec.kind == "gaussian" else "importance"
-
-    def point(weight: float) -> Point | None:
-        parts = [whole(current, False), *path.at(weight)]
-        check_proper(spec, parts)
-        posterior, failures = array_posterior(spec, parts, seed, DRAWS)
-        if any(failed.any() for failed in failures.values()):
-            return None
-        return Point(posterior.estimate(column, ref_val, ci_prob), method)
-
-    return point
+    n_borrowed: float = np.nan
 
 
 class _Anchor(NamedTuple):
@@ -69,39 +90,47 @@ class _Anchor(NamedTuple):
     lines: Array  # (draws, 2): the log-likelihood that each line of the path adds
 
 
-class Reweighter:
-    """Reweights the nearest draws, and refits where their Pareto diagnostic fails."""
+class Refitter:
+    """NUTS at each value. Along a `path` it first tries to reweight the nearest draws."""
 
     def __init__(
-        self, nuts: Nuts, path: Path, var_name: str, ref_val: float, ci_prob: float, seed: Any
+        self,
+        nuts: Nuts,
+        at: Callable[[float], Mixture],
+        path: Path | None,
+        var_name: str,
+        decision: tuple[float, float],
+        seed: Any,
     ):
-        self.nuts, self.path, self.var_name = nuts, path, var_name
-        self.ref_val, self.ci_prob, self.rng = ref_val, ci_prob, np.random.default_rng(seed)
+        self.nuts, self.at, self.path, self.var_name = nuts, at, path, var_name
+        self.decision, self.rng = decision, np.random.default_rng(seed)
         self.anchors: list[_Anchor] = []
 
     def add(self, weight: float, posterior: xr.Dataset) -> None:
         draws = labelled_draws(posterior)
         self.var_name = find_scalar(self.var_name, draws)
-        evaluator = DrawEvaluator(self.nuts.designer, self.nuts.spec, posterior)
-        rest = [part._replace(alpha=1 - part.alpha) for part in self.path.parts]
-        sums = [sum(map(evaluator.likelihood.weighted_sum, v)) for v in (self.path.parts, rest)]
-        lines = np.column_stack(evaluator.evaluate(sums))
+        lines = np.empty((0, 2))
+        if self.path is not None:
+            evaluator = DrawEvaluator(self.nuts.designer, self.nuts.spec, posterior)
+            rest = [part._replace(alpha=1 - part.alpha) for part in self.path.parts]
+            sums = [evaluator.likelihood.weighted_sum(parts) for parts in (self.path.parts, rest)]
+            lines = np.column_stack(evaluator.evaluate(sums))
         self.anchors.append(_Anchor(weight, draws[self.var_name], lines))
 
     def __call__(self, weight: float) -> Point:
-        if self.anchors:
-            anchor = min(self.anchors, key=lambda a: abs(a.weight - weight))
+        anchor = min(self.anchors, key=lambda a: abs(a.weight - weight), default=None)
+        if anchor is not None and anchor.weight == weight:
+            return Point(self._estimate(anchor.values, np.ones(len(anchor.values))), "fit")
+        if anchor is not None and self.path is not None:
             change = np.subtract(self.path.steps(weight), self.path.steps(anchor.weight))
             weights, k = pareto_smooth(anchor.lines[:, change != 0] @ change[change != 0])
-            if anchor.weight == weight:
-                return Point(self._estimate(anchor.values, weights), "fit")
             if k <= PARETO_LIMIT:
                 return Point(self._estimate(anchor.values, weights), "reweighted", k)
-        posterior, complaints = self.nuts.refit(self.path.at(weight), self.rng, 2000)
+        posterior, complaints = self.nuts.refit(self.at(weight)[0], self.rng, 2000)
         for text in complaints:
-            warn(f"The fit at weight {weight:.3g} {text}")
+            warn(f"The fit at {weight:.3g} {text}")
         self.add(weight, posterior)
         return self(weight)._replace(method="refit")
 
     def _estimate(self, values: Array, weights: Array) -> Estimate:
-        return weighted_estimate(values[None], weights[None], self.ref_val, self.ci_prob)
+        return weighted_estimate(values[None], weights[None] / weights.sum(), *self.decision)

@@ -73,7 +73,7 @@ def plot_borrowing(
             dropped = study["alpha"].to_numpy() == 0
         style: dict[str, Any] = {"s": 22, "linewidths": 1, "rasterized": len(x) > RASTER}
         dots = ax.scatter(x[~dropped], y[~dropped], marker=marker, fc="none", ec=colour, **style)
-        share = f"{study['n_borrowed'].item():.1f} of {study['n_historical'].item()} borrowed"
+        share = f"{study['n_borrowed'].item():.1f} of {study['n_historical'].item():.7g} borrowed"
         legend.append((dots, f"{name}\n{share}"))
         if dropped.any():
             ax.scatter(x[dropped], y[dropped], marker="x", color=colour, **style)
@@ -159,14 +159,14 @@ def plot_calibration(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
             score, alpha, size, marker=marker, fc="white", ec=colour, linewidths=1.5, zorder=3
         )
         dots.set_rasterized(score.size > RASTER)
-        legend.append(((line, dots), f"{name}\nn = {study['n_comparable'].item()}"))
+        legend.append(((line, dots), f"{name}\nn = {study['n_comparable'].item():.7g}"))
     legend.append((ax.plot([], [], linestyle=":", **GUIDE)[0], "cut-offs: full\nand no borrowing"))
     ax.set(xlim=(-0.01 * end, end), ylim=(-0.04, 1.04))
     return finish(ax, "Discrepancy S", "Weight α", legend)
 
 
 def plot_sensitivity(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the effect and its interval against the weight given to the history.
+    """Plot the effect and its interval against the weight, the method's dial, or a hidden bias.
 
     Parameters
     ----------
@@ -188,19 +188,30 @@ def plot_sensitivity(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(result, xr.Dataset) or "tipping_point" not in result:
         raise TypeError("Pass what `sensitivity(model, var_name)` returned.")
     ax, (colour, _, _) = axes(ax), series(0)
-    weight, chosen, tipping = (result[n] for n in ("weight", "chosen_weight", "tipping_point"))
+    dim = "drift" if "drift" in result.dims else "weight"
+    weight, chosen, tipping = (result[name] for name in (dim, f"chosen_{dim}", "tipping_point"))
+    digits = ".2f" if weight.max() == 1 else ".3g"
     band = ax.fill_between(weight, result["lower"], result["upper"], color=colour, alpha=0.2, lw=0)
     legend: Legend = [
         (ax.plot(weight, result["mean"], color=colour)[0], "posterior mean"),
         (band, f"{100 * result.attrs['ci_prob']:g}% interval"),
         (ax.axhline(result.attrs["ref_val"], **GUIDE), "reference value"),
-        (ax.axvline(chosen.item(), color="black", linestyle="--"), f"chosen: {chosen.item():.2f}"),
+        (
+            ax.axvline(chosen.item(), color="black", linestyle="--"),
+            f"chosen: {chosen.item():{digits}}",
+        ),
     ]
     if np.isnan(tipping):
         legend.append((ax.plot([], [], linestyle="none")[0], "no tipping point"))
     else:
         line = ax.axvline(tipping.item(), color=series(1)[0], linestyle=":", linewidth=2)
-        legend.append((line, f"tipping point: {tipping.item():.2f}"))
-    ax.set_xlim(-0.02, 1.02)
-    xlabel = "Mean weight α (0: no borrowing, 1: pooling)"
+        legend.append((line, f"tipping point: {tipping.item():{digits}}"))
+    steps = np.diff(weight)
+    if (
+        dim == "weight" and len(steps) > 5 and steps.max() > 50 * steps[0] and weight.max() != 1
+    ):  # a scale, by ratios
+        ax.set_xscale("symlog", linthresh=weight[1].item(), linscale=0.3)
+        ax.xaxis.set_major_formatter("{x:g}")
+    ax.margins(x=0.02)
+    xlabel = result.attrs.get("dial", "Mean weight α (0: no borrowing, 1: pooling)")
     return finish(ax, xlabel, result.attrs["var_name"], legend)

@@ -3,29 +3,38 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize
 
+from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.backend.design import coefficient_names
 from bambi_ppdcpp.backend.likelihood import historical_dim
 from bambi_ppdcpp.backend.results import find_scalar
 from bambi_ppdcpp.backend.sampling import group
+from bambi_ppdcpp.borrowing.gain import Gain
+from bambi_ppdcpp.borrowing.method import History, Sweep
 from bambi_ppdcpp.diagnostics.group import read_group
-from bambi_ppdcpp.diagnostics.path import Path, Point, Reweighter, on_arrays
+from bambi_ppdcpp.diagnostics.path import (
+    Path,
+    Point,
+    Refitter,
+    bias_sweep,
+    weight_path,
+    weight_sweep,
+)
 from bambi_ppdcpp.messages import check_choice, check_integer, check_number, progress, warn
-from bambi_ppdcpp.sources import TwoSourceModel
+from bambi_ppdcpp.posterior.engine import Posterior, choose_engine, has_failed, require_sound
 
-if TYPE_CHECKING:
-    from bambi_ppdcpp.model import PowerPriorModel
+DRAWS = 8192
+ARRAY_METHODS = ("exact", "quadrature", "importance")
 
 
 def sensitivity(
-    model: "PowerPriorModel",
+    model: Any,
     var_name: str,
     idata: Any = None,
     *,
@@ -36,12 +45,15 @@ def sensitivity(
     ci_prob: float = 0.95,
     progressbar: bool = True,
     random_seed: int = 0,
+    drift: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Follow one parameter from no borrowing, through the chosen weights, to pooling.
 
     Below the chosen weights, all of them are scaled towards 0; above, each moves towards 1. The
-    path is indexed by the mean weight. Gaussian, binary and count regressions need no MCMC.
-    Other models reweight draws, and refit where the Pareto diagnostic demands it.
+    path is indexed by the mean weight. A method with no α follows its own dial, under the same
+    names: `Robust` and `SAM` the weight v of the vague part, and `MetaAnalytic` and
+    `Commensurate` the scale of the prior on their SD. Models that `inference_method="direct"`
+    covers need no MCMC. Others reweight draws where they can, and refit where they cannot.
 
     Parameters
     ----------
@@ -54,7 +66,8 @@ def sensitivity(
         A fit of this model. It saves a NUTS run where draws are reweighted.
     weights : array_like, optional
         The mean weights to visit, in steps of 0.05 by default. 0, 1 and the chosen weight are
-        always among them.
+        always among them, except that a single-arm trial has no result at 0. For a method with
+        its own dial, they are values of that.
     ref_val : float
         The reference value.
     direction : {"auto", "greater", "less"}
@@ -68,6 +81,10 @@ def sensitivity(
         Show progress when the work takes long.
     random_seed : int
         The seed of any sampling.
+    drift : array_like, optional
+        Hidden biases to visit in place of weights: amounts by which the history's linear
+        predictor lies above that of like patients today. The result then runs along `drift`,
+        from `chosen_drift`, which is 0.
 
     Returns
     -------
@@ -90,7 +107,7 @@ def sensitivity(
     >>> sensitivity(model, "age").attrs["conclusion"]
     'Pr(age > 0) ≥ 0.975 holds at every weight: there is no tipping point.'
     """
-    if not isinstance(model, TwoSourceModel):
+    if not hasattr(type(model), "analysis"):
         raise TypeError("`sensitivity` takes the PowerPriorModel first, and its result as `idata`.")
     if not isinstance(var_name, str):
         raise TypeError(f"`var_name` must be the name of one parameter, not {var_name!r}.")
@@ -101,97 +118,149 @@ def sensitivity(
     check_choice("direction", direction, ("auto", "greater", "less"))
     check_integer("random_seed", random_seed, 0)
 
-    borrowing = model.borrowing
-    if idata is not None and not np.array_equal(read_group(idata)["alpha"], borrowing["alpha"]):
-        raise ValueError("`idata` has other weights than `model`. Pass a fit of this model.")
-    m = borrowing["n_historical"].sum().item()
-    path = Path(model._parts, min(1.0, round(borrowing["n_borrowed"].sum().item() / m, 14)))
-    grid = _grid(weights, path.chosen)
-    var_name, point = _method(model, var_name, idata, path, ref_val, ci_prob, random_seed)
-    outwards = sorted(grid, key=lambda weight: abs(weight - path.chosen))
-    bar = progress(outwards, "Sensitivity", progressbar)
-    points = {weight: point(weight) for weight in bar}
+    analysis: Analysis = model.analysis
+    check_fit(model, idata)
+    history = History(analysis.inputs, analysis.max_borrowed, seed=random_seed, draws=DRAWS)
+    sweep, path, grid = _plan(analysis, history, weights, drift)
+    var_name, point = _method(analysis, history, sweep, path, var_name, idata, (ref_val, ci_prob))
+    outwards = sorted(grid, key=lambda value: abs(value - sweep.chosen))
+    points = {value: point(value) for value in progress(outwards, "Sensitivity", progressbar)}
 
     mean, sd, lower, upper, above = np.array([points[w].estimate for w in grid])[..., 0].T
-    at = int(np.searchsorted(grid, path.chosen))
+    at = int(np.searchsorted(grid, sweep.chosen))
     if direction == "auto":
         direction = "greater" if above[at] >= 0.5 else "less"
 
     def beyond(above: Array) -> Array:
         return above if direction == "greater" else 1 - above
 
-    def exact_margin(weight: float) -> float:
-        return beyond(point(weight).estimate.above).item() - threshold
+    def margin(value: float) -> float:
+        return beyond(point(value).estimate.above).item() - threshold
 
-    exact = points[path.chosen].method == "exact"
-    tipping = _tipping_point(grid, beyond(above) - threshold, at, exact_margin if exact else None)
-    gained = model._current.size.sum() * ((sd[0] / sd) ** 2 - 1)
-    if gained[at] < 0:
+    methods = {found.method for found in points.values()}
+    tolerance = 0 if not methods <= {*ARRAY_METHODS} else 1e-12 if methods == {"exact"} else 0.01
+    tipping = _tipping_point(grid, beyond(above) - threshold, at, margin, tolerance)
+    plain_sd = sd[0] if path and grid[0] == 0 else _sd_unborrowed(analysis, history, var_name)
+    gained = analysis.inputs.current.count.sum() * ((plain_sd / sd) ** 2 - 1)
+    if gained[at] < (0 if path else -0.5):  # a mixture's two SDs have separate Monte Carlo errors
         warn(
             f"Borrowing cost precision: the posterior SD of {var_name!r} is {sd[at]:.4g}, against "
-            f"{sd[0]:.4g} without the history, an effective loss of {-gained[at]:.1f} observations."
+            f"{plain_sd:.4g} without the history, an effective loss of {-gained[at]:.1f} "
+            "observations."
         )
     columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "prob": beyond(above)}
-    columns |= {
-        "decision": beyond(above) >= threshold,
-        "n_borrowed": grid * m,
-        "ess_gained": gained,
-    }
-    columns |= {n: np.array([getattr(points[w], n) for w in grid]) for n in ("method", "pareto_k")}
+    columns |= {"decision": beyond(above) >= threshold, "ess_gained": gained}
+    for name in ("n_borrowed", "method", "pareto_k"):
+        columns[name] = np.array([getattr(points[value], name) for value in grid])
+    if path:
+        columns["n_borrowed"] = grid * analysis.inputs.m
     claim = f"Pr({var_name} {'>' if direction == 'greater' else '<'} {ref_val:g}) ≥ {threshold:g}"
     claim += " holds" if columns["decision"][at] else " fails"
-    if np.isnan(tipping):
-        conclusion = f"{claim} at every weight: there is no tipping point."
-    else:
-        conclusion = (
-            f"{claim} at the chosen weight, {path.chosen:.3f}, and changes at {tipping:.3f}."
-        )
-    variables: dict[str, Any] = {name: ("weight", values) for name, values in columns.items()}
-    variables |= {"chosen_weight": path.chosen, "tipping_point": tipping}
-    attrs = {"var_name": var_name, "ref_val": ref_val, "direction": direction}
-    attrs |= {"threshold": threshold, "ci_prob": ci_prob, "conclusion": conclusion}
-    return xr.Dataset(variables, {"weight": grid}, attrs)
+    dim = "weight" if drift is None else "drift"
+    variables: dict[str, Any] = {name: (dim, values) for name, values in columns.items()}
+    variables |= {f"chosen_{dim}": sweep.chosen, "tipping_point": tipping}
+    attrs = {"var_name": var_name, "ref_val": ref_val, "direction": direction, "dial": sweep.label}
+    attrs |= {"threshold": threshold, "ci_prob": ci_prob}
+    attrs["conclusion"] = _conclusion(claim, sweep, grid, tipping)
+    return xr.Dataset(variables, {dim: grid}, attrs)
 
 
-def _grid(weights: ArrayLike | None, chosen: float) -> Array:
-    grid = np.arange(21) / 20 if weights is None else np.ravel(weights).astype(float)
-    if not np.all((grid >= 0) & (grid <= 1)):
-        raise ValueError(f"`weights` must lie in [0, 1], not {weights!r}.")
-    return np.unique(np.r_[0, 1, chosen, grid])
+def check_fit(model: Any, idata: Any) -> None:
+    if idata is not None:
+        own, theirs = model.borrowing["alpha"], read_group(idata)["alpha"]
+        if own.shape != theirs.shape or not np.allclose(own, theirs, atol=1e-9, equal_nan=True):
+            raise ValueError("`idata` has other weights than `model`. Pass a fit of this model.")
+
+
+def _plan(
+    analysis: Analysis, history: History, weights: ArrayLike | None, drift: ArrayLike | None
+) -> tuple[Sweep, Path | None, Array]:
+    """What is varied, the path if that is the weights, and the values to visit."""
+    if drift is not None:
+        if weights is not None:
+            raise ValueError("Give `weights` or `drift`, not both: the curve has one axis.")
+        values = np.ravel(drift).astype(float)
+        if not (len(values) and np.isfinite(values).all()):
+            raise ValueError(f"`drift` must be a list of numbers, not {drift!r}.")
+        return bias_sweep(analysis, values), None, np.unique(np.r_[0, values])
+    path = None if analysis.borrowing.equivalent else weight_path(analysis)
+    sweep = (
+        weight_sweep(path)
+        if path
+        else History(history.inputs, history.max_borrowed).run(analysis.method).sweep
+    )
+    assert sweep is not None
+    default = sweep.values if path or analysis.spec.on_arrays else sweep.values[1::4]
+    grid = default if weights is None else np.ravel(weights).astype(float)
+    if not np.all((grid >= 0) & (grid <= sweep.highest) & np.isfinite(grid)):
+        raise ValueError(f"`weights` must lie in [0, {sweep.highest:g}], not {weights!r}.")
+    grid = np.unique(np.r_[sweep.chosen, grid, [0, 1] * (sweep.highest == 1)])
+    return sweep, path, grid[grid > 0] if path and analysis.inputs.single_arm else grid
 
 
 def _method(
-    model: "PowerPriorModel",
+    analysis: Analysis,
+    history: History,
+    sweep: Sweep,
+    path: Path | None,
     var_name: str,
     idata: Any,
-    path: Path,
-    ref_val: float,
-    ci_prob: float,
-    seed: int,
+    decision: tuple[float, float],
 ) -> tuple[str, Callable[[float], Point]]:
-    """The parameter's full name, and a function from a weight to its posterior there."""
-    spec, names = model._analysis.spec, coefficient_names(model)
-    is_coefficient = _term(var_name) in map(_term, names)
-    direct = None
-    if is_coefficient and spec.kind is not None:
+    """The parameter's full name, and a function from a value to its posterior there."""
+    spec, names = analysis.spec, list(analysis.names)
+    has_column = _term(var_name) in map(_term, names)
+    if (has_column and spec.plain) or len(analysis.mixture) > 1:
         var_name = find_scalar(var_name, names)
-        if spec.on_arrays:
-            column = names.index(var_name)
-            direct = on_arrays(spec, model._current, path, column, ref_val, ci_prob, seed)
-    elif not is_coefficient:
-        known = model.new_backend().model.named_vars
+    elif not has_column:
+        known = analysis.nuts.model.new_backend().model.named_vars
         if not any(name in known for name in (var_name, _term(var_name))):
             find_scalar(var_name, names)
 
-    nuts = replace(model._nuts, progressbar=False)
-    reweighter = Reweighter(nuts, path, var_name, ref_val, ci_prob, seed)
-    if direct is None and idata is not None and model._sampled is None:
+    nuts = replace(analysis.nuts, progressbar=False)
+    refitter = Refitter(nuts, sweep.at, path, var_name, decision, history.seed)
+    if idata is not None and not spec.on_arrays and analysis.mixture[0].power is None:
         posterior = group(idata, "posterior")
-        if _has_every_group(model, posterior):
-            reweighter.add(path.chosen, posterior)
+        if _has_every_group(analysis, posterior):
+            refitter.add(sweep.chosen, posterior)
+
+    def point(value: float) -> Point:
+        mixture = sweep.at(value)
+
+        def from_arrays(posterior: Posterior) -> Point:
+            require_sound(posterior)
+            gained = np.nan
+            if path is None:
+                weights = Gain(history, replace(analysis.borrowing, mixture=mixture)).weights
+                studies = analysis.inputs.studies
+                gained = sum(np.sum(w.alpha * studies[name].count) for name, w in weights.items())
+            found = posterior.estimate(names.index(var_name), *decision)
+            return Point(found, posterior.method, n_borrowed=gained)
+
+        by_nuts = (lambda: refitter(value)) if len(mixture) == 1 else None
+        return choose_engine(spec, lambda: history.posterior(mixture), from_arrays, by_nuts)
+
     with suppress(ValueError):
         var_name = find_scalar(var_name, names)
-    return var_name, lambda weight: (direct and direct(weight)) or reweighter(weight)
+    return var_name, point
+
+
+def _sd_unborrowed(analysis: Analysis, history: History, var_name: str) -> float:
+    if not analysis.spec.on_arrays or analysis.inputs.single_arm or has_failed(history.unborrowed):
+        return np.nan
+    return history.unborrowed.estimate(analysis.names.index(var_name), 0, 0.95).sd.item()
+
+
+def _conclusion(claim: str, sweep: Sweep, grid: Array, tipping: float) -> str:
+    if np.isnan(tipping):
+        whole = (grid[0], grid[-1]) == (0, sweep.highest)
+        span = "" if whole else f" from {grid[0]:.3g} to {grid[-1]:.3g}"
+        return f"{claim} at every {sweep.name}{span}: there is no tipping point."
+    if sweep.highest == 1:
+        return (
+            f"{claim} at the chosen {sweep.name}, {sweep.chosen:.3f}, and changes at {tipping:.3f}."
+        )
+    return f"{claim} at a {sweep.name} of {sweep.chosen:.4g}, and changes at {tipping:.4g}."
 
 
 def _term(name: str) -> str:
@@ -199,24 +268,23 @@ def _term(name: str) -> str:
     return name.rpartition("[")[0] if name.endswith("]") else name
 
 
-def _has_every_group(model: "PowerPriorModel", posterior: xr.Dataset) -> bool:
+def _has_every_group(analysis: Analysis, posterior: xr.Dataset) -> bool:
     """A fit has no effect for a historical group whose rows all had weight 0."""
     return all(
         posterior.sizes.get(historical_dim(factor)) == len(labels)
-        for factor, labels in model._designer.new_groups.items()
+        for factor, labels in analysis.design.new_groups.items()
     )
 
 
 def _tipping_point(
-    grid: Array, margin: Array, at: int, exact: Callable[[float], float] | None
+    grid: Array, margins: Array, at: int, margin: Callable[[float], float], tolerance: float
 ) -> float:
-    """The sign change of `margin` that is nearest to the chosen weight."""
+    """The sign change that is nearest to the chosen value: solved for, or else interpolated."""
     found = []
-    for i in np.flatnonzero(np.diff(margin >= 0)):
-        if exact is None:
-            found.append(
-                grid[i] + (grid[i + 1] - grid[i]) * margin[i] / (margin[i] - margin[i + 1])
-            )
+    for i in np.flatnonzero(np.diff(margins >= 0)):
+        low, high = grid[i : i + 2]
+        if tolerance:
+            found.append(optimize.brentq(margin, low, high, xtol=tolerance * (high - low)))
         else:
-            found.append(optimize.brentq(exact, grid[i], grid[i + 1]))
-    return float(min(found, key=lambda weight: abs(weight - grid[at]), default=np.nan))
+            found.append(low + (high - low) * margins[i] / (margins[i] - margins[i + 1]))
+    return float(min(found, key=lambda value: abs(value - grid[at]), default=np.nan))

@@ -1,5 +1,6 @@
 """How much was borrowed, as a table and as text."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,11 @@ from bambi_ppdcpp.diagnostics.group import is_pointwise, read_group, study_rows
 # Shares of a study's rows: from the first it counts as borrowed, and below the second a weight
 # is small enough to cost precision.
 MOST, LITTLE = 0.9, 0.1
+WHOLE_HISTORY = {"pull": "Pull", "prior_ess": "Prior ESS", "informative_weight": "Pr(relevant)"}
+NOT_RANDOMISED = (
+    "The comparison is not randomised: this is a single-arm trial, and nothing in the data can "
+    "reveal a biased history. See sensitivity(..., drift=[...])."
+)
 
 
 def summarize(idata: Any) -> pd.DataFrame:
@@ -27,7 +33,13 @@ def summarize(idata: Any) -> pd.DataFrame:
         `p_cm` and `p_cm_mcse`; `alpha`, the mean weight, with its range `alpha_min` to
         `alpha_max`; `n_comparable`, `n_historical` and `n_borrowed`; the `verdict`, which is
         "borrowed" from 90% of the rows, "discarded" below 1%, and "partly borrowed" between;
-        the `rule`; and the `warnings` that apply, one to a line.
+        the `rule`; and the `warnings` that apply, one to a line. For a drift prior or a mixture,
+        `alpha` and `n_borrowed` are the equivalent weight and the observations gained.
+
+        Three more concern the whole history, and are NaN where they do not apply or would take
+        MCMC. `pull` is how far borrowing moved the mean of the comparable current rows, in its
+        standard errors. `prior_ess` is the prior's effective sample size, and
+        `informative_weight` is the posterior weight of the history in a mixture.
 
     Examples
     --------
@@ -43,10 +55,9 @@ def summarize(idata: Any) -> pd.DataFrame:
 def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
     alpha = study["alpha"].to_numpy()
     share = study["n_borrowed"].item() / study["n_historical"].item()
-    rounded = round(share, 12)
-    verdict = (
-        "borrowed" if rounded >= MOST else "discarded" if rounded < 0.01 else "partly borrowed"
-    )
+    rounded = np.round(share, 12)
+    cases = [rounded >= MOST, rounded >= 0.01, rounded >= 0]
+    verdict = str(np.select(cases, ["borrowed", "partly borrowed", "discarded"], "not computed"))
     return {
         "p_cm": study["p_cm"].item(),
         "p_cm_mcse": study["p_cm_mcse"].item(),
@@ -59,39 +70,59 @@ def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
         "warnings": "\n".join(
             [*str(study["warnings"].item()).splitlines(), *_cautions(study, share)]
         ),
+        **{name: study[name].item() for name in WHOLE_HISTORY},
     }
 
 
 def _cautions(study: xr.Dataset, share: float) -> list[str]:
     """The method's known weaknesses, where this analysis is exposed to them."""
+    if study.attrs["single_arm"]:
+        return [NOT_RANDOMISED]
     if share == 0:
         return []
     cautions = ["Borrowing raises the type I error under moderate drift: see planning.simulate."]
-    if share < LITTLE:
+    if share < LITTLE and study.attrs["weights"] == "own":
         cautions.append("A small α on conflicting rows can cost precision: see sensitivity.")
-    if is_pointwise(study) and share < MOST:
+    if is_pointwise(study) and study["alpha_raw"].mean() < MOST:
         cautions.append("Pointwise weights on a partly conflicting study can lower coverage.")
     return cautions
 
 
 def describe_borrowing(borrowing: xr.Dataset) -> str:
     """The lines that `print(model)` adds to Bambi's."""
-    lines = []
-    for name, row in summarize(borrowing).iterrows():
-        p_cm = "not computed" if np.isnan(row["p_cm"]) else f"{row['p_cm']:.3f}"
-        if row["p_cm_mcse"] > 0:
-            p_cm += f" (Monte Carlo error {row['p_cm_mcse']:.1g})"
-        alpha = f"{row['alpha']:.3f}"
-        if row["alpha_min"] < row["alpha_max"]:
-            alpha += f" on average, from {row['alpha_min']:.3f} to {row['alpha_max']:.3f}"
-        fields = {
-            "Borrowing from": name,
-            "Rule": row["rule"],
-            "p_CM": f"{p_cm}, on {row['n_comparable']} comparable rows",
-            "α": alpha,
-            "Rows borrowed": f"{row['n_borrowed']:.1f} of {row['n_historical']} ({row['verdict']})",
-        }
-        lines += [f"{key:>14}: {value}" for key, value in fields.items()]
+    table = summarize(borrowing)
+    if borrowing.attrs["weights"] == "own":
+        fields = [field for name, row in table.iterrows() for field in _study_fields(name, row)]
+    else:
+        gained, offered = table["n_borrowed"].sum(skipna=False), table["n_historical"].sum()
+        worth = f"{gained:.1f} of {offered:g} observations, a weight of {gained / offered:.3f}"
+        fields = [
+            ("Borrowing from", textwrap.shorten(", ".join(table.index), 80, placeholder=" ...")),
+            ("Rule", "; ".join(table["rule"].unique())),
+            ("Equivalent to", "not computed, as it takes MCMC" if np.isnan(gained) else worth),
+        ]
     if borrowing.attrs["max_borrowed"] != "none":
-        lines.append(f"{'Cap':>14}: {borrowing.attrs['max_borrowed']}")
-    return "\n".join(lines)
+        fields.append(("Cap", borrowing.attrs["max_borrowed"]))
+    for name, title in WHOLE_HISTORY.items():
+        if np.isfinite(value := borrowing[name].item()):
+            fields.append((title, f"{value:z.{1 if name == 'prior_ess' else 2}f}"))
+    if borrowing.attrs["single_arm"]:
+        fields.append(("Design", "single arm, so the comparison is not randomised"))
+    return "\n".join(f"{key:>14}: {value}" for key, value in fields)
+
+
+def _study_fields(name: Any, row: pd.Series) -> list[tuple[str, str]]:
+    p_cm = "not computed" if np.isnan(row["p_cm"]) else f"{row['p_cm']:.3f}"
+    if row["p_cm_mcse"] > 0:
+        p_cm += f" (Monte Carlo error {row['p_cm_mcse']:.1g})"
+    alpha = f"{row['alpha']:.3f}"
+    if row["alpha_min"] < row["alpha_max"]:
+        alpha += f" on average, from {row['alpha_min']:.3f} to {row['alpha_max']:.3f}"
+    n, m = (f"{row[count]:.1f}".removesuffix(".0") for count in ("n_comparable", "n_historical"))
+    return [
+        ("Borrowing from", name),
+        ("Rule", row["rule"]),
+        ("p_CM", f"{p_cm}, on {n} comparable rows"),
+        ("α", alpha),
+        ("Rows borrowed", f"{row['n_borrowed']:.1f} of {m} ({row['verdict']})"),
+    ]

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, pick
-from bambi_ppdcpp.backend.priors import can_rescale, rescale
-from bambi_ppdcpp.congruence.comparison import Analysis
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.checks import current_space
 from bambi_ppdcpp.data.frames import align, name_studies
 from bambi_ppdcpp.sources import TwoSourceModel
@@ -103,14 +102,14 @@ def _from_arrays(columns: Any, trials: int) -> Stack:
     return Stack(pd.DataFrame(flat, copy=False), trials)
 
 
-def code_batch(model: TwoSourceModel, batch: Batch) -> tuple[Analysis, Array] | None:
+def code_batch(model: TwoSourceModel, batch: Batch) -> tuple[Inputs, Array] | None:
     """The trials that can be coded as `model` codes the first, and which those are.
 
     None means that each trial needs its own model: `scale()` or a spline depends on its data,
     the frames differ in their levels, the default priors are unusual, or NUTS is needed.
     """
-    spec = model._analysis.spec
-    if not (spec.on_arrays and model.design.stateless and can_rescale(model, spec, model._current)):
+    spec = model.inputs.spec
+    if not (spec.rescalable and model.design.stateless):
         return None
     stacks = [batch.current, *batch.studies.values()]
     try:
@@ -125,17 +124,15 @@ def code_batch(model: TwoSourceModel, batch: Batch) -> tuple[Analysis, Array] | 
     except ValueError:
         return None
     usable = (current_space(current.X).rank == current.X.shape[-1]) & np.ones(len(current.y), bool)
-    if spec.kind == "gaussian":
+    if spec.linear:
         usable &= np.ptp(current.y, axis=-1) > 0
     if not usable.any():
         return None
     if not usable.all():
         current, *studies = (rows.apply(lambda v: pick(v, usable)) for rows in (current, *studies))
     by_name = dict(zip(batch.studies, studies, strict=True))
-    spec = rescale(model, spec, current)
-    return replace(
-        model._analysis, spec=spec, current=current, studies=by_name, sampler=None
-    ), usable
+    terms, summarised = model.inputs.terms, model.inputs.summarised
+    return Inputs.of(spec.for_trials(current), current, by_name, terms, summarised), usable
 
 
 def _by_trial(rows: Rows, trials: int) -> Rows:

@@ -12,7 +12,7 @@ import xarray as xr
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.design import coefficient_names
 from bambi_ppdcpp.backend.results import find_scalar
-from bambi_ppdcpp.borrowing.apply import check_cap
+from bambi_ppdcpp.borrowing.method import check_cap
 from bambi_ppdcpp.borrowing.resolve import as_rule, resolve
 from bambi_ppdcpp.design import read_formula
 from bambi_ppdcpp.messages import check_integer, check_number, listing, progress
@@ -149,7 +149,7 @@ class Simulator:
         ):
             link = model.family.link[model.family.likelihood.parent].link
             truth["treatment"] = generator.true_effect(link, scenario)
-        if model._analysis.spec.on_arrays:
+        if model.inputs.spec.on_arrays:
             wanted = [*truth, getattr(self.plan.success, "var_name", None)]
             for name in filter(lambda name: isinstance(name, str), wanted):
                 find_scalar(str(name), names)
@@ -159,7 +159,7 @@ class Simulator:
         self, model: TwoSourceModel, scenario: Mapping[str, Any]
     ) -> Iterator[tuple[int, int]]:
         """Numbers and sizes of chunks. They depend on the model and the data, never on workers."""
-        spec = model._analysis.spec
+        spec = model.inputs.spec
         most = 4000 if spec.exact else 250 if spec.on_arrays else 1
         size = int(np.clip(CHUNK_ROWS // self.plan.draw(scenario, 0, 1)[0][0].rows, 1, most))
         for chunk, start in enumerate(range(0, self.n_trials, size)):

@@ -17,21 +17,20 @@ from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.backend.design import coefficient_names
 from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import fit_quietly
-from bambi_ppdcpp.borrowing.apply import weigh_studies
-from bambi_ppdcpp.borrowing.protocol import Rule, Weights
-from bambi_ppdcpp.congruence.comparison import Analysis, Comparison
+from bambi_ppdcpp.borrowing.gain import Gain
+from bambi_ppdcpp.borrowing.method import History, Method
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import BorrowingWarning
 from bambi_ppdcpp.model import PowerPriorModel
 from bambi_ppdcpp.planning.batches import Batch, code_batch, draw_batches
 from bambi_ppdcpp.planning.success import Success
 from bambi_ppdcpp.planning.tally import Tally
-from bambi_ppdcpp.posterior.exact import ExactPosterior
+from bambi_ppdcpp.posterior.engine import Posterior
+from bambi_ppdcpp.posterior.spec import Part
 from bambi_ppdcpp.posterior.summaries import Draws
-from bambi_ppdcpp.posterior.weighted import Part, array_posterior, whole
 from bambi_ppdcpp.sources import TwoSourceModel
 
 DRAWS = 1024
-STRATA = 16  # values of a sampled α, over which the posterior is mixed
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Plan:
     formula: Any
     generator: Callable[..., Any]
     historical: Any
-    rules: Sequence[Mapping[str, Rule]]
+    rules: Sequence[Method]
     max_borrowed: Any
     model_kwargs: Mapping[str, Any]
     success: Success | None
@@ -128,51 +127,27 @@ class _Runner:
             for tally in self.tallies:
                 tally.fail(str(error), 1)
             return
-        if model._analysis.spec.on_arrays:
-            analysis = replace(model._analysis, sampler=None)
+        if model.inputs.spec.on_arrays:
+            analysis = replace(model.inputs, sampler=None)
             self._on_arrays(analysis, coefficient_names(model), strict=False)
         else:
             self._by_nuts(batch, trial)
 
-    def _on_arrays(self, analysis: Analysis, names: list[str], strict: bool) -> None:
+    def _on_arrays(self, inputs: Inputs, names: list[str], strict: bool) -> None:
         """A whole batch can raise only for a wrong setting. One trial may just be unlucky."""
-        comparisons = {name: Comparison(analysis, name) for name in analysis.studies}
-        for rules, tally in zip(self.plan.rules, self.tallies, strict=True):
-            for comparison in comparisons.values():
-                comparison.failures = {}
+        history = History(inputs, self.plan.max_borrowed, seed=self.seed, draws=DRAWS)
+        for method, tally in zip(self.plan.rules, self.tallies, strict=True):
             try:
-                weights = weigh_studies(comparisons, rules, self.plan.max_borrowed)
-                parts = [Part(analysis.studies[name], w.alpha, True) for name, w in weights.items()]
-                posterior, failures = self._posterior(analysis, parts, weights)
-                values = self._measure(len(analysis.current.y), parts, posterior, names)
+                borrowing = history.run(method)
+                gain = Gain(history, borrowing)
+                parts = history.parts(gain.weights)
+                values = self._measure(len(inputs.current.y), parts, gain.posterior, names)
             except ValueError as error:
                 if strict:
                     raise
                 tally.fail(str(error), 1)
                 continue
-            earlier = {k: v for c in comparisons.values() for k, v in c.failures.items()}
-            tally.record(values, earlier | failures)
-
-    def _posterior(
-        self, analysis: Analysis, parts: list[Part], weights: Mapping[str, Weights]
-    ) -> tuple[ExactPosterior | Draws, dict[str, Array]]:
-        spec, current = analysis.spec, whole(analysis.current, False)
-        sampled = next(iter(weights.values())).details.get("sampled")
-        if sampled is None:
-            return array_posterior(spec, [current, *parts], self.seed, DRAWS)
-        values, masses, failures = [], [], {}  # type: ignore[var-annotated]
-        for number, alpha in enumerate(sampled.strata(STRATA).T):
-            history = parts[0]._replace(alpha=alpha[:, None])
-            draws, failed = array_posterior(
-                spec, [current, history], self.seed + number, DRAWS // 2
-            )
-            assert isinstance(draws, Draws)
-            values.append(draws.values)
-            masses.append(draws.weights / STRATA)
-            failures = {
-                reason: mask | failures.get(reason, False) for reason, mask in failed.items()
-            }
-        return Draws(join(values), join(masses)), failures
+            tally.record(values, {**borrowing.failures, **gain.posterior.failures})
 
     def _by_nuts(self, batch: Batch, trial: int) -> None:
         plan = self.plan
@@ -190,14 +165,16 @@ class _Runner:
                 draws = labelled_draws(posterior)
                 values = np.column_stack(list(draws.values()))[None]
                 weights = np.full(values.shape[:2], 1 / values.shape[1])
-                measured = self._measure(1, model._parts, Draws(values, weights), list(draws))
+                measured = self._measure(
+                    1, list(model.analysis.mixture[0].parts), Draws(values, weights), list(draws)
+                )
             except (ValueError, RuntimeError) as error:
                 tally.fail(str(error), 1)
                 continue
             tally.record(measured, {"NUTS did not sample well.": np.array([bool(complaints)])})
 
     def _measure(
-        self, trials: int, parts: list[Part], posterior: ExactPosterior | Draws, names: list[str]
+        self, trials: int, parts: list[Part], posterior: Posterior | Draws, names: list[str]
     ) -> dict[str, Array]:
         """What each trial contributes to the operating characteristics."""
         values = _weight_summaries(parts)
@@ -225,9 +202,8 @@ class _Runner:
             if isinstance(success.var_name, str):
                 above = estimate(success.var_name).above
             else:
-                exact = isinstance(posterior, ExactPosterior)
-                draws: Any = posterior.spread_draws(self.seed, DRAWS) if exact else posterior  # type: ignore[union-attr]
-                by_name = dict(zip(names, np.moveaxis(draws.values, -1, 0), strict=True))
+                draws = posterior if isinstance(posterior, Draws) else posterior.draws
+                by_name = {name: draws.values[..., j] for j, name in enumerate(names)}
                 above = np.sum(draws.weights * (success.var_name(by_name) > ref_val), axis=-1)
             probability = above if success.direction == "greater" else 1 - above
             values["p_success"] = probability[:, None] >= self.plan.thresholds
@@ -235,8 +211,8 @@ class _Runner:
 
 
 def _weight_summaries(parts: list[Part]) -> dict[str, Array]:
-    borrowed = sum(np.sum(part.alpha * part.rows.size, axis=-1) for part in parts)
-    mean = np.asarray(borrowed / sum(part.rows.size.sum(axis=-1) for part in parts))
+    borrowed = sum(np.sum(part.alpha * part.rows.count, axis=-1) for part in parts)
+    mean = np.asarray(borrowed / sum(part.rows.count.sum(axis=-1) for part in parts))
     rows = parts[0].alpha
     if len(parts) > 1:
         rows = join([part.alpha * np.ones(len(part.rows)) for part in parts])

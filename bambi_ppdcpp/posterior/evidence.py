@@ -1,18 +1,22 @@
 """Normalising constants of a power prior and of its posterior, as functions of α."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import column_scale
-from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.posterior.exact import ExactPosterior
-from bambi_ppdcpp.posterior.gaussian import GaussianPosterior
-from bambi_ppdcpp.posterior.glm import fit_glm, log_constant
-from bambi_ppdcpp.posterior.weighted import Part, Spec, glm_target, reduce_gaussian, whole
+from bambi_ppdcpp.arrays.linear import LeastSquares, Sufficient, column_scale
+from bambi_ppdcpp.arrays.rows import Array, Rows, join
+from bambi_ppdcpp.messages import progress
+from bambi_ppdcpp.posterior.components import batch_of
+from bambi_ppdcpp.posterior.exact import ExactPosterior, reduce_gaussian
+from bambi_ppdcpp.posterior.mixture import Grid
+from bambi_ppdcpp.posterior.points import Points
+from bambi_ppdcpp.posterior.spec import Spec, whole
 
-DRAWS = 4096
+DRAWS = 2048
+BATCH = 256  # fits at a time
 
 
 class LogEvidence(NamedTuple):
@@ -22,52 +26,68 @@ class LogEvidence(NamedTuple):
     mcse: Array
 
 
+@dataclass(frozen=True)
 class Evidence:
-    """log ∫ L_h^α π₀ (`prior`) and log ∫ L_c L_h^α π₀ (`posterior`), for one α per trial."""
+    """log ∫ L_h^α π₀ (`prior`) and log ∫ L_c L_h^α π₀ (`posterior`), for α of (trials, points)."""
 
-    def __init__(self, spec: Spec, current: Rows, historical: Rows, seed: int):
-        self.spec, self.current, self.historical, self.seed = spec, current, historical, seed
-        self.sampled = spec.kind != "gaussian" and spec.conjugate is None
-        if spec.kind == "gaussian":
-            self._current = reduce_gaussian(spec, [whole(current, False)])
-            self._historical = reduce_gaussian(spec, [whole(historical, True)])
-            self._scale = column_scale(current.X, historical.X) / (spec.sigma(True) or 1)
+    spec: Spec
+    current: Rows
+    historical: Rows
+    seed: int
+    progressbar: bool = False
+
+    @property
+    def sampled(self) -> bool:
+        return not self.spec.linear and self.spec.conjugate is None
 
     def prior(self, alpha: Array) -> LogEvidence:
-        return self._evaluate(alpha, with_current=False)
+        return self._evaluate(alpha, None)
 
     def posterior(self, alpha: Array) -> LogEvidence:
-        return self._evaluate(alpha, with_current=True)
+        return self._evaluate(alpha, self.current)
 
-    def _evaluate(self, alpha: Array, with_current: bool) -> LogEvidence:
-        if self.spec.kind == "gaussian":
-            return LogEvidence(self._gaussian(alpha, with_current), np.zeros_like(alpha))
-        parts = [Part(self.historical, alpha[:, None], True)]
-        parts += [whole(self.current, False)] if with_current else []
-        kind = str(self.spec.kind)
-        constant = sum(np.sum(p.weight * log_constant(kind, p.rows), axis=-1) for p in parts)
-        if not self.sampled:
-            return LogEvidence(self._conjugate(parts) + constant, np.zeros_like(alpha))
-        fit = fit_glm(glm_target(self.spec, parts), self.seed, DRAWS)
-        value = np.where(fit.improper, np.inf, fit.log_evidence + constant)
-        return LogEvidence(value, np.where(fit.reliable, fit.log_evidence_mcse, np.inf))
+    def _evaluate(self, alpha: Array, current: Rows | None) -> LogEvidence:
+        if self.spec.conjugate is not None:
+            return LogEvidence(self._conjugate(alpha, current), np.zeros_like(alpha))
+        if self.spec.exact:
+            value = np.column_stack([self._exact(column, current) for column in alpha.T])
+            return LogEvidence(value, np.zeros_like(value))
+        grid = Grid([whole(self.historical, True)], np.zeros_like(alpha), alpha)
+        rows = len(self.historical) if self.sampled else 1
+        step = max(1, min(BATCH, 2**14 // rows) // len(alpha))
+        values, errors = [], []
+        for start in progress(range(0, len(grid), step), "c(α)", self.progressbar):
+            batch = batch_of(self.spec, grid.components(slice(start, start + step)), current)
+            if self.sampled:
+                found = batch.sample(Points(self.seed, DRAWS, shared=True)).sample
+                value, error = found.log_evidence, np.where(found.reliable, found.mcse, np.inf)
+            else:
+                value, error = batch.rough_evidence(), np.zeros(1)
+            values.append(batch.by_trial(np.where(batch.improper, np.inf, value)))
+            errors.append(batch.by_trial(error))
+        return LogEvidence(join(values), join(errors))
 
-    def _gaussian(self, alpha: Array, with_current: bool) -> Array:
+    def _exact(self, alpha: Array, current: Rows | None) -> Array:
         spec = self.spec
-        data = self._historical.power(alpha)
-        data = data + self._current if with_current else data
-        if spec.exact:
-            exact = ExactPosterior.of(data, self._scale, spec.known_sigma is not None)
-            return exact.log_evidence(data)
-        assert spec.prior is not None
-        return GaussianPosterior(data, spec.prior, spec.sigma_prior, self._scale).log_evidence
+        pieces = [reduce_gaussian(spec, [whole(self.historical, True)]).power(alpha)]
+        pieces += [] if current is None else [reduce_gaussian(spec, [whole(current, False)])]
+        data = Sufficient.total(pieces)
+        scale = column_scale(self.current.X, self.historical.X) / (spec.sigma(True) or 1)
+        return ExactPosterior(LeastSquares.of(data, scale), spec.sigma(False)).log_evidence(data)
 
-    def _conjugate(self, parts: list[Part]) -> Array:
-        assert self.spec.conjugate is not None
-        a, b = self.spec.conjugate
-        events = sum(np.sum(p.weight * p.rows.y, axis=-1) for p in parts)
-        size = sum(np.sum(p.weight * p.rows.size, axis=-1) for p in parts)
-        if self.spec.kind == "binomial":
-            return special.betaln(a + events, b + size - events) - special.betaln(a, b)
+    def _conjugate(self, alpha: Array, current: Rows | None) -> Array:
+        assert self.spec.conjugate is not None and self.spec.family is not None
+        (a, b), family = self.spec.conjugate, self.spec.family
+
+        def totals(rows: Rows) -> Array:
+            each = (rows.y, rows.size, family.constant(rows))
+            sums = [np.sum(rows.weight * values, axis=-1, keepdims=True) for values in each]
+            return np.array(np.broadcast_arrays(*sums))
+
+        events, size, constant = alpha * totals(self.historical) + (
+            0 if current is None else totals(current)
+        )
+        if self.spec.name != "poisson":
+            return constant + special.betaln(a + events, b + size - events) - special.betaln(a, b)
         gamma = special.gammaln(a + events) - special.gammaln(a)
-        return gamma + a * np.log(b) - (a + events) * np.log(b + size)
+        return constant + gamma + a * np.log(b) - (a + events) * np.log(b + size)

@@ -8,33 +8,31 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.linear import Sufficient, sum_squares, times
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.posterior.importance import normalise, uniform_points
-from bambi_ppdcpp.posterior.priors import CoefficientPrior, SigmaPrior, blind_directions
-from bambi_ppdcpp.posterior.summaries import Draws
+from bambi_ppdcpp.posterior.priors import CoefficientPrior, ShapePrior, blind_directions
 
 NODES = 161
 NEGLIGIBLE = 30.0  # a log-density this far below its peak holds no mass
 
 
 class GaussianPosterior:
-    """The posterior for weighted rows. `sigma=None` means that a known σ was divided out.
+    """The posterior for weighted rows. A known σ is already divided out, and counts as 1.
 
     `scale` is the size of each column. Evidences are comparable when they share it.
     """
 
-    def __init__(
-        self, data: Sufficient, prior: CoefficientPrior, sigma: SigmaPrior | None, scale: Array
-    ):
+    def __init__(self, data: Sufficient, prior: CoefficientPrior, sigma: ShapePrior, scale: Array):
         self.data, self.prior = data, prior
         X = data.R[..., :-1] - data.R[..., :1] * prior.centre[:, None, :]
         y = data.R[..., -1] - times(X, prior.loc)
+        y = y * np.ones((len(prior.scale), 1))
         self.unit = np.ones(len(y))
-        if sigma is not None:
+        if sigma.size:
             spread = np.abs(data.R[:, -1, -1]) + 1e-8 * np.sqrt(sum_squares(y))
             self.unit = np.where(spread > 0, spread / np.sqrt(data.count + 1e-300), 1.0)
         unit = self.unit[:, None]
         self._diagonalise(X / unit[..., None], y / unit, scale / unit)
-        if sigma is None:
+        self.improper = np.zeros(len(y), dtype=bool)
+        if not sigma.size:
             self.grid = np.zeros((len(y), 1))
             self.log_mass = self._log_likelihood(self.grid) - data.log_sigma[:, None]
         else:
@@ -71,15 +69,17 @@ class GaussianPosterior:
         value = self.constant[:, None] - self.data.count[:, None] * log_sigma
         return value - (square + np.log(precision).sum(axis=-1)) / 2
 
-    def _integrate(self, sigma: SigmaPrior) -> None:
+    def _integrate(self, sigma: ShapePrior) -> None:
         """Narrow a grid of log σ down to where the mass is, then apply the trapezoid rule."""
         low, high = np.full(len(self.unit), -40.0), np.full(len(self.unit), 40.0)
         trial = np.arange(len(low))
-        for _ in range(3):
+        for attempt in range(3):
             self.grid = np.linspace(low, high, NODES, axis=-1)
-            value = np.exp(self.grid) * self.unit[:, None]
-            density = self._log_likelihood(self.grid) + sigma.logpdf(value) + np.log(value)
+            log_sigma = self.grid + np.log(self.unit)[:, None]
+            density = self._log_likelihood(self.grid) + sigma.logpdf(log_sigma[..., None])
             self.log_mass = density + np.log((high - low) / (NODES - 1))[:, None]
+            if attempt == 0 and not sigma.proper:
+                self.improper = density[:, [0, -1]].max(axis=-1) > density.max(axis=-1) - 10
             held = density > density.max(axis=-1, keepdims=True) - NEGLIGIBLE
             first, last = held.argmax(axis=-1), NODES - 1 - held[:, ::-1].argmax(axis=-1)
             low = self.grid[trial, np.maximum(first - 1, 0)]
@@ -89,12 +89,29 @@ class GaussianPosterior:
     def log_evidence(self) -> Array:
         return special.logsumexp(self.log_mass, axis=-1)
 
-    def spread_draws(self, seed: int, draws: int) -> Draws:
-        points = uniform_points(draws, self.basis.shape[-1] + 1, seed)
-        mass = np.cumsum(normalise(self.log_mass), axis=-1)
-        node = np.array([np.searchsorted(row[:-1], points[:, -1]) for row in mass])
-        noise, precision = self._precision(np.take_along_axis(self.grid, node, axis=-1))
+    def _given(self, log_sigma: Array) -> tuple[Array, Array]:
+        """The mean and the SD of each diagonal coordinate, at each log(σ / unit)."""
+        noise, precision = self._precision(log_sigma)
         mean = noise * (self.singular * self.rotated[:, :-1])[:, None] / precision
-        rotated = mean + special.ndtri(points[:, :-1]) / np.sqrt(precision)
-        theta = self.prior.loc[:, None] + rotated @ self.basis.mT
-        return Draws(self.prior.uncentre(theta), np.full((1, draws), 1 / draws))
+        return mean, 1 / np.sqrt(precision)
+
+    def place(self, uniform: Array) -> tuple[Array, Array]:
+        """The centred coefficients and σ at points, (trials, draws, p + 1), of the unit cube."""
+        log_sigma = np.zeros((len(self.unit), uniform.shape[1]))
+        if self.grid.shape[1] > 1:
+            mass = special.softmax(self.log_mass, axis=-1)
+            below = np.cumsum(mass, axis=-1) - mass / 2
+            levels = np.broadcast_to(uniform[..., -1], log_sigma.shape)
+            log_sigma = np.array(list(map(np.interp, levels, below, self.grid)))
+        mean, sd = self._given(log_sigma)
+        rotated = mean + sd * special.ndtri(uniform[..., :-1])
+        sigma = np.exp(log_sigma) * self.unit[:, None]
+        return self.prior.loc[:, None] + rotated @ self.basis.mT, sigma
+
+    def at_likeliest_sigma(self, vector: Array) -> tuple[Array, Array, Array]:
+        """The mean and the SD of a linear function of the centred coefficients there, and σ."""
+        node = np.take_along_axis(self.grid, self.log_mass.argmax(-1, keepdims=True), axis=-1)
+        mean, sd = (values[:, 0] for values in self._given(node))
+        loading = times(self.basis.mT, vector)
+        centre = np.sum(vector * self.prior.loc, axis=-1) + np.sum(loading * mean, axis=-1)
+        return centre, np.sqrt(sum_squares(loading * sd)), np.exp(node[:, 0]) * self.unit

@@ -1,18 +1,20 @@
 """Initial priors in a form that NumPy can evaluate."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import RowSpace
+from bambi_ppdcpp.arrays.linear import RowSpace, sum_squares
 from bambi_ppdcpp.arrays.rows import Array, join, pick
+from bambi_ppdcpp.posterior.densities import Density
+
+LOGISTIC = 0  # in place of the degrees of freedom
 
 
 @dataclass(frozen=True)
 class CoefficientPrior:
-    """Independent Student-t priors on the coefficients of the centred design.
+    """Independent Student-t or logistic priors on the coefficients of the centred design.
 
     Infinite `nu` makes a prior normal, and an infinite `scale` makes it flat. `nu` has shape
     (p,) and the others (trials, p). The intercept, if there is one, comes first.
@@ -23,9 +25,22 @@ class CoefficientPrior:
     nu: Array
     centre: Array  # what Bambi subtracts from each column; zero for the intercept
 
+    @classmethod
+    def around_zero(cls, scale: Array) -> "CoefficientPrior":
+        zeros = np.zeros((1, scale.shape[-1]))
+        return cls(zeros, scale, zeros[0] + np.inf, zeros)
+
+    @property
+    def size(self) -> int:
+        return len(self.nu)
+
     @property
     def flat(self) -> Array:
         return np.isinf(self.scale[0])
+
+    @property
+    def proper(self) -> bool:
+        return not self.flat.any()
 
     @property
     def normal(self) -> bool:
@@ -35,29 +50,100 @@ class CoefficientPrior:
         loc, scale, centre = (pick(v, trials) for v in (self.loc, self.scale, self.centre))
         return replace(self, loc=loc, scale=scale, centre=centre)
 
-    def precision(self, theta: Array) -> Array:
-        """The c for which the gradient of the log-density is −c (θ − loc)."""
-        z = (theta - self.loc) / self.scale
-        return (1 + 1 / self.nu) / (1 + z**2 / self.nu) / self.scale**2
+    def __add__(self, more: "CoefficientPrior") -> "CoefficientPrior":
+        return CoefficientPrior(
+            join([self.loc, more.loc]),
+            join([self.scale, more.scale]),
+            np.concatenate([self.nu, more.nu]),
+            join([self.centre, more.centre]),
+        )
+
+    def natural(self, theta: Array) -> Array:
+        return theta
+
+    def derivatives(self, theta: Array) -> tuple[Array, Array]:
+        """The slope of the log-density, which is −c (θ − loc), and c in place of its curvature."""
+        z = np.abs(theta - self.loc) / self.scale + 1e-9
+        nu = np.where(self.nu == LOGISTIC, np.inf, self.nu)
+        pull = np.where(self.nu == LOGISTIC, np.tanh(z / 2) / z, (1 + 1 / nu) / (1 + z**2 / nu))
+        precision = pull / self.scale**2
+        return -precision * (theta - self.loc), precision
 
     def logpdf(self, theta: Array) -> Array:
         """The log-density of draws with shape (trials, draws, p)."""
-        total = np.zeros(theta.shape[:2])
-        for j in np.flatnonzero(~self.flat):
-            scale, nu = self.scale[:, j, None], self.nu[j]
-            square = ((theta[..., j] - self.loc[:, j, None]) / scale) ** 2
-            if np.isinf(nu):
-                total -= square / 2 + np.log(scale * np.sqrt(2 * np.pi))
+        z = (theta - self.loc[:, None]) / self.scale[:, None]
+        normal = np.isinf(self.nu)
+        total = -sum_squares(z if normal.all() else z[..., normal]) / 2
+        total -= np.log(self.scale[:, ~self.flat]).sum(axis=-1, keepdims=True)
+        total -= np.sum(normal & ~self.flat) * np.log(2 * np.pi) / 2
+        for j in np.flatnonzero(~normal):
+            size, nu = np.abs(z[..., j]), self.nu[j]
+            if nu == LOGISTIC:
+                total -= size + 2 * np.log1p(np.exp(-size))
             else:
-                total -= (nu + 1) / 2 * np.log1p(square / nu)
-                total -= np.log(scale * np.sqrt(nu)) + special.betaln(0.5, nu / 2)
+                total -= (nu + 1) / 2 * np.log1p(size**2 / nu)
+                total -= np.log(nu) / 2 + special.betaln(0.5, nu / 2)
         return total
 
     def uncentre(self, theta: Array) -> Array:
         """Draws (trials, draws, p) as coefficients of the design as the user wrote it."""
         beta = theta.copy()
-        beta[..., 0] -= (theta @ self.centre[..., None])[..., 0]
+        beta[..., :1] -= theta @ self.centre[..., None]
         return beta
+
+
+@dataclass(frozen=True)
+class PositivePrior:
+    """The prior on a positive shape, whose log is the free parameter. None is flat on that log."""
+
+    density: Density | None
+    size = 1
+
+    @property
+    def proper(self) -> bool:
+        return self.density is not None
+
+    def select(self, trials: Array | slice) -> "PositivePrior":
+        return self if self.density is None else PositivePrior(self.density.select(trials))
+
+    def natural(self, free: Array) -> Array:
+        return np.exp(np.clip(free, -40, 40))
+
+    def logpdf(self, free: Array) -> Array:
+        if self.density is None:
+            return np.zeros(free.shape[:-1])
+        return np.maximum(self.density.log_pdf_of_log(np.exp(free[..., 0].clip(-300, 300))), -1e100)
+
+    def derivatives(self, free: Array) -> tuple[Array, Array]:
+        step = 1e-3
+        less, at, more = self.logpdf((free + step * np.arange(-1, 2))[..., None]).T[..., None]
+        return (more - less) / (2 * step), (2 * at - more - less) / step**2
+
+
+@dataclass(frozen=True)
+class NoFreeShape:
+    """For a family with no shape, or with its shape held at a known value."""
+
+    values: tuple[float, ...] = ()
+    size = 0
+    proper = True
+
+    def select(self, trials: Array | slice) -> "NoFreeShape":
+        return self
+
+    def natural(self, free: Array) -> Array:
+        return np.broadcast_to(self.values, (*free.shape[:-1], len(self.values)))
+
+    def logpdf(self, free: Array) -> Array:
+        return np.zeros(free.shape[:-1])
+
+    def derivatives(self, free: Array) -> tuple[Array, Array]:
+        return free, free
+
+
+ShapePrior = PositivePrior | NoFreeShape | CoefficientPrior
+# The paper's 1/σ² on σ².
+REFERENCE_SIGMA = PositivePrior(None)
 
 
 def blind_directions(flat: Array, X: Array, used: Array, scale: Array) -> Array:
@@ -72,19 +158,3 @@ def blind_directions(flat: Array, X: Array, used: Array, scale: Array) -> Array:
     design = join([X, np.diag(~flat)[None] * scale[:, None, :]])
     null = RowSpace.of(design, join([used, np.ones((1, p))]), scale).null * scale[..., None]
     return null @ null.mT
-
-
-@dataclass(frozen=True)
-class SigmaPrior:
-    """The prior on a Gaussian model's σ."""
-
-    logpdf: Callable[[Array], Array]  # of σ with shape (trials, points)
-    proper: bool = True
-
-
-def _reciprocal(sigma: Array) -> Array:
-    return -np.log(sigma)
-
-
-# The paper's 1/σ² on σ², which is 1/σ on σ.
-REFERENCE_SIGMA = SigmaPrior(_reciprocal, proper=False)

@@ -1,6 +1,5 @@
 """What a batch of posteriors says about one quantity."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,27 +17,30 @@ class Estimate(NamedTuple):
     above: Array  # the probability that the quantity exceeds the reference value
 
 
-@dataclass(frozen=True)
-class Draws:
-    """Weighted draws of the coefficients, (trials, draws, p). Weights add up to 1."""
+class Draws(NamedTuple):
+    """Weighted draws, (trials, draws, parameters): the coefficients, and then the shape."""
 
     values: Array
-    weights: Array
+    weights: Array  # they add up to 1
 
     def estimate(self, column: int, ref_val: float, ci_prob: float) -> Estimate:
         return weighted_estimate(self.values[..., column], self.weights, ref_val, ci_prob)
 
+    def combine(self, vector: Array) -> Array:
+        """Draws of a linear function of the parameters, which may differ by trial."""
+        used = np.flatnonzero(vector.any(axis=0))
+        return (self.values[..., used] @ vector[:, used, None])[..., 0]
+
+
+def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and the variance of draws with shape (trials, draws)."""
+    mean = np.sum(weights * values, axis=-1)
+    return mean, np.sum(weights * (values - mean[:, None]) ** 2, axis=-1)
+
 
 def weighted_estimate(values: Array, weights: Array, ref_val: float, ci_prob: float) -> Estimate:
-    """Summarise draws with shape (trials, draws)."""
     values, weights = np.broadcast_arrays(values, weights)
-    mean = np.sum(weights * values, axis=-1)
-    sd = np.sqrt(np.sum(weights * (values - mean[:, None]) ** 2, axis=-1))
-    order = np.argsort(values, axis=-1)
-    mass = np.cumsum(np.take_along_axis(weights, order, axis=-1), axis=-1)
-    trial = np.arange(len(values))
-    lower, upper = (
-        values[trial, order[trial, np.argmax(mass >= level, axis=-1)]]
-        for level in ((1 - ci_prob) / 2, (1 + ci_prob) / 2)
-    )
-    return Estimate(mean, sd, lower, upper, np.sum(weights * (values > ref_val), axis=-1))
+    mean, variance = weighted_moments(values, weights)
+    levels = [(1 - ci_prob) / 2, (1 + ci_prob) / 2]
+    lower, upper = np.quantile(values, levels, -1, method="inverted_cdf", weights=weights)
+    return Estimate(mean, np.sqrt(variance), lower, upper, np.sum(weights * (values > ref_val), -1))

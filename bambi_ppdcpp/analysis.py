@@ -1,0 +1,71 @@
+"""One real analysis, as diagnostics and planning see it: its design, rows, prior and engine."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.borrowing.gain import Gain
+from bambi_ppdcpp.borrowing.method import Borrowing, History, Method
+from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.data.frames import Aligned
+from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.posterior.engine import Posterior, require_sound
+from bambi_ppdcpp.posterior.mixture import Mixture
+from bambi_ppdcpp.posterior.spec import Spec
+
+
+@dataclass(frozen=True)
+class Analysis:
+    design: Design
+    aligned: Aligned  # the frames, after any repair
+    inputs: Inputs  # the same as arrays, with the model and its initial priors
+    method: Method
+    max_borrowed: float | str | None
+    borrowing: Borrowing
+    weights: Mapping[str, Weights]  # the method's own, or else the equivalent ones
+    figures: Mapping[str, float]  # pull, prior_ess and informative_weight
+    posterior: Posterior | None  # on arrays, where the model has one
+    names: Sequence[str] = ()  # the coefficients and any free shape, under their present aliases
+
+    @classmethod
+    def of(cls, design: Design, aligned: Aligned, history: History, method: Method) -> "Analysis":
+        borrowing = history.run(method)
+        gain = Gain(history, borrowing)
+        posterior = gain.posterior if history.spec.on_arrays else None
+        if posterior is not None and len(borrowing.mixture) > 1:
+            require_sound(posterior)  # NUTS too mixes its fits by these marginal likelihoods
+        names = ("pull", "prior_ess", "informative_weight")
+        figures = {name: np.ravel(getattr(gain, name))[0].item() for name in names}
+        return cls(
+            design,
+            aligned,
+            history.inputs,
+            method,
+            history.max_borrowed,
+            replace(borrowing, sweep=None),  # which holds functions, and so would not pickle
+            gain.weights,
+            figures,
+            posterior,
+        )
+
+    @property
+    def spec(self) -> Spec:
+        return self.inputs.spec
+
+    @property
+    def mixture(self) -> Mixture:
+        return self.borrowing.mixture
+
+    @property
+    def nuts(self) -> Nuts:
+        assert isinstance(self.inputs.sampler, Nuts)
+        return self.inputs.sampler
+
+    @property
+    def n_borrowed(self) -> dict[str, float]:
+        counts: dict[str, Array] = {name: rows.count for name, rows in self.inputs.studies.items()}
+        return {name: float(np.sum(w.alpha * counts[name])) for name, w in self.weights.items()}

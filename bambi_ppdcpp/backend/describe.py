@@ -1,0 +1,184 @@
+"""Bambi's model and its priors, as array code sees them."""
+
+from dataclasses import replace
+from typing import Any
+
+import bambi as bmb
+import numpy as np
+from bambi.defaults.families import BUILTIN_FAMILIES
+from bambi.families import univariate
+from bambi.families.multivariate import MultivariateFamily
+
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.backend.base import has_unit_priors
+from bambi_ppdcpp.backend.design import centre, coefficient_names, coefficient_terms, width
+from bambi_ppdcpp.backend.piecewise import PiecewiseFamily
+from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
+from bambi_ppdcpp.families import FAMILIES, Family, Piecewise
+from bambi_ppdcpp.posterior.defaults import Defaults
+from bambi_ppdcpp.posterior.densities import Density
+from bambi_ppdcpp.posterior.priors import (
+    LOGISTIC,
+    REFERENCE_SIGMA,
+    CoefficientPrior,
+    NoFreeShape,
+    PositivePrior,
+    ShapePrior,
+)
+from bambi_ppdcpp.posterior.spec import Spec
+
+
+def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] | None) -> Spec:
+    family, term = model.family, response(model)
+    link = family.link[family.likelihood.parent].name
+    distribution = _distribution(family, link)
+    several = isinstance(family, univariate.Categorical | MultivariateFamily)
+    ordinal = isinstance(family, univariate.Cumulative | univariate.StoppingRatio)
+    spec = Spec(
+        family.name,
+        link,
+        distribution,
+        known_sigma=known_sigma,
+        ordered=not (several or isinstance(family, univariate.VonMises)),
+        implicit_intercept=ordinal or isinstance(family, PiecewiseFamily),
+        one_predictor=not several,
+    )
+    terms = coefficient_terms(parent(model))
+    if (
+        distribution is None
+        or (term.is_censored and not distribution.censorable)
+        or term.is_truncated
+        or term.is_constrained
+        or len(regressions(model)) > 1
+        or parent(model).group_specific_terms
+        or not (terms or distribution.baseline)
+    ):
+        return spec
+    spec = replace(spec, plain=True)
+    if model.potentials:
+        return spec
+    spec = replace(spec, shape_prior=_shape_prior(model, distribution))
+    if link == "identity" and list(parent(model).terms) == ["Intercept"]:
+        prior = terms[0].prior
+        name = {"bernoulli": "Beta", "binomial": "Beta", "poisson": "Gamma"}.get(family.name, "")
+        if _signature(prior) == (name, "alpha", "beta"):
+            return replace(spec, conjugate=(float(prior.args["alpha"]), float(prior.args["beta"])))
+    coefficients = _location_scale([(term.prior, width(term)) for term in terms])
+    if coefficients is None:
+        return spec
+    spec = replace(spec, prior=replace(coefficients, centre=centre(model, parent(model))[None]))
+    return _with_defaults(model, spec, current) if spec.on_arrays else spec
+
+
+def parameter_names(model: bmb.Model, spec: Spec) -> list[str]:
+    """The columns of the engine's draws, named as ArviZ's summaries name them."""
+    names = coefficient_names(model)
+    if spec.family is None or not (spec.family.shape_name and spec.shape_prior):
+        return names
+    shape = label(constants(model)[spec.family.shape_name])
+    if spec.family.baseline:
+        return names + [f"{shape}[{interval}]" for interval in model.family.labels]
+    return names + [shape] * spec.shape_prior.size
+
+
+def _distribution(family: Any, link: str) -> Family | None:
+    if isinstance(family, PiecewiseFamily):
+        quantiles = family.settings.intervals if family.settings.cuts is None else None
+        return Piecewise(link, family.cuts[None], quantiles)
+    kind = FAMILIES.get(family.name)
+    if kind is None or type(family) is not BUILTIN_FAMILIES.get(family.name, {}).get("family"):
+        return None
+    return kind(link) if link in kind.links else None
+
+
+def _signature(prior: bmb.Prior) -> tuple[Any, ...]:
+    return (prior.name if prior.dist is None else None, *sorted(prior.args))
+
+
+def _location_scale(priors: list[tuple[bmb.Prior, int]]) -> CoefficientPrior | None:
+    """From each prior with its number of columns; None if only PyMC can evaluate one."""
+    columns: list[Array] = [np.empty((3, 0))]
+    for prior, count in priors:
+        arguments = prior.args
+        match _signature(prior):
+            case ("Flat",):
+                values = 0, np.inf, np.inf
+            case ("Normal",) | ("Normal", "mu") | ("Normal", "sigma") | ("Normal", "mu", "sigma"):
+                values = arguments.get("mu", 0), arguments.get("sigma", 1), np.inf
+            case ("StudentT", "nu", "sigma") | ("StudentT", "mu", "nu", "sigma"):
+                values = arguments.get("mu", 0), arguments["sigma"], arguments["nu"]
+            case ("Cauchy", "alpha", "beta"):
+                values = arguments["alpha"], arguments["beta"], 1
+            case ("Logistic",) | ("Logistic", "mu") | ("Logistic", "s") | ("Logistic", "mu", "s"):
+                values = arguments.get("mu", 0), arguments.get("s", 1), LOGISTIC
+            case _:
+                return None
+        if any(isinstance(value, bmb.Prior) for value in values):
+            return None
+        columns.append(np.array([np.broadcast_to(value, count) for value in values], dtype=float))
+    loc, scale, nu = np.concatenate(columns, axis=1)
+    return CoefficientPrior(loc[None], scale[None], nu, np.zeros((1, len(nu))))
+
+
+def _shape_prior(model: bmb.Model, family: Family) -> ShapePrior | None:
+    if family.shape_name is None:
+        return NoFreeShape()
+    prior = constants(model)[family.shape_name].prior
+    if isinstance(prior, int | float):
+        return NoFreeShape((float(prior),))
+    if family.baseline:
+        return _location_scale([(prior, len(model.family.labels))])
+    if prior.name == "Reference":
+        return REFERENCE_SIGMA
+    density = Density.of(prior)
+    # Quadrature and a proposal at the mode both need a density without edges.
+    return PositivePrior(density) if density and np.isinf(density.support()[1]) else None
+
+
+def _with_defaults(model: bmb.Model, spec: Spec, current: Rows) -> Spec:
+    """Record which priors depend on the data, if our rules give Bambi's own on these rows."""
+    assert spec.family and spec.prior and spec.shape_prior
+    terms, unit = coefficient_terms(parent(model)), has_unit_priors(model)
+
+    def scaled(prior: Any, name: str = "Normal") -> bool:
+        return bool(model.auto_scale and getattr(prior, "name", "") == name and prior.auto_scale)
+
+    ends = np.cumsum([width(term) for term in terms])
+    slopes = [
+        slice(end - width(term), end)
+        for term, end in zip(terms, ends, strict=True)
+        if term.kind != "intercept" and scaled(term.prior)
+        if not unit or any(part.kind != "categoric" for part in term.term.components)
+    ]
+    shape = getattr(constants(model).get(spec.family.shape_name or ""), "prior", None)
+    intercept = parent(model).intercept_term
+    defaults = Defaults(
+        centred=bool(model.center_predictors and intercept),
+        unit=unit,
+        on_outcome=spec.linear,
+        slopes=tuple(slopes),
+        intercept=bool(intercept) and not unit and scaled(intercept.prior),
+        shape=spec.linear and scaled(shape, "HalfStudentT"),
+    )
+    candidates = [replace(spec, defaults=defaults)]
+    if isinstance(spec.family, Piecewise):  # a prior of the user's fixes the number of intervals
+        held = spec.family.quantiles and spec.family.cuts.shape[1] + 1
+        candidates = [
+            replace(spec, defaults=replace(defaults, shape=True)),
+            replace(candidates[0], distribution=replace(spec.family, quantiles=held)),
+        ]
+    return next((own for own in candidates if _same_priors(own, own.for_trials(current))), spec)
+
+
+def _same_priors(spec: Spec, derived: Spec) -> bool:
+    def numbers(spec: Spec) -> Array:
+        assert spec.prior is not None and spec.shape_prior is not None
+        shape = spec.shape_prior
+        if isinstance(shape, CoefficientPrior):
+            own = np.r_[shape.loc[0, 0], shape.scale[0, 0], np.ptp(shape.loc), np.ptp(shape.scale)]
+        else:
+            own = shape.logpdf(np.full((1, 1, shape.size), 20.0))
+        return np.concatenate([spec.prior.loc, spec.prior.scale, spec.prior.centre, own], axis=None)
+
+    with np.errstate(invalid="ignore"):
+        return bool(np.allclose(numbers(spec), numbers(derived), rtol=1e-8, equal_nan=True))

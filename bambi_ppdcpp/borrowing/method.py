@@ -1,0 +1,151 @@
+"""The general kind of borrowing method: one that turns the whole history into a mixture prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.messages import check_choice, check_number
+from bambi_ppdcpp.posterior.engine import Posterior, array_posterior, mixed_posterior
+from bambi_ppdcpp.posterior.mixed import MixedPosterior
+from bambi_ppdcpp.posterior.mixture import Mixture, without_history
+from bambi_ppdcpp.posterior.spec import Part, whole
+
+# Past this many rows a posterior is nearly normal, and a few draws pin it down.
+MANY_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A method's own dial, for `sensitivity` to turn."""
+
+    name: str  # in a sentence
+    label: str  # on an axis
+    chosen: float
+    values: Array  # those to visit by default
+    highest: float
+    at: Callable[[float], Mixture]
+
+
+@dataclass(frozen=True)
+class Borrowing:
+    """What a method decided."""
+
+    mixture: Mixture
+    weights: Mapping[str, Weights]  # by study, like `rules`
+    rules: Mapping[str, str]
+    # The method has no α of its own, so `weights` only say how to share out what is gained.
+    equivalent: bool = False
+    sweep: Sweep | None = None  # without one, `sensitivity` scales the weights
+    notes: Sequence[str] = ()
+    failures: Mapping[str, Array] = field(default_factory=dict)  # of simulated trials, by reason
+
+
+class History:
+    """All the studies set against the current data, with the work that methods can share.
+
+    With `with_current=False` the current rows only stand in for the design, and a method must
+    give the prior that the history implies by itself.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        max_borrowed: float | str | None = None,
+        *,
+        seed: int = 0,
+        draws: int = 2048,
+        with_current: bool = True,
+    ):
+        self.inputs, self.spec, self.max_borrowed = inputs, inputs.spec, max_borrowed
+        self.comparisons = {name: Comparison(inputs, name) for name in inputs.studies}
+        self.with_current, self.real = with_current, inputs.sampler is not None
+        rows = len(inputs.current) + sum(map(len, inputs.studies.values()))
+        self.seed, self.draws = seed, draws if rows <= MANY_ROWS or self.spec.linear else 256
+        self._last: dict[str, tuple[Mixture, Any]] = {}
+
+    def run(self, method: "Method") -> Borrowing:
+        """Apply a method, and gather the trials in which it failed."""
+        for comparison in self.comparisons.values():
+            comparison.failures = {}
+        borrowing = method.borrow(self)
+        failures: dict[str, Array] = {}
+        for comparison in self.comparisons.values():
+            for reason, failed in comparison.failures.items():
+                failures[reason] = failed | failures.get(reason, False)
+        return replace(borrowing, failures=failures)
+
+    def require(self, holds: Array, reason: str) -> None:
+        next(iter(self.comparisons.values())).require(holds, reason)
+
+    def require_current(self, name: str) -> None:
+        if not self.with_current:
+            raise ValueError(
+                f"{name} depends on the current outcomes, so it gives no prior before they exist. "
+                "Use a fixed weight, MetaAnalytic or Commensurate, alone or inside Robust."
+            )
+
+    @property
+    def cap(self) -> Array | None:
+        """The most observations that may be borrowed in each trial."""
+        if not isinstance(self.max_borrowed, str):
+            return None if self.max_borrowed is None else np.full(1, self.max_borrowed)
+        self.require_current("max_borrowed='current'")
+        for comparison in self.comparisons.values():
+            comparison.require_comparable()
+        return self.inputs.n
+
+    def parts(self, weights: Mapping[str, Weights]) -> list[Part]:
+        return [Part(rows, weights[name].alpha, True) for name, rows in self.inputs.studies.items()]
+
+    def posterior(self, mixture: Mixture) -> Posterior:
+        return self._fit("posterior", array_posterior, self.inputs.current, mixture)
+
+    def prior(self, mixture: Mixture) -> MixedPosterior:
+        return self._fit("prior", mixed_posterior, None, mixture)
+
+    @cached_property
+    def unborrowed(self) -> Posterior:
+        empty = without_history([whole(rows, True) for rows in self.inputs.studies.values()][:1])
+        return array_posterior(self.spec, self.inputs.current, (empty,), self.seed, self.draws)
+
+    def _fit(self, kind: str, fit: Callable[..., Any], current: Any, mixture: Mixture) -> Any:
+        """The last fit of each kind is kept, as several figures rest on it."""
+        if self._last.get(kind, (None,))[0] is not mixture:
+            self._last[kind] = mixture, fit(self.spec, current, mixture, self.seed, self.draws)
+        return self._last[kind][1]
+
+
+class Method(ABC):
+    """Subclasses are frozen dataclasses of settings. Their `repr` is saved with the result."""
+
+    # For a methods section: what it does, and where it is from.
+    description: ClassVar[str] = ""
+    references: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def borrow(self, history: History) -> Borrowing: ...
+
+
+@dataclass(frozen=True)
+class Wrapper(Method):
+    """A method around any other value of `borrow`, which `resolve` makes a method too."""
+
+    rule: Any
+
+    def around(self, method: Method) -> "Wrapper":
+        return replace(self, rule=method)
+
+
+def check_cap(max_borrowed: Any) -> None:
+    if isinstance(max_borrowed, str):
+        check_choice("max_borrowed", max_borrowed, ["current"])
+    elif max_borrowed is not None:
+        check_number("max_borrowed", max_borrowed, 0, from_low=True)

@@ -1,0 +1,76 @@
+"""The plain power prior: run each study's rule, check its answer, and cap them all."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
+from bambi_ppdcpp.arrays.rows import Array, join
+from bambi_ppdcpp.borrowing.fixed import Fixed
+from bambi_ppdcpp.borrowing.method import Borrowing, History, Method
+from bambi_ppdcpp.borrowing.protocol import Rule, Weights
+from bambi_ppdcpp.congruence.comparison import Comparison, single_arm_refusal
+from bambi_ppdcpp.messages import listing
+from bambi_ppdcpp.posterior.mixture import power_prior
+from bambi_ppdcpp.posterior.spec import Part, whole
+
+
+@dataclass(frozen=True, repr=False)
+class PerStudy(Method):
+    rules: Mapping[str, Rule]
+
+    def __repr__(self) -> str:
+        shown = {name: repr(rule) for name, rule in self.rules.items()}
+        return next(iter(shown.values())) if len(set(shown.values())) == 1 else repr(shown)
+
+    def borrow(self, history: History) -> Borrowing:
+        comparisons = history.comparisons
+        for rule in self.rules.values():
+            if not isinstance(rule, Fixed):
+                history.require_current(repr(rule))
+        weights = {name: _checked(self.rules[name], comparisons[name]) for name in comparisons}
+        if (cap := history.cap) is not None:
+            total = sum(n_borrowed(comparisons[name], found) for name, found in weights.items())
+            factor = np.minimum(1, cap / np.maximum(total, 1e-300))[:, None]
+            weights = {name: replace(w, alpha=w.alpha * factor) for name, w in weights.items()}
+        parts = history.parts(weights)
+        if history.inputs.single_arm:
+            reason = "the rows that are borrowed do not supply the missing arm"
+            history.require(_identified(history, parts), single_arm_refusal(history.inputs, reason))
+        rules = {name: repr(rule) for name, rule in self.rules.items()}
+        return Borrowing(power_prior(parts), weights, rules)
+
+
+def n_borrowed(comparison: Comparison, weights: Weights) -> Array:
+    return np.sum(weights.alpha * comparison.historical.count, axis=-1)
+
+
+def _identified(history: History, parts: list[Part]) -> Array:
+    """Whether the current rows and the borrowed ones together determine every coefficient."""
+    parts = [whole(history.inputs.current, False), *parts]
+    design = next(iter(history.inputs.overlaps.values())).design
+    X, used = join([design(p.rows) for p in parts]), join([p.weight > 0 for p in parts])
+    return RowSpace.of(X, used.astype(float), column_scale(X)).rank == X.shape[-1]
+
+
+def _checked(rule: Rule, comparison: Comparison) -> Weights:
+    """The rule's answer with shape (trials, 1) or (trials, rows), and within [0, 1]."""
+    answer = rule.weigh(comparison)
+    if not isinstance(answer, Weights):
+        alpha = np.array(answer, dtype=float)
+        answer = Weights(alpha.reshape(-1, 1) if alpha.ndim < 2 else alpha)
+    alpha, trials, rows = answer.alpha, comparison.trials, len(comparison.historical)
+    if alpha.ndim != 2 or alpha.shape[0] not in (1, trials) or alpha.shape[1] not in (1, rows):
+        raise ValueError(
+            f"The rule {rule!r} returned weights of the wrong shape for {comparison.label}. Return "
+            f"a number, shape ({trials},) for one per trial, or ({trials}, {rows}) for one per row."
+        )
+    valid = (alpha >= 0) & (alpha <= 1)
+    examples = f": {listing(alpha[~valid])}" if comparison.real else ""
+    comparison.require(
+        valid.all(axis=-1),
+        f"The rule {rule!r} returned weights outside [0, 1] for {comparison.label}{examples}.",
+    )
+    raw = alpha if answer.raw is None else answer.raw
+    return replace(answer, alpha=np.where(valid, alpha, 0), raw=raw)

@@ -1,0 +1,111 @@
+"""The self-adapting mixture: a robust mixture whose weight comes from a likelihood ratio."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.optimize import elementwise
+
+from bambi_ppdcpp.arrays.linear import times
+from bambi_ppdcpp.arrays.rows import Array, blocks
+from bambi_ppdcpp.borrowing.method import Borrowing, History, Wrapper
+from bambi_ppdcpp.borrowing.robust import informative_part, with_vague_part
+from bambi_ppdcpp.families.links import LINKS
+from bambi_ppdcpp.messages import check_number
+from bambi_ppdcpp.posterior.summaries import Draws
+
+
+@dataclass(frozen=True)
+class SAM(Wrapper):
+    """The self-adapting mixture: `Robust`, with its weight chosen by the comparable current rows.
+
+    L₀ is their likelihood at the mean outcome that the rule's prior expects, and L± with that
+    mean moved by ±`margin`. The history gets the prior weight L₀ / (L₀ + max L±).
+
+    Parameters
+    ----------
+    rule
+        Any value of `borrow`.
+    margin : float
+        The smallest difference in the mean outcome that matters: in risk for a binary outcome,
+        in the rate for counts with an offset, in the mean time for the exponential and Weibull
+        families, and in the typical hazard for the piecewise exponential.
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import SAM, MetaAnalytic
+    >>> rule = SAM(MetaAnalytic(), margin=0.2)
+    """
+
+    margin: float
+
+    description = (
+        "A self-adapting mixture adds a component that ignores the history. Its prior weight "
+        "comes from the likelihood ratio, in the comparable current data, between the mean that "
+        "the history predicts and that mean moved by a margin."
+    )
+
+    def __post_init__(self) -> None:
+        check_number("margin", self.margin, 0)
+
+    def borrow(self, history: History) -> Borrowing:
+        history.require_current("SAM")
+        inner = informative_part(history, self)
+        history.require(
+            history.inputs.n > 0,
+            "SAM takes its weight from the current rows that are comparable with the history, and "
+            "there are none. Use Robust, whose weight you choose.",
+        )
+        log_ratio = self._log_ratio(history, history.prior(inner.mixture).draws)
+        settings = f"margin={self.margin:g}"
+        return with_vague_part(history, inner, special.expit(-log_ratio), settings, self)
+
+    def _log_ratio(self, history: History, prior: Draws) -> Array:
+        """log L₀ − log max L±."""
+        family, inputs = history.spec.family, history.inputs
+        assert family is not None
+        rows, p = inputs.current, inputs.current.X.shape[-1]
+        share = rows.count * inputs.comparable / np.maximum(inputs.n, 1e-300)[:, None]
+        level = family.level(rows)
+
+        def linear_predictor(values: Array) -> Array:
+            """With a baseline hazard, but without the offset: (trials, draws, rows)."""
+            return values[..., :p] @ rows.X.mT + values[..., p:] @ level[..., None]
+
+        expected = np.zeros(inputs.trials)
+        for some in blocks(prior.values.shape[1], inputs.trials * len(rows), least=16):
+            mean = times(family.mean(linear_predictor(prior.values[:, some])), share)
+            expected = expected + np.sum(prior.weights[:, some] * mean, axis=-1)
+        centre = prior.weights[:, None] @ prior.values
+        eta = linear_predictor(centre)[:, 0] * np.ones((inputs.trials, 1))
+        share = np.broadcast_to(share, eta.shape)
+
+        moved = [family.moved_mean(expected, by) for by in (self.margin, -self.margin)]
+        wanted = np.column_stack([expected, *moved])
+        possible = np.isfinite(wanted)
+        wanted = np.where(possible, wanted, expected[:, None])
+
+        def excess(shift: Array, wanted: Array, trial: Array) -> Array:
+            return np.sum(share[trial] * family.mean(eta[trial] + shift[..., None]), -1) - wanted
+
+        # The shift lies between those that would bring the highest and the lowest row there.
+        on_link = LINKS[family.link].link(wanted)
+        room = 1e-9 * (np.abs(on_link) + np.abs(eta).max(axis=-1, keepdims=True)) + 1e-300
+        ends = (
+            on_link - eta.max(-1, keepdims=True) - room,
+            on_link - eta.min(-1, keepdims=True) + room,
+        )
+        shift = elementwise.find_root(excess, ends, args=(wanted, np.arange(len(eta))[:, None])).x
+
+        weight = rows.weight * inputs.comparable
+        totals = {"y": rows.y[:, None]}
+        for name, values in (family.statistics(rows) | {"count": rows.size}).items():
+            totals[name] = (values * (weight if values.ndim == 2 else weight[..., None]))[:, None]
+        own = centre[..., :p] @ rows.X.mT + rows.offset[:, None] + shift[..., None]
+        height = family.summed_terms(own, centre[..., p:], totals)
+        history.require(
+            possible[:, 1:].any(axis=-1) & np.isfinite(height).all(axis=-1),
+            f"SAM cannot move the history's mean outcome by {self.margin:g}. Lower `margin`, which "
+            "is on the scale of the outcome.",
+        )
+        return np.nan_to_num(height[:, 0] - np.where(possible, height, -np.inf)[:, 1:].max(axis=-1))

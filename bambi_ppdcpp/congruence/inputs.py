@@ -1,0 +1,133 @@
+"""A model and its data, on arrays, with what each row counts for settled once."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import special
+
+from bambi_ppdcpp.arrays.linear import times
+from bambi_ppdcpp.arrays.rows import Array, Rows, stack
+from bambi_ppdcpp.congruence.overlap import Overlap
+from bambi_ppdcpp.families.outcomes import Finite, Outcome, Parameters
+from bambi_ppdcpp.posterior.likeliest import likeliest
+from bambi_ppdcpp.posterior.spec import Part, Spec, whole
+
+# Poisson rows that are all 0 or 1 are deaths if the fit expects this many of them above 1.
+EXPECTED_ABOVE_ONE = 3
+
+
+class Fit(Protocol):
+    """Weighted posterior draws that can predict at any rows."""
+
+    @property
+    def estimator(self) -> str: ...
+
+    @property
+    def weights(self) -> Array: ...
+
+    def outcome(self, seed: int) -> Outcome | Finite: ...
+
+    def at(self, rows: Rows) -> Callable[[Array], Parameters]:
+        """A function from indexes of draws to the outcome's parameters at `rows`."""
+        ...
+
+    def equally_weighted(self) -> "Fit": ...
+
+
+class Sampler(Protocol):
+    """The back end, as far as congruence needs it."""
+
+    @property
+    def progressbar(self) -> bool: ...
+
+    def reference_fit(self, part: Part, study: Rows, seed: int) -> tuple[Fit, list[str]]:
+        """NUTS on `part` alone, with effects for the groups of `study`; and any complaints."""
+        ...
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Make these with `Inputs.of`."""
+
+    spec: Spec
+    current: Rows
+    studies: Mapping[str, Rows]
+    terms: Mapping[str, tuple[str, ...]]  # the term of each column: under "X", and in `extra`
+    summarised: frozenset[str] = frozenset()  # the studies that `from_summary` made
+    sampler: Sampler | None = None  # None for simulated trials, which never run NUTS
+    single_arm: tuple[str, ...] = ()  # the terms that only the history varies
+    overlaps: Mapping[str, Overlap] = field(default_factory=dict)
+    # For Poisson rows with an offset: the log of one unit of exposure, (trials, 1); and the
+    # trials whose rows are patients who died or did not.
+    log_unit: Array | None = None
+    deaths: Array = field(default_factory=lambda: np.zeros(1, dtype=bool))
+
+    @classmethod
+    def of(cls, *args: Any, **kwargs: Any) -> "Inputs":
+        """From the fields up to `single_arm`."""
+        raw = cls(*args, **kwargs)
+        overlaps = {
+            name: Overlap(raw.current, rows, raw.terms, raw.spec.implicit_intercept)
+            for name, rows in raw.studies.items()
+        }
+        inputs = replace(raw, overlaps=overlaps)
+        has_exposure = any(rows.offset.any() for rows in (raw.current, *raw.studies.values()))
+        if (raw.spec.name, raw.spec.link) == ("poisson", "log") and has_exposure:
+            return inputs._counted_by_exposure()
+        return inputs
+
+    @cached_property
+    def trials(self) -> int:
+        return max(len(rows.y) for rows in (self.current, *self.studies.values()))
+
+    @cached_property
+    def comparable(self) -> Array:
+        """The current rows that at least one study can speak to."""
+        return reduce(np.logical_or, (overlap.comparable for overlap in self.overlaps.values()))
+
+    @property
+    def n(self) -> Array:
+        return np.sum(self.current.count * self.comparable, axis=-1)
+
+    @property
+    def m(self) -> Array:
+        return reduce(np.add, (rows.count.sum(axis=-1) for rows in self.studies.values()))
+
+    def take(self, trials: Array) -> "Inputs":
+        studies = {name: rows.select(trials) for name, rows in self.studies.items()}
+        spec, current = self.spec.select(trials), self.current.select(trials)
+        settings = self.terms, self.summarised, self.sampler, self.single_arm
+        return Inputs.of(spec, current, studies, *settings)
+
+    def _counted_by_exposure(self) -> "Inputs":
+        """A row is its exposure, in units of a comparable current row's; or else one patient."""
+        among = np.where(self.comparable.any(axis=-1, keepdims=True), self.comparable, True)
+        weight = among * self.current.weight
+        log_unit = special.logsumexp(
+            self.current.offset + 0 * weight, -1, weight / weight.sum(-1, keepdims=True), True
+        )
+        deaths = self._are_deaths()
+
+        def counted(rows: Rows) -> Rows:
+            patients = deaths[:, None] & (rows.y.max(axis=-1, keepdims=True) <= 1)
+            return rows.with_extra(units=np.where(patients, 1, np.exp(rows.offset - log_unit)))
+
+        studies = {name: counted(rows) for name, rows in self.studies.items()}
+        current = counted(self.current)
+        return replace(self, current=current, studies=studies, log_unit=log_unit, deaths=deaths)
+
+    def _are_deaths(self) -> Array:
+        binary = [rows.y.max(axis=-1) <= 1 for rows in (self.current, *self.studies.values())]
+        if not binary[0].any() or self.spec.distribution is None or not self.current.X.size:
+            return np.zeros(1, dtype=bool)
+        expected = np.zeros(1)
+        for rows, counts in zip((self.current, *self.studies.values()), binary, strict=True):
+            if counts.any():
+                rows = stack([rows])  # as rows, whatever their weights
+                coefficients = likeliest(self.spec, [whole(rows, False)]).coefficients
+                mean = self.spec.distribution.mean(times(rows.X, coefficients) + rows.offset)
+                expected = expected + counts * special.pdtrc(1, mean).sum(axis=-1)
+        return binary[0] & (expected >= EXPECTED_ABOVE_ONE)

@@ -1,0 +1,182 @@
+"""What a family provides. Every array has the axes (trials, draws, rows), or broadcasts to them.
+
+A family's `shape` holds its other parameters, with the axes (trials, draws, parameters).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.families.links import LINKS, TINY
+from bambi_ppdcpp.families.outcomes import Finite, Outcome, Parameters, likelier_interval
+
+# Weighted totals of `Family.statistics` over equal rows, with their `count`, and their outcome `y`.
+Totals = Mapping[str, Array]
+
+STEP = 1e-4
+# Central differences: the centre, two steps in η, two in log shape, and two in both.
+ETA_STEPS = np.array([0, 1, -1, 0, 0, 1, -1])[:, None]
+SHAPE_STEPS = np.array([0, 0, 0, 1, -1, 1, -1])[:, None]
+
+
+class Derivatives(NamedTuple):
+    """Of a log-likelihood at one point for each trial. Information is minus the second one."""
+
+    slope: Array  # against each row's η: (trials, rows)
+    information: Array
+    shape_slope: Array  # against the log of the shape, if it is positive: (trials, k)
+    shape_information: Array  # (trials, k, k)
+    cross_information: Array  # (trials, rows, k)
+
+    @classmethod
+    def without_shape(cls, slope: Array, information: Array) -> "Derivatives":
+        none = np.zeros((*slope.shape, 0))
+        return cls(slope, information, none[:, 0], np.zeros((len(slope), 0, 0)), none)
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """An outcome distribution with a positive mean, unless a subclass says otherwise."""
+
+    link: str
+
+    links: ClassVar[tuple[str, ...]] = ("log", "identity", "inverse")
+    shape_name: ClassVar[str | None] = None  # in Bambi
+    baseline: ClassVar[bool] = False  # the shape is a vector of log hazards, and not one positive
+    discrete: ClassVar[bool] = False
+    censorable: ClassVar[bool] = True
+    # The coefficients' posterior SD goes as the shape to the power of minus this.
+    sharpening: ClassVar[float] = 0
+    # The posterior draws behind p_CM. A family whose tail is slow to evaluate takes fewer.
+    draws: ClassVar[int] = 1024
+
+    # The log-likelihood is the sum of `row_terms`, plus `shape_terms`, plus each row's `constant`.
+
+    def statistics(self, rows: Rows) -> dict[str, Array]:
+        """What adds up over equal rows, each with the axes (trials, rows)."""
+        raise NotImplementedError
+
+    def pools_outcomes(self, rows: Rows) -> bool:
+        """Whether the statistics are sufficient, so that rows with any outcomes can be added."""
+        return False
+
+    def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
+        """The part of each row's log-likelihood that depends on η."""
+        raise NotImplementedError
+
+    def summed_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
+        return self.row_terms(eta, shape, totals).sum(axis=-1)
+
+    def shape_terms(self, shape: Array, totals: Totals) -> Array:
+        """The part that depends on the shape alone, summed over the rows."""
+        return np.zeros(shape.shape[:2])
+
+    def constant(self, rows: Rows) -> Array:
+        return np.zeros((1, 1))
+
+    def start(self, totals: Totals) -> tuple[Array, Array]:
+        """A crude fit: one η for all rows, (trials, 1), and the free shape, (trials, k)."""
+        mean = (total(totals["sum"]) + TINY) / (total(totals["count"]) + TINY)
+        return LINKS[self.link].link(mean), np.zeros((len(mean), int(bool(self.shape_name))))
+
+    def derivatives(self, eta: Array, shape: Array, totals: Totals) -> Derivatives:
+        """By central differences, at one draw. Override this where formulas are simple."""
+        step = STEP * (np.maximum(np.abs(eta), TINY) if self.bounded else np.ones_like(eta))
+        shapes = shape * np.exp(STEP * SHAPE_STEPS)
+        value = self.row_terms(eta + step * ETA_STEPS, shapes, totals)
+        at, up, down, more, less, both_up, both_down = (value[:, i] for i in range(7))
+        step, bend = step[:, 0], up + down - 2 * at
+        slope, information = (up - down) / (2 * step), -bend / step**2
+        if not shape.shape[-1]:
+            return Derivatives.without_shape(slope, information)
+        cross = (both_up + both_down - more - less - bend) / (2 * step * STEP)
+        whole = value.sum(axis=-1) + self.shape_terms(shapes, totals)
+        at, more, less = whole[:, 0:1], whole[:, 3:4], whole[:, 4:5]
+        shape_information = (2 * at - more - less) / STEP**2
+        shape_slope = (more - less) / (2 * STEP)
+        return Derivatives(
+            slope, information, shape_slope, shape_information[..., None], -cross[..., None]
+        )
+
+    def off_the_boundary(self, totals: Totals) -> Totals:
+        """Totals whose mode lies inside the range of η, to aim a proposal at."""
+        return totals
+
+    # The link.
+
+    @property
+    def bounded(self) -> bool:
+        """Whether some values of η give no valid mean."""
+        return self.link in ("identity", "inverse")
+
+    def allows(self, eta: Array) -> Array:
+        return eta > 0
+
+    def mean(self, eta: Array) -> Array:
+        mean = LINKS[self.link].mean(eta)
+        return np.maximum(mean, TINY) if self.link == "identity" else mean
+
+    def log_mean(self, eta: Array) -> Array:
+        return eta if self.link == "log" else np.log(self.mean(eta))
+
+    def moved_mean(self, mean: Array, by: float) -> Array:
+        """`mean + by`, or NaN if the family has no such mean."""
+        return np.where(mean + by > 0, mean + by, np.nan)
+
+    def information(self, eta: Array, shape: Array, seen: Array) -> Array:
+        """One observation's Fisher information on η, where the share `seen` is not censored."""
+        log_slope = LINKS[self.link].slope(eta) / self.mean(eta)
+        return seen * log_slope**2 * self.log_mean_information(self.mean(eta), shape)
+
+    def log_mean_information(self, mean: Array, shape: Array) -> Array:
+        raise NotImplementedError
+
+    # The distribution of one outcome.
+
+    @property
+    def outcome(self) -> Outcome | Finite:
+        return self
+
+    def parameters(self, eta: Array, shape: Array) -> Parameters:
+        return {"mu": self.mean(eta)} | ({self.shape_name: shape} if self.shape_name else {})
+
+    def log_density(self, parameters: Parameters, y: Array) -> Array:
+        raise NotImplementedError
+
+    def above(self, parameters: Parameters, y: Array) -> Array:
+        """Pr(Y > y)."""
+        raise NotImplementedError
+
+    def span(self, parameters: Parameters) -> tuple[Array, Array]:
+        """The mode, and a value with no mass to speak of beyond it."""
+        raise NotImplementedError
+
+    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+        """The outcome at the quantile `uniform`."""
+        raise NotImplementedError
+
+    def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
+        if statistic == "lik":
+            return likelier_interval(self, parameters, y)
+        lo = self.above(parameters, y)
+        return lo, lo + np.exp(self.log_density(parameters, y)) if self.discrete else lo
+
+    # For a family whose coding depends on the current data.
+
+    def for_trials(self, current: Rows) -> "Family":
+        return self
+
+    def select(self, trials: Array | slice) -> "Family":
+        return self
+
+    def level(self, current: Rows) -> Array:
+        """The weights, (trials, k), with which the shape adds to the mean linear predictor."""
+        return np.zeros((1, int(bool(self.shape_name))))
+
+
+def total(values: Array) -> Array:
+    """Totals added over their rows: (trials, 1)."""
+    return values.sum(axis=2)
