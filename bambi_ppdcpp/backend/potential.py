@@ -97,9 +97,9 @@ def blind_precisions(model: bmb.Model, parts: Sequence[Part]) -> dict[str, Array
     for name, component in regressions(model).items():
         X = rows.X if component.is_parent else rows.extra[design_key(component)]
         X = X - centre(model, component)
-        precision = blind_directions(flat_columns(component), X, used, column_scale(X))[0]
-        if precision.any():
-            found[name] = precision
+        pins = blind_directions(flat_columns(component), X, used, column_scale(X))[0]
+        if pins.any():
+            found[name] = pins.T @ pins
     return found
 
 

@@ -5,7 +5,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.fixed import Fixed
@@ -13,7 +12,8 @@ from bambi_ppdcpp.borrowing.method import Method, Wrapper
 from bambi_ppdcpp.borrowing.per_study import PerStudy
 from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
 from bambi_ppdcpp.borrowing.protocol import Rule
-from bambi_ppdcpp.data.frames import Source
+from bambi_ppdcpp.data.per_row import is_per_row, row_values, split_rows
+from bambi_ppdcpp.data.source import Source
 from bambi_ppdcpp.messages import listing
 
 SHORTHANDS: dict[str, Rule] = {
@@ -28,7 +28,6 @@ SHORTHANDS: dict[str, Rule] = {
     "none": Fixed(0.0),
     "pool": Fixed(1.0),
 }
-PER_ROW = (pd.Series, pd.Index, np.ndarray, list, tuple)
 
 
 def resolve(borrow: Any, studies: Mapping[str, Source]) -> Method:
@@ -57,35 +56,12 @@ def _by_study(borrow: Any, studies: Mapping[str, Source]) -> dict[str, Any]:
                 f"{listing(studies)}. Give exactly one entry for each study."
             )
         return {name: _for_study(given[name], source) for name, source in studies.items()}
-    if _is_per_row(borrow) and len(studies) > 1:
-        lengths = [len(source.original_index) for source in studies.values()]
-        if isinstance(borrow, pd.Series):
-            labels = pd.concat([source.original_index.to_series() for source in studies.values()])
-            if labels.index.is_unique:
-                return {name: _for_study(borrow, source) for name, source in studies.items()}
-            if not borrow.index.equals(labels.index):
-                raise ValueError(
-                    "`borrow` is one Series, but the studies share index labels, so it cannot be "
-                    "aligned. Pass a mapping from each study's name to its own Series."
-                )
-        if len(borrow) != sum(lengths):
-            raise ValueError(
-                f"`borrow` has {len(borrow)} weights for {sum(lengths)} historical rows. For one "
-                f"weight per study, pass a mapping with the keys {listing(studies)}."
-            )
-        pieces = np.split(np.asarray(borrow), np.cumsum(lengths)[:-1])
-        return _by_study(dict(zip(studies, pieces, strict=True)), studies)
-    return {name: _for_study(borrow, source) for name, source in studies.items()}
-
-
-def _is_per_row(borrow: Any) -> bool:
-    return isinstance(borrow, PER_ROW) and getattr(borrow, "ndim", 1) > 0
+    pieces = split_rows(borrow, studies, "borrow") if is_per_row(borrow) else {}
+    return {name: _for_study(pieces.get(name, borrow), source) for name, source in studies.items()}
 
 
 def _for_study(borrow: Any, source: Source) -> Rule | Method:
-    if _is_per_row(borrow):
-        return Fixed(_row_weights(borrow, source))
-    return as_rule(borrow)
+    return Fixed(_row_weights(borrow, source)) if is_per_row(borrow) else as_rule(borrow)
 
 
 def as_rule(borrow: Any) -> Rule | Method:
@@ -114,36 +90,7 @@ def as_rule(borrow: Any) -> Rule | Method:
 
 
 def _row_weights(borrow: Any, source: Source) -> Array:
-    """The weights of the rows that are kept. A Series aligns by index, the rest by position."""
-    index = source.original_index
-    if isinstance(borrow, pd.Series) and not borrow.index.equals(index):
-        if not (borrow.index.is_unique and index.is_unique):
-            raise ValueError(
-                f"`borrow` cannot be aligned with {source.label}: the index has duplicate labels. "
-                "Give the Series exactly the frame's index, or pass an array in row order."
-            )
-        absent = index[source.kept].difference(borrow.index, sort=False)
-        if len(absent):
-            raise ValueError(
-                f"`borrow` has no weight for the rows {listing(absent)} of {source.label}. A "
-                "Series aligns by index: add those labels, or pass an array in row order."
-            )
-        borrow = borrow.reindex(index)
-    try:
-        if isinstance(borrow, pd.Series):
-            borrow = borrow.to_numpy(dtype=float, na_value=np.nan)
-        weights = np.array(borrow, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"The weights in `borrow` for {source.label} must be numbers. For one rule per "
-            "study, pass a mapping from study name to rule."
-        ) from error
-    if weights.shape != (len(index),):
-        raise ValueError(
-            f"`borrow` has shape {weights.shape}, but there are {len(index)} rows in "
-            f"{source.label}. Give one weight for each row of the frame as you passed it."
-        )
-    weights = weights[source.kept]
+    weights = row_values(borrow, source, "borrow")
     outside = ~((weights >= 0) & (weights <= 1))
     if outside.any():
         raise ValueError(

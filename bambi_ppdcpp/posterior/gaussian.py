@@ -6,8 +6,8 @@ Given σ the coefficients integrate out exactly, which leaves one dimension to q
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import Sufficient, sum_squares, times
-from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.arrays.linear import Sufficient, sum_squares, times, triangle
+from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.posterior.priors import CoefficientPrior, ShapePrior, blind_directions
 
 NODES = 161
@@ -41,13 +41,13 @@ class GaussianPosterior:
     def _diagonalise(self, X: Array, y: Array, columns: Array) -> None:
         """Find coordinates in which both the prior and the likelihood are diagonal."""
         p = X.shape[-1]
-        precision = np.eye(p) / self.prior.scale[:, None, :] ** 2
-        precision = precision + blind_directions(self.prior.flat, X, np.ones((1, p + 1)), columns)
-        whiten = np.linalg.inv(np.linalg.cholesky(X.mT @ X + precision)).mT
+        pins = blind_directions(self.prior.flat, X, np.ones((1, p + 1)), columns)
+        root = join([np.eye(p) / self.prior.scale[:, None, :], pins])  # of the prior's precision
+        whiten = np.linalg.inv(triangle(join([X, root])))
         U, singular, Vt = np.linalg.svd(X @ whiten)
         self.basis = whiten @ Vt.mT
         self.singular, self.rotated = singular, times(U.mT, y)
-        self.prior_precision = np.maximum(np.sum(self.basis * (precision @ self.basis), -2), 0)
+        self.prior_precision = sum_squares((root @ self.basis).mT)
         scale = self.prior.scale[:, ~self.prior.flat]
         self.constant = (
             np.linalg.slogdet(whiten)[1]

@@ -147,7 +147,7 @@ REFERENCE_SIGMA = PositivePrior(None)
 
 
 def blind_directions(flat: Array, X: Array, used: Array, scale: Array) -> Array:
-    """A precision matrix on the directions that neither the `used` rows nor a prior can see.
+    """The root R of a precision RᵀR on what neither the `used` rows nor a prior can see.
 
     Controls alone say nothing of a treatment effect with a flat prior. Pinning such a direction
     makes the posterior proper, and changes no prediction at a comparable row.
@@ -157,4 +157,4 @@ def blind_directions(flat: Array, X: Array, used: Array, scale: Array) -> Array:
         return np.zeros((1, p, p))
     design = join([X, np.diag(~flat)[None] * scale[:, None, :]])
     null = RowSpace.of(design, join([used, np.ones((1, p))]), scale).null * scale[..., None]
-    return null @ null.mT
+    return null.mT

@@ -46,12 +46,12 @@ class Target:
             totals[name] = patterns.total(weighted)[:, None]
         X, offset = patterns.rows.X - prior.centre[:, None, :], patterns.rows.offset
         seen = (totals["count"][:, 0] > 0).astype(float)
-        blind = blind_directions(prior.flat, X, seen, column_scale(X))
+        pins = blind_directions(prior.flat, X, seen, column_scale(X))
         constant = np.sum(weight * family.constant(rows), axis=-1)
         # A history that all trials share still has a fit for each, if their priors differ.
         each = (X, offset, prior.loc, prior.scale, shape.logpdf(np.zeros((1, 1, shape.size))))
         trials = max(map(len, (*each, *totals.values())))
-        return cls(family, X, offset, totals, constant, prior, shape, blind, trials)
+        return cls(family, X, offset, totals, constant, prior, shape, pins.mT @ pins, trials)
 
     @property
     def size(self) -> int:
