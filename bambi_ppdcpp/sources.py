@@ -11,19 +11,17 @@ from bambi_ppdcpp.backend.base import CurrentModel
 from bambi_ppdcpp.backend.describe import describe
 from bambi_ppdcpp.backend.design import Designer, column_terms, read_design
 from bambi_ppdcpp.backend.potential import check_new_groups
-from bambi_ppdcpp.backend.results import OBS
+from bambi_ppdcpp.backend.prediction import show_as_flags
 from bambi_ppdcpp.backend.sampling import Nuts
-from bambi_ppdcpp.backend.versions import Result, get_group, set_group
+from bambi_ppdcpp.backend.versions import FUNCTIONS
 from bambi_ppdcpp.congruence.inputs import Inputs
-from bambi_ppdcpp.data.checks import check_full_rank
-from bambi_ppdcpp.data.finding import find
+from bambi_ppdcpp.data.dates import blaming_dates
 from bambi_ppdcpp.data.frames import align
-from bambi_ppdcpp.data.later import NEW
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.summary import has_stand_ins
-from bambi_ppdcpp.data.tables import as_frame
 from bambi_ppdcpp.design import read_formula
-from bambi_ppdcpp.design.terms import below
+from bambi_ppdcpp.design.description import describe_outcome
+from bambi_ppdcpp.design.padding import find_padding
 from bambi_ppdcpp.messages import check_choice, check_number
 from bambi_ppdcpp.weighting import CaseWeights
 
@@ -52,10 +50,12 @@ class TwoSourceModel(CurrentModel):
         self._aligned = align(self._usage, current, historical, dropna, cases.complete_rows)
         self.case_weights = cases.settled(self._aligned.studies)
         self._progressbar = progressbar
-        frame = self._aligned.current.frame
+        frame, *studies = (source.frame for source in self._aligned.sources)
+        padding = find_padding(formula, self._usage, frame, studies, FUNCTIONS)
         reference = is_reference(priors)
         priors, self._known_sigma = with_known_sigma(None if reference else priors, known_sigma)
-        super().__init__(formula, frame, self._usage.namespace, priors=priors, **bambi_kwargs)
+        with blaming_dates(frame):
+            super().__init__(formula, padding, self._usage.namespace, priors=priors, **bambi_kwargs)
         if known_sigma is not None and (
             self.family.name != "gaussian" or backend_priors.fixed_sigma(self) is None
         ):
@@ -63,59 +63,27 @@ class TwoSourceModel(CurrentModel):
                 "`known_sigma` is for the Gaussian family with no formula for sigma. Remove it."
             )
         self.data = self._aligned.current.with_other_columns()
+        flags = self._aligned.current.flags
+        show_as_flags(self, [name for name in flags if self._usage.columns[name].predictor])
 
-        self.design = read_design(self, self._usage, frame)
+        self.design = read_design(self, self._usage, padding)
         self._designer = Designer(self, self.design)
         self._current = self._designer.rows(frame, CURRENT)
-        for name, terms in column_terms(self).items():
-            X = (self._current.X if name == "X" else self._current.extra[name])[0]
-            check_full_rank(X, terms)
         self._studies = {
             name: self._designer.rows(source.frame, source.label)
             for name, source in self._aligned.studies.items()
         }
+        self.design.check(self._current, list(self._studies.values()))
         self._weighting = self.case_weights.weigh(self._aligned, self._current, self._studies)
         self._studies = self._weighting.attach(self._studies)
         if reference:
             backend_priors.set_reference_priors(self, self._current.y)
         self._describe()
 
-    def predict(
-        self,
-        idata: Result,
-        kind: str = "response_params",
-        data: Any = None,
-        *args: Any,
-        **kwargs: Any,
-    ) -> Result:
-        """Predict the current rows or new `data`, as `bambi.Model.predict` does.
-
-        New data may be spelt as the current data were, before any repair, and may lack levels.
-        """
-        if data is None:
-            return super().predict(idata, kind, None, *args, **kwargs)
-        frame = self.design.predictors(data, trials=kind == "response")
-        try:
-            return super().predict(idata, kind, frame, *args, **kwargs)
-        except KeyError as error:  # only Bambi knows which columns these arguments call for
-            if error.args[0] in set(self.design.current) - set(frame):
-                find(error.args[0], as_frame(data, NEW), NEW, self._usage.columns)
-            raise
-
-    def _compute_likelihood_params(
-        self, idata: Result, data: Any = None, *args: Any, **kwargs: Any
-    ) -> Result:
-        # A function such as B() or C() codes by the levels present, so it is shown them all.
-        compute = super()._compute_likelihood_params
-        if data is None or not len(witnesses := self.design.witnesses):
-            return compute(idata, data, *args, **kwargs)
-        shown = [name for name in witnesses if name in data]
-        idata = compute(idata, below(witnesses[shown], data), *args, **kwargs)
-        posterior = get_group(idata, "posterior")
-        assert posterior is not None
-        own = posterior.isel({OBS: slice(len(witnesses), None)})
-        set_group(idata, "posterior", own.assign_coords({OBS: np.arange(len(data))}))
-        return idata
+    def __str__(self) -> str:
+        description, rule, footer = super().__str__().partition("\n------\n")
+        outcome = describe_outcome(self.design, self._current, self._studies)
+        return f"{description.rstrip()}\n\n{outcome}".rstrip() + rule + footer
 
     def _describe(self) -> None:
         """Read the model and its present priors into arrays."""

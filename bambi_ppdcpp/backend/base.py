@@ -7,33 +7,32 @@ from typing import Any
 
 import bambi as bmb
 import numpy as np
-import pandas as pd
-from bambi.families.univariate import Bernoulli, Binomial, BinomialBaseFamily
+from bambi.families.univariate import BinomialBaseFamily
 from bambi.priors import PriorScaler
 
+from bambi_ppdcpp.backend.copying import CopyableModel
 from bambi_ppdcpp.backend.laplace import Backend
+from bambi_ppdcpp.backend.padding import remove_padding, set_pooled_priors, single_arm_terms
 from bambi_ppdcpp.backend.piecewise import PiecewiseModel, labelled_baseline, refuse_intercept_prior
+from bambi_ppdcpp.backend.prediction import PredictingModel
+from bambi_ppdcpp.backend.scaling import scale_thresholds, spline_prior
 from bambi_ppdcpp.backend.versions import parent, response
 from bambi_ppdcpp.backend.wald import Wald
+from bambi_ppdcpp.design.padding import Padding
+from bambi_ppdcpp.design.spelling import formula_texts
 
 
-def has_unit_priors(model: bmb.Model) -> bool:
-    """Whether Bambi scales this model's default priors by its rule for logit and probit."""
-    binary = isinstance(model.family, Bernoulli | Binomial)
-    return binary and model.family.link["p"].name in ("logit", "probit")
-
-
-class CurrentModel(PiecewiseModel):
+class CurrentModel(PredictingModel, CopyableModel, PiecewiseModel):
     """Wherever `bambi.Model` gives a valid model, this is the same one."""
 
     family: Any
     scaler: Any
 
-    def __init__(
-        self, formula: Any, data: pd.DataFrame, namespace: Mapping[str, Any], **kwargs: Any
-    ):
+    def __init__(self, formula: Any, padding: Padding, namespace: Mapping[str, Any], **kwargs: Any):
+        self._padding = padding if padding.constant else None
+        formula = bmb.Formula(*formula_texts(formula))
         # Bambi reads a formula's names from its caller's frame. This one holds only the user's.
-        start = partial(super().__init__, formula, data, **kwargs)
+        start = partial(super().__init__, formula, padding.padded, **kwargs)
         scope = {**namespace, "__builtins__": {}, "__start__": start}
         with np.errstate(all="ignore"):  # what is not finite gets a proper error afterwards
             eval("__start__()", scope)
@@ -41,15 +40,23 @@ class CurrentModel(PiecewiseModel):
         del scope["__start__"]
         refuse_intercept_prior(self, kwargs.get("priors"))
         self._mend_family()
+        outcome = response(self)
+        if outcome.is_censored and "/" in outcome.name:  # PyMC and netCDF allow it in no name
+            outcome.alias = outcome.name.replace("/", "÷")
 
     def _build_priors(self) -> None:
-        # Bambi's default scaling raises an error for a spline in a logit or probit model.
-        if self.auto_scale and has_unit_priors(self):
+        if self._padding is not None:  # the first call, which ends Bambi's constructor
+            remove_padding(self, self._padding)
+            self._single_arm = single_arm_terms(self, self._padding)
+            if self.auto_scale:
+                set_pooled_priors(self, self._padding)
+            self._padding = None
+        if self.auto_scale:
             for term in parent(self).common_terms.values():
-                if term.prior is None and term.kind == "numeric" and term.data.ndim == 2:
-                    sigma = 1 / term.data.std(axis=0)
-                    term.prior = bmb.Prior("Normal", mu=np.zeros_like(sigma), sigma=sigma)
+                term.prior = spline_prior(self, term) if term.prior is None else term.prior
         super()._build_priors()
+        if self.auto_scale:
+            scale_thresholds(self)
 
     def _rescale_truncated(self) -> None:
         """Bambi scales priors on the outcome and its bounds together: NaN if one is infinite."""

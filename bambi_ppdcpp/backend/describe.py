@@ -10,9 +10,9 @@ from bambi.families import univariate
 from bambi.families.multivariate import MultivariateFamily
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.backend.base import has_unit_priors
 from bambi_ppdcpp.backend.design import centre, coefficient_names, coefficient_terms, width
 from bambi_ppdcpp.backend.piecewise import PiecewiseFamily
+from bambi_ppdcpp.backend.scaling import has_unit_priors
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.families import FAMILIES, Family, Piecewise
 from bambi_ppdcpp.posterior.defaults import Defaults

@@ -12,11 +12,13 @@ from bambi.families.multivariate import Multinomial, MultivariateFamily
 from bambi.families.univariate import Bernoulli, Binomial, BinomialBaseFamily
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.backend.padding import single_arm_terms
 from bambi_ppdcpp.backend.versions import label, parent, regressions, response
 from bambi_ppdcpp.data.uses import Usage
 from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.design.padding import Padding
 from bambi_ppdcpp.design.response import Response
-from bambi_ppdcpp.design.terms import GroupTerm, Part, Regression, Term
+from bambi_ppdcpp.design.terms import Basis, GroupTerm, Part, Regression, Term
 
 
 def coefficient_terms(component: Any) -> list[Any]:
@@ -80,16 +82,22 @@ class Designer:
         return self.design.rows(frame, source)
 
 
-def read_design(model: bmb.Model, usage: Usage, current: pd.DataFrame) -> Design:
+def read_design(model: bmb.Model, usage: Usage, padding: Padding) -> Design:
     """The design that codes any rows exactly as Bambi coded the current data."""
-    formulas = tuple(_regression(component, current) for component in regressions(model).values())
-    names = tuple(coefficient_names(model))
+    components = regressions(model).values()
     return Design(
-        usage, current, current, _response(model, current), formulas, names, column_terms(model)
+        usage,
+        padding.current,
+        padding.padded,
+        _response(model, usage, padding.basis),
+        tuple(_regression(component, padding.basis) for component in components),
+        tuple(coefficient_names(model)),
+        column_terms(model),
+        single_arm_terms(model, padding),
     )
 
 
-def _regression(component: Any, basis: pd.DataFrame) -> Regression:
+def _regression(component: Any, basis: Basis) -> Regression:
     return Regression(
         design_key(component),
         [Term.of(term.term, basis) for term in coefficient_terms(component)],
@@ -98,10 +106,10 @@ def _regression(component: Any, basis: pd.DataFrame) -> Regression:
     )
 
 
-def _response(model: bmb.Model, basis: pd.DataFrame) -> Response:
+def _response(model: bmb.Model, usage: Usage, basis: Basis) -> Response:
     term, family = response(model), model.family
     part = Part.of(term.term.components[0], basis, coded=False)
-    described = partial(Response, term.name, part, family.name)
+    described = partial(Response, term.name, part, usage)
     reader = getattr(family, "get_data", None)
     if reader is not None and not reader.__module__.startswith("bambi."):
         described = partial(described, hook=partial(_read_by_family, term))
@@ -121,7 +129,7 @@ def _response(model: bmb.Model, basis: pd.DataFrame) -> Response:
     if term.is_censored:
         return described(beside=("censoring",))
     if term.is_weighted:
-        return described(beside=("weight",), event=1 if isinstance(family, Bernoulli) else None)
+        return described(beside=("weight",))
     if term.is_truncated or term.is_constrained:
         return described(beside=("lower", "upper"))
     if several and family.name in ("gaussian", "bernoulli", "poisson"):

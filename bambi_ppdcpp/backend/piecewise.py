@@ -78,6 +78,7 @@ class PiecewiseModel(bmb.Model):
 
     family: Any
     formula: Any
+    _single_arm: tuple[str, ...] = ()  # the terms that hold something constant
 
     def _set_family(self, family: Any, link: Any) -> None:
         if isinstance(family, PiecewiseFamily):  # another model's: these data get their own cuts
@@ -151,7 +152,8 @@ def _drop_intercept(component: Any) -> None:
 
 def _settled_family(model: bmb.Model) -> PiecewiseFamily:
     time, status = _times(response(model))
-    terms = parent(model).common_terms.values()
+    # A single arm's constant terms are checked later, together with the history.
+    terms = [t for t in parent(model).common_terms.values() if t.name not in model._single_arm]
     X = np.column_stack([np.ones(len(time)), *(term.data for term in terms)])
     names = [term.name for term in terms for _ in np.atleast_2d(term.data.T)]
     if np.isfinite(X).all():  # what is not gets its own error afterwards

@@ -6,12 +6,16 @@ from typing import Any
 import arviz as az
 import bambi as bmb
 import xarray as xr
+from bambi.transformations import transformations_namespace
 
 # Bambi 0.17 with PyMC 5 and InferenceData, as against Bambi 0.21 with PyMC 6 and DataTree.
 LEGACY = az.__version__.startswith("0.")
 
 # What `fit` returns: `arviz.InferenceData` or `xarray.DataTree`.
 Result = Any
+
+# What Bambi lets a formula call, beside formulae's own functions.
+FUNCTIONS = transformations_namespace
 
 
 def components(model: bmb.Model) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import pandas as pd
 from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells
+from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.uses import Usage
 from bambi_ppdcpp.messages import listing
 
@@ -34,26 +35,65 @@ SUPPORT: dict[str, Support] = {
     },
     **dict.fromkeys(["beta_binomial", "multinomial", "dirichlet_multinomial"], COUNT),
 }
+ALLOW_TIME_ZERO = ("exponential", "piecewise_exponential")
 
 
-def check_support(family: str, y: Array, name: str, label: str) -> None:
-    holds, wanted = SUPPORT.get(family, (np.isfinite, "finite"))
-    with np.errstate(invalid="ignore"):
-        outside = ~(holds(y) & np.isfinite(y))
-    if outside.any():
-        remedy = "Correct or drop those rows, or choose another family."
-        if wanted == POSITIVE[1] and np.all(y[outside] == 0):
-            remedy = "Drop those rows, or replace a zero time by half the unit of recording."
+def check_support(family: str, y: Array, name: str, label: str, *, timed: bool = False) -> None:
+    """`timed` says that these are the times of `Surv()`."""
+    if timed and (negative := y < 0).any():
         raise ValueError(
-            f"Column {name!r} in {label} has {outside.sum()} values outside the support of the "
-            f"{family} family ({listing(np.unique(y[outside]))}): they must be {wanted}. {remedy}"
+            f"Column {name!r} in {label} has {negative.sum()} negative times "
+            f"({listing(np.unique(y[negative]))}). Correct them: check that the start comes before "
+            "the end, and that no code such as -99 stands for a missing time."
         )
+    supports = [SUPPORT.get(family, (np.isfinite, "finite"))]
+    if timed and family not in ALLOW_TIME_ZERO:
+        supports.append(POSITIVE)
+    for holds, wanted in supports:
+        with np.errstate(invalid="ignore"):
+            outside = ~(holds(y) & np.isfinite(y))
+        if outside.any():
+            raise ValueError(
+                f"Column {name!r} in {label} has {outside.sum()} values outside the support of the "
+                f"{family} family ({listing(np.unique(y[outside]))}): they must be {wanted}. "
+                + _support_remedy(family, y[outside], timed)
+            )
+
+
+def _support_remedy(family: str, values: Array, timed: bool) -> str:
+    """Never to drop the rows: choosing rows by their outcome biases the result."""
+    if family == "bernoulli":
+        return (
+            "Recode the column in every data set, so that 1 is the event and 0 is none. For "
+            "counts, use p(successes, trials) with family='binomial'."
+        )
+    if np.any(values != 0) or family == "beta":
+        return "Correct them, or choose another family."
+    remedy = (
+        "Replace a zero time by half the unit of recording, or use family='exponential' or "
+        "'piecewise_exponential', which allow it."
+    )
+    if not timed and family in ("gamma", "lognormal"):
+        remedy += f" For amounts that can be zero, use family='hurdle_{family}'."
+    return remedy
 
 
 def check_outcome(usage: Usage, frame: pd.DataFrame, label: str) -> None:
-    for use in usage.columns.values():
-        if use.value and use.name in frame and cells.is_numbers(frame[use.name]):
-            check_support(usage.family, frame[use.name].to_numpy(), use.name, label)
+    for name, column in frame.items():
+        use = usage.columns[name]
+        if use.value and cells.is_numbers(column):
+            check_support(usage.family, column.to_numpy(), name, label, timed=usage.timed)
+        if use.event and not column.isin([0, 1]).all():
+            codes = np.unique(column).tolist()
+            raise ValueError(
+                f"Column {name!r} in {label} holds {listing(codes)}, but the event of Surv() must "
+                f"be 1 or true, and 0 or false if censored. {usage.event_advice(name, codes)}"
+            )
+        if use.weight and (negative := column < 0).any():
+            raise ValueError(
+                f"Column {name!r} in {label} has negative weights: {listing(column[negative])}. "
+                "Correct them."
+            )
     if usage.binomial is None:
         return
     successes, name = usage.binomial
@@ -62,7 +102,7 @@ def check_outcome(usage: Usage, frame: pd.DataFrame, label: str) -> None:
     if (invalid := (trials < 1) | (trials % 1 != 0)).any():
         raise ValueError(
             f"Column {name!r} in {label} must count trials, in whole numbers from 1, but has "
-            f"{listing(trials[invalid])}. Correct or drop those rows."
+            f"{listing(trials[invalid])}. Correct them. A row of no trials can be dropped."
         )
     if (above := frame[successes].to_numpy() > trials).any():
         pairs = (
@@ -80,7 +120,7 @@ def check_identifiers(usage: Usage, current: pd.DataFrame) -> None:
         if use.name not in current or not use.predictor or use.group_only or use.numeric:
             continue
         column = current[use.name]
-        if cells.is_numbers(column) and not use.factor:
+        if not cells.is_text(column) and not use.factor:
             continue
         levels = column.unique()
         labels = use.factor or not any(map(cells.resembles_number, levels[:20]))
@@ -138,18 +178,18 @@ def current_space(X: Array) -> RowSpace:
     return RowSpace.of(X, np.ones(X.shape[-2]), column_scale(X))
 
 
-def check_full_rank(X: Array, terms: Sequence[str]) -> None:
-    """The current data must identify every common effect by themselves."""
+def check_full_rank(X: Array, terms: Sequence[str], label: str = CURRENT) -> None:
+    """These rows must identify every common effect by themselves."""
     rows, columns = X.shape
     if rows < columns:
         raise ValueError(
-            f"Too few rows in the current data: {rows}, for {columns} coefficients. Add rows, or "
+            f"Too few rows in {label}: {rows}, for {columns} coefficients. Add rows, or "
             "drop terms from the formula."
         )
     involved = np.abs(current_space(X).null).max(axis=-1, initial=0) > 1e-6
     if involved.any():
         names = dict.fromkeys(term for term, flag in zip(terms, involved, strict=True) if flag)
         raise ValueError(
-            f"The terms {listing(names, 10)} are collinear in the current data, so their effects "
+            f"The terms {listing(names, 10)} are collinear in {label}, so their effects "
             "cannot be told apart. Drop one of them, or merge levels that never occur together."
         )

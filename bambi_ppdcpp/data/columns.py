@@ -27,7 +27,6 @@ def reconcile(
     if use.status:
         return as_factor(use, usage, versions, declared, repairs)
     is_category = CURRENT in declared
-    _check_varies(use, versions[CURRENT])
     if _holds_numbers(use, versions, is_category):
         aligned = {label: as_numbers(use, usage, label, versions, repairs) for label in versions}
         if use.factor:
@@ -144,14 +143,4 @@ def _check_not_misread(use: Use, label: str, column: pd.Series, is_category: boo
             f"Column {use.name!r} in {label} has entries that look like missing values: "
             f"{listing(markers)}. Mark them as missing (na_values= in pandas.read_csv), or pass "
             f"categorical=[{use.name!r}] if they are real levels."
-        )
-
-
-def _check_varies(use: Use, current: pd.Series) -> None:
-    if use.main_effect and current.nunique() == 1:
-        raise ValueError(
-            f"Column {use.name!r} is constant in the current data ({listing(current[:1])}), so "
-            "its effect cannot be estimated from them, and the current data alone define the "
-            "model. If this is a single-arm study, a power prior cannot supply the missing arm: "
-            f"drop {use.name!r} from the formula and borrow from the same arm only."
         )

@@ -2,12 +2,14 @@
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
 from bambi_ppdcpp.data import cells
+from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.uses import Use
 
 MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -54,6 +56,19 @@ def check_dates(use: Use, versions: Mapping[str, pd.Series], is_category: bool) 
         usable = not use.bare and len(dated) == len(versions)
     if not usable:
         raise date_error(use.name, dated[0], versions[dated[0]])
+
+
+@contextmanager
+def blaming_dates(current: pd.DataFrame) -> Iterator[None]:
+    """Name the dates, if a formula that computes with them gives something other than numbers."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        about_types = isinstance(error, TypeError) or "unrecognized type" in str(error)
+        for name, column in current.items():
+            if about_types and "keyword argument" not in str(error) and kind_of(column):
+                raise date_error(name, CURRENT, column) from error
+        raise
 
 
 def date_error(name: str, label: str, column: pd.Series) -> ValueError:

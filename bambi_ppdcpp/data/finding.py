@@ -59,6 +59,6 @@ def _misreading(name: str, frame: pd.DataFrame) -> str | None:
 def _guess(name: str, frame: pd.DataFrame, used: Collection[str]) -> str:
     taken = {column for other in used for column in matches(other, frame)}
     free = {plain(column): column for column in frame.columns if column not in taken}
-    if close := difflib.get_close_matches(plain(name), free, n=1, cutoff=0.5):
+    if close := difflib.get_close_matches(plain(name), free, n=1, cutoff=0.6):
         return f"Did you mean {free[close[0]]!r}? If so, rename it."
     return f"Its columns are {listing(frame.columns, 10)}. Add it, or change the formula."

@@ -27,7 +27,7 @@ def as_factor(
     start = _starting_levels(use, usage, versions[CURRENT], declared, key, repairs)
     _check_unambiguous(use, CURRENT, start.categories.tolist(), key)
     levels = {key(level): level for level in start.categories.tolist()}
-    room = max(_room(use, usage), len(levels))
+    room = max(_room(use, usage, len(levels)), len(levels))
     own = declared[CURRENT].categories if CURRENT in declared else []
     spelling = {key(level): level for level in own}
     codes = {}
@@ -103,9 +103,9 @@ def _starting_levels(
     return current.dtype
 
 
-def _room(use: Use, usage: Usage) -> float:
+def _room(use: Use, usage: Usage, known: int) -> float:
     """Up to how many levels the history may add its own."""
-    if use.group_only:
+    if use.group_only or (use.predictor and known == 1):  # the latter is a single arm
         return np.inf
     # With no events, or nothing else, the current data show one side of a binary outcome.
     return 2 if use.outcome and not usage.has_scale else 0

@@ -14,7 +14,6 @@ class Use:
     outcome: bool = False  # in the response
     value: bool = False  # the outcome itself, untransformed
     predictor: bool = False
-    main_effect: bool = False  # a common effect by itself
     grouping: bool = False  # a grouping factor
     group_only: bool = True  # only ever a grouping factor, which may have new levels
     bare: bool = False  # written outside any function, so it cannot be a Python variable
@@ -24,6 +23,8 @@ class Use:
     transformed: bool = False  # inside a function, so plain numbers in text are numbers
     status: bool = False  # the status of `censored()`
     event: bool = False  # the event of `Surv()`, as it stands
+    decides_event: bool = False  # anywhere in the event of `Surv()`
+    weight: bool = False  # the weights of `weighted()`
     amount: bool = False  # a count, exposure or weight, which grows when rows are aggregated
     labels: set[str] = field(default_factory=set)  # levels that the formula spells out
 
@@ -40,6 +41,8 @@ class Usage:
     categorical: list[Any] = field(default_factory=list)  # Bambi's argument of that name
     binomial: tuple[str, str | int] | None = None  # successes and trials
     time: str | None = None  # the first argument of `censored()` or `Surv()`, as it is written
+    event: str | None = None  # the second argument of `Surv()`, as it is written
+    timed: bool = False  # the outcome of `Surv()` is a time, and not its logarithm
 
     @property
     def has_scale(self) -> bool:

@@ -1,6 +1,6 @@
 """The one object that codes every frame of an analysis."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,13 +10,14 @@ import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.data.cells import MAX_CODES
-from bambi_ppdcpp.data.checks import check_outcome
+from bambi_ppdcpp.data.checks import check_full_rank, check_outcome
 from bambi_ppdcpp.data.finding import matches
 from bambi_ppdcpp.data.later import NEW, conform
 from bambi_ppdcpp.data.tables import as_frame
-from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.data.uses import ORDINAL_FAMILIES, Usage
 from bambi_ppdcpp.design.response import Response
 from bambi_ppdcpp.design.terms import Part, Regression
+from bambi_ppdcpp.messages import listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Design:
     current : pandas.DataFrame
         The formula's columns in the current data. A factor's categories are the design's levels.
     basis : pandas.DataFrame
-        The same, followed by a made-up row for each level that only other data show.
+        The same, followed by a few rows that show the values that a single arm lacks.
     names : tuple of str
         The columns of the mean's design, named as ArviZ's summaries name them, before any alias.
     terms : mapping
@@ -119,6 +120,27 @@ class Design:
         frame = self.conform(frame, label)
         check_outcome(self.usage, frame[list(self.current)], label)
         return self.rows(frame, label)
+
+    def check(self, current: Rows, studies: Sequence[Rows]) -> None:
+        """Refuse terms that cannot be told apart, and an event that nothing ever meets."""
+        usage = self.usage
+        for key, terms in self.terms.items():
+            now, *past = ((r.X if key == "X" else r.extra[key])[0] for r in (current, *studies))
+            own = [column for column, term in enumerate(terms) if term not in self.single_arm]
+            check_full_rank(now[:, own], [terms[column] for column in own])
+            if len(own) < len(terms):
+                X = np.concatenate([now, *past])
+                if key == "X" and usage.family in (*ORDINAL_FAMILIES, "piecewise_exponential"):
+                    X, terms = np.column_stack([np.ones(len(X)), X]), ("the baseline", *terms)
+                check_full_rank(X, terms, "the current and historical data together")
+        compared = usage.event is not None and usage.event not in usage.columns
+        if compared and all(np.all(rows.extra["censoring"]) for rows in (current, *studies)):
+            names = [name for name in self.current if usage.columns[name].decides_event]
+            shown = (f"{name!r} holds {listing(self.current[name].unique())}" for name in names)
+            raise ValueError(
+                f"The event {usage.event!r} is true in no row of the current or historical data. "
+                f"Check the code that it names: {', and '.join(shown)}."
+            )
 
     def rows(self, frame: pd.DataFrame, label: str) -> Rows:
         """The rows of an aligned frame, as one trial. `label` names the frame in messages."""

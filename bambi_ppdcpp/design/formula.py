@@ -1,5 +1,6 @@
 """Read a formula, without data, to learn what it asks of each column."""
 
+import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,24 +9,21 @@ from formulae.parser import ParseError
 from formulae.scanner import ScanError
 from formulae.terms.call_resolver import LazyCall, LazyOperator, LazyValue, LazyVariable
 
+from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.uses import Usage, Use
+from bambi_ppdcpp.design.functions import Surv
+from bambi_ppdcpp.design.spelling import formula_texts, written
+from bambi_ppdcpp.design.terms import nodes
 from bambi_ppdcpp.messages import calling_frame
 
 FACTORS = {"C", "S", "T"}
-NAMING_LEVELS = {*FACTORS, "B", "binary", "==", "!="}
+BY_LEVELS_PRESENT = {*FACTORS, "B", "binary"}
+NAMING_LEVELS = {*BY_LEVELS_PRESENT, "==", "!="}
 PROPORTIONS = {"p", "prop", "proportion"}
 WRAPPERS = {"censored", "truncated", "constrained", "weighted"}
+LOGS = {"log", "log2", "log10"}
 COUNTS = {"c", "counts"}
 NUMERIC = {"scale", "standardize", "center", "bs", "poly", "offset", "log", "log2", "log10", "exp"}
-
-
-def formula_texts(formula: Any) -> list[str]:
-    """The formula of the mean, then those of any other parameters."""
-    if isinstance(formula, str):
-        return [formula]
-    if not hasattr(formula, "get_all_formulas"):
-        raise TypeError(f"`formula` must be a string or a bambi.Formula, not {type(formula)}.")
-    return list(formula.get_all_formulas())
 
 
 def read_formula(
@@ -114,7 +112,7 @@ class _Reader:
                 use.labels |= text
                 use.factor = use.category = True
 
-    def common(self, term: Any, *, slope: bool = False) -> None:
+    def common(self, term: Any) -> None:
         parts = getattr(term, "components", [])
         names = []
         for part in parts:
@@ -126,11 +124,10 @@ class _Reader:
                 use.amount |= callee == "offset"
             if callee in (None, *FACTORS) and uses:
                 names.append(uses[0].name)
-                uses[0].main_effect |= len(parts) == 1 and not slope
         self.usage.terms.append((term.name, names, False))
 
     def group(self, term: Any) -> None:
-        self.common(term.expr, slope=True)
+        self.common(term.expr)
         uses = [use for part in term.factor.components for use in self.component(part)]
         for use in uses:
             use.predictor = use.grouping = True
@@ -149,11 +146,13 @@ class _Reader:
             uses[0].numeric = family != "bernoulli" and not uses[0].factor
             return
         call = component.call
+        if call.callee == "Surv":
+            self.survival(call)
         if call.callee not in PROPORTIONS | WRAPPERS | COUNTS:
             return
         arguments = [*call.args, *call.kwargs.values()]
         if call.callee == "censored":
-            self.usage.time = str(arguments[0])
+            self.usage.time = written(arguments[0])
         if call.callee == "censored" and len(arguments) == 3:
             raise ValueError(
                 "Bambi's likelihood ignores the upper end of censored(left, right, status), so "
@@ -165,9 +164,37 @@ class _Reader:
                 use.status = call.callee == "censored" and position == 1
                 use.numeric = not use.status
                 use.value = position == 0 or call.callee in COUNTS
+                use.weight = call.callee == "weighted" and position == 1
                 use.amount = call.callee not in WRAPPERS or position > 0
         if call.callee in PROPORTIONS and len(arguments) == 2:
             successes, trials = arguments
             if isinstance(successes, LazyVariable) and isinstance(trials, LazyVariable | LazyValue):
                 count = trials.name if isinstance(trials, LazyVariable) else trials.value
                 self.usage.binomial = (successes.name, count)
+
+    def survival(self, call: LazyCall) -> None:
+        usage, own = self.usage, self.scope.get("Surv", Surv)
+        if own is not Surv and hasattr(own, "__metadata__"):  # the user wrote one for Bambi
+            return
+        usage.namespace["Surv"] = Surv
+        try:
+            time, event = inspect.signature(Surv).bind(*call.args, **call.kwargs).args
+        except TypeError as error:
+            raise ValueError(
+                f"{call} cannot be read: write Surv(time, event). Late entry and intervals are "
+                "not supported. For left censoring, use censored(time, status)."
+            ) from error
+        usage.time, usage.event = written(time), str(event)
+        usage.timed = not any(getattr(n, "callee", "").split(".")[-1] in LOGS for n in nodes(time))
+        if isinstance(time, LazyVariable):
+            self.use(time.name).numeric = self.use(time.name).value = True
+        for use in self.walk(event, None):
+            use.decides_event = True
+        if isinstance(event, LazyVariable):
+            self.use(event.name).numeric = self.use(event.name).event = True
+            if event.name.upper() == "CNSR":
+                raise ValueError(
+                    f"Column {event.name!r} in {CURRENT} and the history cannot be the event of "
+                    "Surv() as it stands, since that would swap events and censored times. "
+                    + usage.event_advice(event.name, [])
+                )

@@ -10,6 +10,17 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data.uses import STATUSES
 
 
+def Surv(time: Any, event: Any) -> Array:
+    """A right-censored time, as `censored()` gives it. `event` is 1 or true for an event."""
+    time, event = np.broadcast_arrays(time, event)
+    if time.dtype.kind not in "iuf" or event.dtype.kind not in "biuf":
+        raise TypeError("Surv() takes a time that is a number, and an event that is true or false.")
+    return np.column_stack([time.astype(float), 1 - event.astype(float)])
+
+
+Surv.__metadata__ = {"kind": "censored"}  # type: ignore[attr-defined]  # how Bambi knows it
+
+
 def counts(*columns: Any) -> Array:
     return np.column_stack(columns)
 

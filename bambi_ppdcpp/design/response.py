@@ -9,6 +9,7 @@ import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data.checks import check_finite, check_support
+from bambi_ppdcpp.data.uses import Usage
 from bambi_ppdcpp.design.terms import Part
 from bambi_ppdcpp.messages import listing
 
@@ -19,7 +20,7 @@ class Response:
 
     name: str
     part: Part
-    family: str
+    usage: Usage
     # The names in `Rows` of the columns after the outcome, such as ("censoring",).
     beside: tuple[str, ...] = ()
     total: str | None = None  # the name in `Rows` of the sum of several counts
@@ -68,4 +69,12 @@ class Response:
                 f"The outcome {self.name!r} in {label} has values outside its bounds: "
                 f"{listing(y[outside])}. Correct those values, or widen the bounds."
             )
-        check_support(self.family, y, self.name, label)
+        usage = self.usage
+        if usage.event and not np.isin(arrays["censoring"], (0, 1)).all():
+            raise ValueError(
+                f"The event {usage.event!r} in {label} takes the values "
+                f"{listing(np.unique(1 - arrays['censoring']))}, but it must be 1 or true, and 0 "
+                "or false if censored. Write it as a comparison, such as `status == 2`."
+            )
+        name = str(usage.time) if usage.event else self.name
+        check_support(usage.family, y, name, label, timed=usage.timed)

@@ -1,6 +1,6 @@
 """A formula's terms, with their coding fixed, evaluated on any rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -15,6 +15,9 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data.checks import check_finite
 from bambi_ppdcpp.design.functions import without_bambi
 from bambi_ppdcpp.messages import listing
+
+# For one of formulae's variables or calls, the rows that show it all its levels.
+Basis = Callable[[Any], pd.DataFrame]
 
 
 def nodes(node: Any) -> Iterator[Any]:
@@ -43,7 +46,9 @@ def below(top: pd.DataFrame, bottom: pd.DataFrame) -> pd.DataFrame:
         categories = upper.dtype == "category" and lower.dtype == "category"
         if categories and upper.cat.categories.isin(lower.cat.categories).all():
             joined = pd.concat([upper.astype(lower.dtype), lower], ignore_index=True)
-            columns[name] = joined.cat.remove_unused_categories()
+            levels = joined.cat.categories
+            unused = ~levels.isin(upper.cat.categories) & ~levels.isin(lower.unique())
+            columns[name] = joined.cat.remove_categories(levels[unused]) if unused.any() else joined
         else:
             columns[name] = pd.concat([upper, lower], ignore_index=True)
     return pd.DataFrame(columns, index=pd.RangeIndex(len(top) + len(bottom)), copy=False)
@@ -111,8 +116,8 @@ class Part:
     contrast: Array | None
 
     @classmethod
-    def of(cls, component: Any, basis: pd.DataFrame, *, coded: bool = True) -> "Part":
-        call = Call.of(component, basis) if hasattr(component, "call") else None
+    def of(cls, component: Any, basis: Basis, *, coded: bool = True) -> "Part":
+        call = Call.of(component, basis(component)) if hasattr(component, "call") else None
         contrast = getattr(component.contrast_matrix, "matrix", None) if coded else None
         return cls(component.name, call, component.levels, contrast)
 
@@ -145,7 +150,7 @@ class Term:
     parts: tuple[Part, ...]
 
     @classmethod
-    def of(cls, term: Any, basis: pd.DataFrame) -> "Term":
+    def of(cls, term: Any, basis: Basis) -> "Term":
         return cls(term.name, tuple(Part.of(c, basis) for c in getattr(term, "components", [])))
 
     def columns(self, frame: pd.DataFrame, label: str) -> Array:
@@ -170,7 +175,7 @@ class GroupTerm:
     factor: Term
 
     @classmethod
-    def of(cls, name: str, term: Any, basis: pd.DataFrame) -> "GroupTerm":
+    def of(cls, name: str, term: Any, basis: Basis) -> "GroupTerm":
         parts = tuple(Part.of(c, basis, coded=False) for c in term.factor.components)
         return cls(name, Term.of(term.expr, basis), Term(term.factor.name, parts))
 

@@ -8,6 +8,7 @@ from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.borrowing.heterogeneity import p_same_level
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.data.frames import Aligned
+from bambi_ppdcpp.data.overlap import label_notes
 from bambi_ppdcpp.data.units import unit_notes
 from bambi_ppdcpp.data.uses import Usage
 
@@ -16,10 +17,12 @@ DISAGREEMENT = 0.05
 
 
 def data_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
-    return {
-        name: unit_notes(usage, aligned.current.frame, source.frame, source.label)
-        for name, source in aligned.studies.items()
-    }
+    notes, earlier = {}, {aligned.current.label: aligned.current.frame}
+    for name, source in aligned.studies.items():
+        notes[name] = unit_notes(usage, aligned.current.frame, source.frame, source.label)
+        notes[name] += label_notes(usage, source.frame, source.label, earlier)
+        earlier[source.label] = source.frame
+    return notes
 
 
 def study_notes(analysis: Analysis, comparisons: Mapping[str, Comparison]) -> dict[str, list[str]]:

@@ -56,7 +56,7 @@ class Score:
                     f"{use.name!r} as an ordinary term."
                 )
             # A level or a constant on one side only is separation, which has its own error.
-            use.main_effect, use.group_only = False, True
+            use.group_only = True
         if not usage.columns:
             raise ValueError(f"The score's formula {settings.terms!r} names no column. Add one.")
         return cls(settings, usage)

@@ -1,0 +1,34 @@
+"""Bambi's default priors, mended where its own scaling fails."""
+
+from typing import Any
+
+import bambi as bmb
+import numpy as np
+from bambi.families.univariate import Bernoulli, Binomial, Cumulative, StoppingRatio
+
+from bambi_ppdcpp.backend.versions import constants, response
+
+
+def has_unit_priors(model: bmb.Model) -> bool:
+    """Whether Bambi scales this model's default priors by its rule for logit and probit."""
+    binary = isinstance(model.family, Bernoulli | Binomial)
+    return binary and model.family.link["p"].name in ("logit", "probit")
+
+
+def spline_prior(model: bmb.Model, term: Any) -> bmb.Prior | None:
+    """The default for a spline in a logit or probit model, where Bambi's raises an error."""
+    if not (has_unit_priors(model) and term.kind == "numeric" and term.data.ndim == 2):
+        return None
+    sigma = 1 / term.data.std(axis=0)
+    return bmb.Prior("Normal", mu=np.zeros_like(sigma), sigma=sigma)
+
+
+def scale_thresholds(model: bmb.Model) -> None:
+    """One default threshold between each two levels. Bambi counts only the levels present."""
+    if not isinstance(model.family, Cumulative | StoppingRatio):
+        return
+    prior = constants(model)["threshold"].prior
+    if getattr(prior, "auto_scale", False):
+        count = len(response(model).levels) - 1
+        spread = 2 if isinstance(model.family, Cumulative) else 0
+        prior.update(mu=np.round(np.linspace(-spread, spread, count), 2) + 0.0)

@@ -1,0 +1,39 @@
+"""What `print(model)` says of the outcome: its event, its scale, or each source's follow-up."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bambi_ppdcpp.arrays.rows import Rows
+from bambi_ppdcpp.data.uses import ORDINAL_FAMILIES
+from bambi_ppdcpp.design.design import Design
+
+# With these, `censored()` holds a time, and not a measurement with a limit of detection.
+TIME_FAMILIES = {"exponential", "weibull", "piecewise_exponential"}
+WIDTH = 16  # of Bambi's own headings
+
+
+def describe_outcome(design: Design, current: Rows, studies: Mapping[str, Rows]) -> str:
+    usage, response = design.usage, design.response
+    if design.event is not None:
+        return _entry("Event", [f"{response.name} == {design.event!r}"])
+    if design.levels is not None and usage.has_scale:
+        separator = " < " if usage.family in ORDINAL_FAMILIES else ", "
+        return _entry("Levels", [separator.join(map(str, design.levels))])
+    if "censoring" in current.extra and (usage.event or usage.family in TIME_FAMILIES):
+        sources = [("current", current), *studies.items()]
+        return _entry("Follow-up", [f"{name}: {_follow_up(rows)}" for name, rows in sources])
+    return ""
+
+
+def _follow_up(rows: Rows) -> str:
+    events = np.count_nonzero(rows.extra["censoring"] <= 0)
+    total, median, longest = (float(f(rows.y)) for f in (np.sum, np.median, np.max))
+    return (
+        f"{events} events in {len(rows)} patients; time {total:.6g} in all, "
+        f"median {median:.4g}, longest {longest:.4g}"
+    )
+
+
+def _entry(heading: str, lines: list[str]) -> str:
+    return f"{heading}: ".rjust(WIDTH) + ("\n" + " " * WIDTH).join(lines)
