@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
     from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
     from bambi_ppdcpp.diagnostics.summary import summarize
+    from bambi_ppdcpp.diagnostics.survival import plot_survival
     from bambi_ppdcpp.families.cuts import PiecewiseExponential
     from bambi_ppdcpp.messages import BorrowingWarning
     from bambi_ppdcpp.model import PowerPriorModel
@@ -65,6 +66,7 @@ __all__ = [
     "plot_calibration",
     "plot_operating_characteristics",
     "plot_sensitivity",
+    "plot_survival",
     "sensitivity",
     "summarize",
 ]
@@ -90,6 +92,7 @@ _HOMES = {
     "plot_sensitivity": "diagnostics.plots",
     "sensitivity": "diagnostics.sensitivity",
     "summarize": "diagnostics.summary",
+    "plot_survival": "diagnostics.survival",
     "PiecewiseExponential": "families.cuts",
     "BorrowingWarning": "messages",
     "PowerPriorModel": "model",

@@ -56,6 +56,10 @@ class PowerPriorModel(TwoSourceModel):
     max_borrowed : float or "current", optional
         Scale all weights down so that at most this many observations are borrowed. "current"
         is the number of comparable current ones.
+    case_weights : Propensity, str, float, array or mapping, optional
+        How well each historical row stands for the current population: a `Propensity`, a
+        column's name, numbers as `borrow` takes them, or a mapping from studies to any of these.
+        They multiply α and may exceed 1, and every rule sees the weighted history.
     known_sigma : float or (float, float), optional
         The residual SD of a Gaussian model, or the pair (current, historical).
     progressbar : bool
@@ -87,6 +91,7 @@ class PowerPriorModel(TwoSourceModel):
         borrow: Any = "ppdcpp",
         *,
         max_borrowed: float | Literal["current"] | None = None,
+        case_weights: Any = None,
         known_sigma: float | tuple[float, float] | None = None,
         progressbar: bool = True,
         **bambi_kwargs: Any,
@@ -96,6 +101,7 @@ class PowerPriorModel(TwoSourceModel):
             formula,
             current,
             historical,
+            case_weights=case_weights,
             known_sigma=known_sigma,
             progressbar=progressbar,
             **bambi_kwargs,

@@ -34,7 +34,11 @@ def add_log_likelihood(nuts: Nuts, result: Result, rows: Rows, data: pd.DataFram
     posterior = group(result, "posterior")
     evaluator = DrawEvaluator(nuts.designer, nuts.spec, posterior)
     (values,) = evaluator.evaluate([evaluator.likelihood.pointwise(rows, False)])
-    found = by_draw(posterior, values * rows.weight, (OBS,))
+    values = values * rows.weight
+    # A patient censored at time 0 has 0 in every draw, and ArviZ 1's LOO fails on a constant.
+    silent = ~values.any(axis=0)
+    values[:, silent] = -1e-12 * np.random.default_rng(0).random((len(values), 1))
+    found = by_draw(posterior, values, (OBS,))
     set_group(result, "log_likelihood", stamped(xr.Dataset({label(response(nuts.model)): found})))
 
 

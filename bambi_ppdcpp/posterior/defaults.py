@@ -47,7 +47,7 @@ class Defaults:
             return prior
         if isinstance(prior, PositivePrior):
             return PositivePrior(Density("HalfStudentT", {"nu": 4}, current.y.std(axis=1)))
-        loc, scale = default_prior(current.X, current.y, current.censoring == 0, current.offset)
+        loc, scale = default_prior(current.X, current.y, current.censoring <= 0, current.offset)
 
         def for_each(values: Array) -> Array:
             return np.repeat(values[:, None], size, axis=1)

@@ -38,7 +38,7 @@ class Weighting:
     def attach(self, studies: Mapping[str, Rows]) -> dict[str, Rows]:
         """The rows, with `extra["case_weight"]` where a study has weights."""
         weighted = {
-            name: with_case_weight(studies[name], found.weight[None])
+            name: studies[name].with_extra(case_weight=found.weight[None])
             for name, found in self.studies.items()
             if found.method != "none"
         }
@@ -60,7 +60,6 @@ class Weighting:
         current = [np.broadcast_to(s.current_score, self.n_current) for s in studies]
         historical = [np.broadcast_to(s.historical_score, len(s.weight)) for s in studies]
         found: dict[str, Any] = {
-            "case_weight": ("historical_obs", np.concatenate([s.weight for s in studies])),
             "case_weight_method": ("study", [s.method for s in studies]),
             "effective_size": ("study", [s.effective_size for s in studies]),
             "n_trimmed": ("study", [s.n_trimmed for s in studies]),
@@ -72,10 +71,6 @@ class Weighting:
             found["difference_before"] = ("study", "balance_covariate"), table[..., 0]
             found["difference_after"] = ("study", "balance_covariate"), table[..., 1]
         return found
-
-
-def with_case_weight(rows: Rows, weight: Array) -> Rows:
-    return Rows(rows.X, rows.y, rows.offset, rows.size, {**rows.extra, "case_weight": weight})
 
 
 def differences(

@@ -166,7 +166,7 @@ def test_predictions_and_the_log_likelihood(terms, slope, interpreted):
     model.compute_log_likelihood(idata)
     (found,) = idata["log_likelihood"].data_vars.values()
     expected = log_likelihood(current, slope * current["x"], np.array([-1, 0.5, -0.3]))
-    np.testing.assert_allclose(found[0, 0], expected)
+    np.testing.assert_allclose(found[0, 0], expected, atol=1e-11)
 
     idata = fake_fit(model, draws=4000, x=0.5)
     model.predict(idata, "response", pd.DataFrame({"x": [0.0, 1.0]}), random_seed=0)
@@ -177,6 +177,24 @@ def test_predictions_and_the_log_likelihood(terms, slope, interpreted):
     assert stats.kstest(survival, "uniform").pvalue > 0.001
 
 
+def assert_the_workflow_runs(model, idata, path):
+    model.compute_log_likelihood(idata)
+    model.compute_log_prior(idata)
+    pareto_k = az.loo(idata, pointwise=True).pareto_k
+    assert pareto_k.shape == (80,) and pareto_k[1] < 0.7  # the patient censored at time 0
+    assert bmb.interpret.predictions(model, idata, "arm") is not None
+    idata.to_netcdf(path)
+    saved = az.from_netcdf(path)["posterior"]
+    assert list(saved["log_hazard_dim"].to_numpy()) == model.family.labels
+
+
+def test_the_workflow_with_direct_draws(tmp_path, interpreted):
+    model = model_of(borrow="ppdcpp-pw")
+    idata = model.fit(100, inference_method="direct", random_seed=0)
+    assert_the_workflow_runs(model, idata, tmp_path / "fit.nc")
+
+
+@pytest.mark.longest
 @pytest.mark.slow
 def test_the_workflow_with_nuts_and_a_group_term(tmp_path):
     priors = {"1|site": bmb.Prior("Normal", mu=0, sigma=bmb.Prior("HalfNormal", sigma=0.3))}
@@ -184,10 +202,4 @@ def test_the_workflow_with_nuts_and_a_group_term(tmp_path):
     assert model.borrowing["n_historical"].item() == 40
     idata = model.fit(400, 400, **SAMPLER)
     assert abs(idata["posterior"]["arm"].mean() + 0.52) < 3 * idata["posterior"]["arm"].std()
-    model.compute_log_likelihood(idata)
-    model.compute_log_prior(idata)
-    assert az.loo(idata, pointwise=True).pareto_k.shape == (80,)
-    assert bmb.interpret.predictions(model, idata, "arm") is not None
-    idata.to_netcdf(tmp_path / "fit.nc")
-    saved = az.from_netcdf(tmp_path / "fit.nc")["posterior"]
-    assert list(saved["log_hazard_dim"].to_numpy()) == model.family.labels
+    assert_the_workflow_runs(model, idata, tmp_path / "fit.nc")
