@@ -1,6 +1,7 @@
 """Reading one column: padding, blanks, and text that stands for a number."""
 
 import re
+import unicodedata
 from numbers import Real
 from typing import Any
 
@@ -54,7 +55,8 @@ def resembles_number(value: Any) -> bool:
 
 
 def text_key(value: Any) -> str:
-    return str(value).casefold()
+    """Text without its case, and with an accent the same whether or not it is a separate mark."""
+    return unicodedata.normalize("NFC", str(value)).casefold()
 
 
 def level_key(value: Any) -> Any:

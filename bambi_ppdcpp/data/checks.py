@@ -133,10 +133,9 @@ def check_size(usage: Usage, frames: Sequence[pd.DataFrame]) -> None:
     current = frames[0]
 
     def levels(name: str) -> int:
-        factor = name in current and (
-            usage.columns[name].factor or current[name].dtype == "category"
-        )
-        return int(current[name].nunique()) if factor else 1
+        if name in current and cells.is_text(current[name]):
+            return len(current[name].cat.categories)  # a single arm's include the history's
+        return int(current[name].nunique()) if name in current and usage.columns[name].factor else 1
 
     columns, widest = 0, ("", 0)
     for term, names, grouping in usage.terms:

@@ -13,7 +13,7 @@ TOP_ROWS = 20
 
 
 def plain(name: Hashable) -> str:
-    return cells.trim(str(cells.trim(name))).casefold()
+    return cells.text_key(cells.trim(name))
 
 
 def matches(name: str, frame: pd.DataFrame) -> list[Hashable]:

@@ -49,13 +49,16 @@ def as_factor(
         names = [str(name) for name in names]
     _check_labels(use, names)
     order = _in_order(names, bool(start.ordered), declared, key)
+    ordered = bool(start.ordered)
+    if use.value and usage.family in ORDINAL_FAMILIES and not ordered:
+        order, ordered = _undeclared_scale(use, order, repairs), True
     if use.value:
         _note_order(use, order, declared, key, repairs)
     if use.value and usage.family == "bernoulli" and not use.labels:
         _check_event(use, order, len(own), repairs)
     # Of an unordered factor, formulae would keep only the levels that the current rows show.
     absent = len(order) > len(versions[CURRENT].cat.categories)
-    dtype = pd.CategoricalDtype(order, ordered=bool(start.ordered) or (use.value and absent))
+    dtype = pd.CategoricalDtype(order, ordered=ordered or (use.value and absent))
     moved = pd.Index(order).get_indexer(names)
     return {
         label: pd.Series(pd.Categorical.from_codes(moved[positions], dtype=dtype))
@@ -119,6 +122,17 @@ def _in_order(names: list[Any], ordered: bool, declared: Declared, key: Key) -> 
         place = {key(level): position for position, level in enumerate(dtype.categories)}
         if dtype.ordered and all(key(name) in place for name in names):
             return sorted(names, key=lambda name: place[key(name)])
+    return names
+
+
+def _undeclared_scale(use: Use, names: list[Any], repairs: list[str]) -> list[Any]:
+    """Numbers rank themselves, even as text. Words can only be put in alphabetical order."""
+    if None not in map(cells.as_number, names):
+        return sorted(names, key=lambda name: cells.as_number(name) or 0)
+    repairs.append(
+        f"column {use.name!r}: the scale is alphabetical, {listing(names, 10)}. For another, list "
+        f"the levels in `levels`, lowest first: {_declaration(use, 'levels', True)}"
+    )
     return names
 
 

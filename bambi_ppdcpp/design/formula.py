@@ -21,6 +21,10 @@ BY_LEVELS_PRESENT = {*FACTORS, "B", "binary"}
 NAMING_LEVELS = {*BY_LEVELS_PRESENT, "==", "!="}
 PROPORTIONS = {"p", "prop", "proportion"}
 WRAPPERS = {"censored", "truncated", "constrained", "weighted"}
+NOT_CENSORED = {
+    *("bernoulli", "binomial", "beta_binomial", "zero_inflated_binomial"),
+    *("multinomial", "dirichlet_multinomial"),
+}
 LOGS = {"log", "log2", "log10"}
 COUNTS = {"c", "counts"}
 NUMERIC = {"scale", "standardize", "center", "bs", "poly", "offset", "log", "log2", "log10", "exp"}
@@ -176,6 +180,11 @@ class _Reader:
         usage, own = self.usage, self.scope.get("Surv", Surv)
         if own is not Surv and hasattr(own, "__metadata__"):  # the user wrote one for Bambi
             return
+        if usage.has_scale or usage.family in NOT_CENSORED:
+            raise ValueError(
+                f"The {usage.family} family cannot take {call}. For a time to an event, pass "
+                "family='piecewise_exponential', 'weibull' or 'exponential'."
+            )
         usage.namespace["Surv"] = Surv
         try:
             time, event = inspect.signature(Surv).bind(*call.args, **call.kwargs).args

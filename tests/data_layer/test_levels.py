@@ -155,6 +155,16 @@ def test_an_undeclared_grade_is_refused_and_the_remedy_works():
     assert outcomes(model) == ([0, 1, 3, 3], [0, 1, 2, 3])
 
 
+@pytest.mark.filterwarnings("ignore:The intercept is omitted")
+def test_an_undeclared_scale_is_in_numerical_order_or_draws_a_warning():
+    frame = pd.DataFrame({"g": ["10", "2", "1", "2"], "t": [0, 1] * 2})
+    model = quiet("g ~ t", frame, frame, 1, family="cumulative")
+    assert outcomes(model) == ([2, 1, 0, 1], [2, 1, 0, 1])
+    words = graded([0, 1, 2, 3]).astype({"g": str})
+    with pytest.warns(BorrowingWarning, match="the scale is alphabetical, 'mild', 'moderate'"):
+        PowerPriorModel("g ~ t", words, words, 1, family="cumulative")
+
+
 def test_an_unordered_outcome_keeps_its_declared_reference():
     model = quiet("g ~ t", graded([0, 2, 3, 3], False), graded([0, 1]), 1, family="categorical")
     assert model.design.levels == sorted(GRADES)

@@ -147,3 +147,11 @@ def test_categorical_is_matched_like_any_column_name():
     )
     with pytest.raises(ValueError, match="`categorical` names 'dsoe'"):
         quiet("y ~ dose", *frames, categorical=["dsoe"])
+
+
+def test_an_accent_may_be_a_separate_mark():
+    current, historical = clean()
+    current["site"] = np.resize(["Gen\u00e8ve", "Bern"], 80)
+    historical["site"] = np.resize(["Gene\u0300ve", "Bern"], 80)
+    model = quiet("y ~ (1|site)", current, historical, 0)
+    assert model._studies["historical"].extra["group 1|site"].tolist() == [[1, 0] * 40]

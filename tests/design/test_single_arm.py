@@ -8,7 +8,15 @@ import pandas as pd
 import pytest
 from messy import refusal
 from scipy import special, stats
-from support import history_term, normal_pair, quiet, random_point
+from support import (
+    SAMPLER,
+    assert_same_posterior,
+    draws_of,
+    history_term,
+    normal_pair,
+    quiet,
+    random_point,
+)
 
 from bambi_ppdcpp.backend.versions import LEGACY, constants, parent, response
 
@@ -147,3 +155,20 @@ def test_a_constant_that_leaves_a_term_estimable_is_no_single_arm():
     model = quiet("y ~ t:x", current, historical, 0.5)
     assert model.design.single_arm == ()
     assert priors(model) == priors(bmb.Model("y ~ t:x", current))
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_nuts_gives_the_gamma_posterior_of_each_arms_hazard():
+    """With flat priors on the log scale, a hazard is Gamma(events, follow-up)."""
+    current, historical = (f.assign(died=f["x"] > 4) for f in arms("drug", "control"))
+    model = quiet(
+        "Surv(y / 12, died) ~ t", current, historical, 0.5, family="exponential", priors="reference"
+    )
+    idata = model.fit(**SAMPLER)
+    events = np.array([current["died"].sum(), 0.5 * historical["died"].sum()])
+    time = np.array([current["y"].sum(), 0.5 * historical["y"].sum()]) / 12
+    log_hazard = special.digamma(events) - np.log(time)
+    sd = np.sqrt(special.polygamma(1, events).sum())
+    assert_same_posterior(draws_of(idata, "t"), log_hazard[1] - log_hazard[0], sd)
+    assert str(copy.deepcopy(model)) == str(model)

@@ -141,6 +141,8 @@ def test_a_time_of_zero_needs_a_constant_hazard(family):
 
 
 def test_other_forms_are_refused_or_noted():
+    with pytest.raises(ValueError, match="bernoulli family cannot take Surv"):
+        model_of("Surv(AVAL, died)", "bernoulli")
     with pytest.raises(ValueError, match="Late entry"):
         model_of("Surv(days, AVAL, died)")
     with pytest.raises(ValueError, match="'word == 1' is true in no row.*'dead', 'alive'"):
