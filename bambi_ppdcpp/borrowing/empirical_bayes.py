@@ -15,6 +15,7 @@ from bambi_ppdcpp.posterior.engine import require_arrays
 from bambi_ppdcpp.posterior.evidence import Evidence
 
 NODES = 20
+FAR_BELOW = 3
 LARGEST_ERROR = 0.25  # of a log normalising constant
 
 
@@ -63,8 +64,9 @@ class EmpiricalBayes:
         search = _smoothed_peak if evidence.sampled else _peak
         log_alpha = search(lambda at: marginal(at)[0], bracket)
         error = marginal(log_alpha)[1][:, 0]
-        # A wrong height anywhere on the grid could have hidden the peak.
-        worst = np.where(np.isfinite(heights), errors, 0).max(axis=-1)
+        # A wrong height elsewhere could have hidden the peak, unless it is far below.
+        near = heights > heights.max(axis=-1, keepdims=True) - FAR_BELOW
+        worst = np.where(near, errors, 0).max(axis=-1)
         require_precise(comparison, "EmpiricalBayes", np.maximum(error, worst))
         details = {"random_seed": self.random_seed, "log_constant_error": error}
         return Weights(np.where(best == 0, 0.0, np.exp(log_alpha)), details=details)

@@ -88,6 +88,15 @@ class Normalized(Method):
             same = upper == value
             height[same] = marginal(np.log(np.maximum(alpha[same][0], smallest)))[same]
         posterior = special.softmax(height + np.log(mass), axis=-1)
+        # An error that is unknown does no harm at a node that the posterior barely reaches.
+        reached = np.array(
+            [
+                np.interp(np.exp(marginal.x), *own)
+                for own in zip(alpha, posterior.cumsum(-1), strict=True)
+            ]
+        )
+        matters = np.gradient(reached, axis=-1) > 1e-3
+        error = np.max(error, axis=-1, where=np.isfinite(error) | matters, initial=0)
         # Below the grid, log c is taken to be constant, where it really falls to 0.
         error = error + np.abs(log_constant.spline(marginal.x[0])) * posterior[:, 0]
         require_precise(comparison, "Normalized", error)
@@ -111,12 +120,12 @@ class Normalized(Method):
 
 
 def _splines(comparison: Comparison, evidence: Evidence) -> tuple[LogConstant, CubicSpline, Array]:
-    """log c(α) and the current data's log marginal likelihood, in log α; and the first's error."""
+    """log c(α) and the current data's log marginal likelihood, in log α; and log c's errors."""
     ones = np.ones((comparison.trials, 1))
     for digits in range(10, 51, 10):  # down to a weight at which a wild history counts for nothing
         smallest = 10.0**-digits / comparison.m.max()
-        least = evidence.prior(smallest * ones)
-        if np.all(np.abs(least.value) < 0.02 + 3 * least.mcse):
+        value, mcse = evidence.prior(smallest * ones * [1e-3, 1])
+        if np.all(np.abs(value[:, 1] - value[:, 0]) < 0.02 + 3 * mcse.sum(axis=-1)):
             break
     steps = 64 if evidence.sampled or not comparison.real else 512
     grid = np.linspace(np.log(smallest), 0, steps * digits // 10 + 1)
@@ -129,9 +138,9 @@ def _splines(comparison: Comparison, evidence: Evidence) -> tuple[LogConstant, C
     curved = constant - slope[:, None] * np.exp(grid)
     # Halving a cubic spline's step divides its error by 16; allow twice that error.
     coarse = CubicSpline(grid[::2], curved[:, ::2], axis=1)(grid)
-    error = mcse.max(axis=-1) + np.abs(coarse - curved).max(axis=-1) / 8
+    error = mcse + np.abs(coarse - curved).max(axis=-1, keepdims=True) / 8
     spline, marginal = (CubicSpline(grid, v, axis=1) for v in (curved, joint - constant))
-    return LogConstant(slope, spline), marginal, np.where(finite, error, np.inf)
+    return LogConstant(slope, spline), marginal, np.where(finite[:, None], error, np.inf)
 
 
 def _merge(

@@ -12,6 +12,7 @@ from bambi_ppdcpp.diagnostics.group import is_pointwise, read_group, study_rows
 # Shares of a study's rows: from the first it counts as borrowed, and below the second a weight
 # is small enough to cost precision.
 MOST, LITTLE = 0.9, 0.1
+MOVED = 0.25  # standard errors
 WHOLE_HISTORY = {"pull": "Pull", "prior_ess": "Prior ESS", "informative_weight": "Pr(relevant)"}
 NOT_RANDOMISED = (
     "The comparison is not randomised: this is a single-arm trial, and nothing in the data can "
@@ -34,7 +35,8 @@ def summarize(idata: Any) -> pd.DataFrame:
         `alpha_max`; `n_comparable`, `n_historical` and `n_borrowed`; the `verdict`, which is
         "borrowed" from 90% of the rows, "discarded" below 1%, and "partly borrowed" between;
         the `rule`; and the `warnings` that apply, one to a line. For a drift prior or a mixture,
-        `alpha` and `n_borrowed` are the equivalent weight and the observations gained.
+        `alpha` and `n_borrowed` are the equivalent weight and the observations gained, and
+        the verdict is "no gain" where the history moves the result without sharpening it.
 
         Three more concern the whole history, and are NaN where they do not apply or would take
         MCMC. `pull` is how far borrowing moved the mean of the comparable current rows, in its
@@ -58,6 +60,8 @@ def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
     rounded = np.round(share, 12)
     cases = [rounded >= MOST, rounded >= 0.01, rounded >= 0]
     verdict = str(np.select(cases, ["borrowed", "partly borrowed", "discarded"], "not computed"))
+    if verdict == "discarded" and study.attrs["weights"] != "own" and abs(study["pull"]) > MOVED:
+        verdict = "no gain"  # the history still moves the result, though it adds no precision
     return {
         "p_cm": study["p_cm"].item(),
         "p_cm_mcse": study["p_cm_mcse"].item(),

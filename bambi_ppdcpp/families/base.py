@@ -47,6 +47,7 @@ class Family:
     shape_name: ClassVar[str | None] = None  # in Bambi
     baseline: ClassVar[bool] = False  # the shape is a vector of log hazards, and not one positive
     discrete: ClassVar[bool] = False
+    highest_mean: ClassVar[float] = np.inf
     censorable: ClassVar[bool] = True
     # The coefficients' posterior SD goes as the shape to the power of minus this.
     sharpening: ClassVar[float] = 0
@@ -101,19 +102,17 @@ class Family:
             slope, information, shape_slope, shape_information[..., None], -cross[..., None]
         )
 
-    def off_the_boundary(self, totals: Totals) -> Totals:
-        """Totals whose mode lies inside the range of η, to aim a proposal at."""
-        return totals
-
     # The link.
 
     @property
     def bounded(self) -> bool:
-        """Whether some values of η give no valid mean."""
+        """Whether η must lie between 0 and `highest_mean`."""
         return self.link in ("identity", "inverse")
 
-    def allows(self, eta: Array) -> Array:
-        return eta > 0
+    def eta_unit(self, rows: Rows) -> float:
+        """The order of size of η, which has the outcome's units under some links."""
+        typical = float(np.mean(np.abs(rows.y) / rows.size)) or 1.0
+        return {"identity": typical, "inverse": 1 / typical}.get(self.link, 1.0)
 
     def mean(self, eta: Array) -> Array:
         mean = LINKS[self.link].mean(eta)

@@ -15,6 +15,7 @@ LOWEST_RISK, HIGHEST_RISK = 0.01, 0.99
 class Binomial(Family):
     links = ("logit", "probit", "cloglog", "identity")
     discrete = True
+    highest_mean = 1
     censorable = False
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
@@ -64,13 +65,6 @@ class Binomial(Family):
         up, down = self._slopes(eta)
         slope = totals["successes"] * up - totals["failures"] * down
         return Derivatives.without_shape(slope[:, 0], (totals["count"] * up * down)[:, 0])
-
-    def off_the_boundary(self, totals: Totals) -> Totals:
-        more = totals["count"] / (total(totals["count"])[..., None] + 1e-300)
-        return {name: totals[name] + more for name in ("successes", "failures", "count")}
-
-    def allows(self, eta: Array) -> Array:
-        return (eta > 0) & (eta < 1)
 
     def mean(self, eta: Array) -> Array:
         return np.clip(eta, TINY, 1 - TINY) if self.bounded else LINKS[self.link].mean(eta)

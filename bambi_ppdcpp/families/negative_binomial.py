@@ -36,10 +36,8 @@ class NegativeBinomial(Family):
             tail = special.betainc(alpha, y + 1, alpha / (alpha + own["mu"]))
             return safe_log(tail, lambda: self.log_density(own, y))
 
-        y, seen = totals["y"], totals["seen"]
-        terms = seen * y * self.log_mean(eta) - seen * (y + shape) * np.log1p(
-            self.mean(eta) / shape
-        )
+        y, seen, log_mean = totals["y"], totals["seen"], self.log_mean(eta)
+        terms = seen * y * log_mean - seen * (y + shape) * np.log1p(np.exp(log_mean) / shape)
         add_tail(terms, "right", at_least, eta, shape, totals)
         add_tail(terms, "left", at_most, eta, shape, totals)
         return terms

@@ -50,7 +50,8 @@ class Piecewise(Family):
         return (totals["left time"] / (totals["left"][..., None] + 1e-300))[:, 0]
 
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
-        ratio, baseline = exp(eta), exp(shape)
+        top = shape.max(axis=-1, keepdims=True)  # η and λ may both be huge, with opposite signs
+        ratio, baseline = np.exp(eta + top), exp(shape - top)
         terms = totals["events"].sum(axis=-1) * eta - ratio * (baseline @ totals["time"][:, 0].mT)
         if "left" in totals:
             terms += totals["left"] * log_failed(ratio * (baseline @ self._left_time(totals).mT))
@@ -86,7 +87,8 @@ class Piecewise(Family):
         return np.ones_like(mean)
 
     def parameters(self, eta: Array, shape: Array) -> Parameters:
-        return {"mu": exp(eta), "log_hazard": shape}
+        top = shape.max(axis=-1, keepdims=True)
+        return {"mu": exp(eta + top), "log_hazard": shape - top}
 
     def _by_interval(self, parameters: Parameters) -> list[tuple[Array, Array, Array]]:
         """Each interval's start, width and hazard."""

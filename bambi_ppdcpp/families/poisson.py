@@ -35,10 +35,6 @@ class Poisson(Family):
         slope = (totals["events"] / mean - totals["count"]) * rise
         return Derivatives.without_shape(slope[:, 0], (totals["count"] * rise**2 / mean)[:, 0])
 
-    def off_the_boundary(self, totals: Totals) -> Totals:
-        more = totals["count"] / (total(totals["count"])[..., None] + 1e-300)
-        return {name: totals[name] + more for name in ("events", "count")}
-
     def log_mean_information(self, mean: Array, shape: Array) -> Array:
         return mean
 

@@ -180,9 +180,7 @@ class SampledBatch(Batch):
     @cached_property
     def _aim(self) -> tuple[Target, Array, Array]:
         """What the proposal is fitted to, its mode, and whether there is none."""
-        guide = self.target
-        if guide.family.bounded:  # a mode at a risk of 0 has no curvature
-            guide = replace(guide, totals=guide.family.off_the_boundary(guide.totals))
+        guide = replace(self.target, barrier=self.target.family.bounded)
         return guide, *find_mode(guide)
 
     @cached_property

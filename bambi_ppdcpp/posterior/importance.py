@@ -7,7 +7,7 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.linear import sum_squares
 from bambi_ppdcpp.arrays.rows import Array, pick
-from bambi_ppdcpp.posterior.proposal import Proposal, moved_to
+from bambi_ppdcpp.posterior.proposal import ADAPTED, Proposal, moved_to
 from bambi_ppdcpp.posterior.target import IMPOSSIBLE, Target
 
 # Above this Pareto shape, an importance-sampling estimate cannot be trusted.
@@ -16,6 +16,8 @@ PARETO_LIMIT = 0.7
 # effective sample below the second share is not trusted whatever its Pareto shape.
 EVEN, TOO_FEW = 0.6, 0.1
 RUNS = 16
+# Each round of adaptation: its slices, and the efficiency that makes it needless.
+ROUNDS = ((1, EVEN), (1, 0.4), (4, 0.4), (4, 0.3), (8, 0.3), (8, 0.2))
 
 
 class Sample(NamedTuple):
@@ -42,19 +44,17 @@ def importance_sample(
     z = proposal.centred(points)
     theta, log_weights = weigh(target, proposal, z, log_density)
     weights = special.softmax(log_weights, axis=-1)
-    share, active = efficiency(weights), ~hopeless
-    for _ in range(6):
-        poor = np.flatnonzero((share < EVEN) & active)
+    share = efficiency(weights)
+    for slices, enough in ROUNDS[: 2 if target.size > ADAPTED else None]:
+        poor = np.flatnonzero((share < enough) & ~hopeless)
         if not len(poor):
             break
-        moved, log_stretch = moved_to(z[poor], weights[poor], pick(points, poor))
-        log_z = pick(log_density, poor) - log_stretch
+        moved, log_z = moved_to(z[poor], weights[poor], pick(points, poor), slices)
         new_theta, new_log = weigh(target.select(poor), proposal.select(poor), moved, log_z)
         new_weights = special.softmax(new_log, axis=-1)
         new_share = efficiency(new_weights)
         # A poor sample is always replaced, since its efficiency is too noisy to compare.
         better = (new_share > share[poor]) | (share[poor] < TOO_FEW)
-        active[poor] = (new_share > 1.1 * share[poor]) | (new_share < 2 * TOO_FEW)
         kept = poor[better]
         z[kept], theta[kept], log_weights[kept] = moved[better], new_theta[better], new_log[better]
         weights[kept], share[kept] = new_weights[better], new_share[better]

@@ -35,9 +35,8 @@ def likeliest(spec: Spec, parts: Sequence[Part], drift_sd: Array | None = None) 
     """`drift_sd` gives the priors of the design's last columns, (trials, columns)."""
     family = spec.distribution
     assert family is not None
-    typical = max(float(np.abs(part.rows.y).mean()) for part in parts) or 1.0
-    eta = {"identity": typical, "inverse": 1 / typical}.get(spec.link, 1.0)
-    scale = WIDE * eta / column_scale(*(part.rows.X for part in parts))
+    unit = max(family.eta_unit(part.rows) for part in parts)
+    scale = WIDE * unit / column_scale(*(part.rows.X for part in parts))
     if drift_sd is not None:
         scale[:, scale.shape[1] - drift_sd.shape[1] :] = drift_sd
     shape: ShapePrior

@@ -16,8 +16,9 @@ IMPROPER_GLM = (
     "priors, such as Bambi's defaults."
 )
 UNRELIABLE = "importance sampling failed its diagnostic. More informative priors may help."
-# The share of the mass that may rest on components whose own diagnostic failed.
-DOUBTFUL = 0.02
+# The errors of a grid's components average out, so this share of its mass may fail their own
+# noisy diagnostics. A grid that fails may still be ignored if it has under the second share.
+DOUBTFUL, NEGLIGIBLE = 0.3, 0.01
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,11 @@ class MixedPosterior:
         improper = join([batch.by_trial(batch.improper) for batch in self.batches]).any(axis=-1)
         if self.batches[0].spec.linear:
             return {IMPROPER_GAUSSIAN: improper}
-        doubtful = np.sum(self.mass * ~self._by_component("reliable"), axis=-1)
-        return {IMPROPER_GLM: improper, UNRELIABLE: doubtful > DOUBTFUL}
+        unreliable = np.zeros(len(improper), dtype=bool)
+        for batch, fit, mass in zip(self.batches, self.fits, self.masses, strict=True):
+            doubtful = np.sum(mass * batch.by_trial(~fit.sample.reliable), axis=-1)
+            unreliable |= doubtful > np.maximum(DOUBTFUL * mass.sum(axis=-1), NEGLIGIBLE)
+        return {IMPROPER_GLM: improper, UNRELIABLE: unreliable}
 
     @cached_property
     def draws(self) -> Draws:

@@ -20,14 +20,15 @@ def uniform_points(draws: int, dimensions: int, seed: int) -> Array:
     return points
 
 
-def _student(dimensions: int) -> Any:
+@lru_cache(maxsize=8)
+def student(dimensions: int) -> Any:
     """Its tails outlast a posterior's."""
     return stats.multivariate_t(np.zeros(dimensions), df=dimensions + 6)
 
 
 @lru_cache(maxsize=8)
 def _student_points(draws: int, dimensions: int, seed: int) -> tuple[Array, Array]:
-    law, uniform = _student(dimensions), uniform_points(draws, dimensions + 1, seed)
+    law, uniform = student(dimensions), uniform_points(draws, dimensions + 1, seed)
     points = special.ndtri(uniform[:, :-1]) / np.sqrt(
         special.chdtri(law.df, uniform[:, -1:]) / law.df
     )
@@ -55,7 +56,7 @@ class Points:
         """Multivariate-t points, and their log-density."""
         count = self.draws * (1 if self.shared else components)
         if isinstance(self.source, np.random.Generator):
-            law = _student(dimensions)
+            law = student(dimensions)
             points = law.rvs(count, self.source).reshape(count, dimensions)
             log_density = law.logpdf(points)
         else:

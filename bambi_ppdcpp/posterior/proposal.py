@@ -7,9 +7,11 @@ and the coefficients spread or tighten with the shape, as few events make them d
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from bambi_ppdcpp.arrays.linear import sum_squares, times
-from bambi_ppdcpp.arrays.rows import Array, join
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.posterior.points import student
 from bambi_ppdcpp.posterior.target import Target
 
 PROBE = 2.0  # each axis is matched this many SDs out, on both sides
@@ -100,16 +102,34 @@ class Proposal:
         return points + np.arctanh(self.skew / self.scale / np.hypot(1, KNEE))[:, None]
 
 
-def moved_to(z: Array, weights: Array, points: Array) -> tuple[Array, Array]:
-    """Give the leading axes of `points` the weighted moments of `z`; and the log of the stretch."""
-    lead, draws = min(z.shape[-1], ADAPTED), z.shape[1]
+def moved_to(z: Array, weights: Array, points: Array, slices: int) -> tuple[Array, Array]:
+    """Give the leading axes of `points` the weighted moments of `z`; and their new log-density.
+
+    With several slices along the first axis, each has its own moments and an equal share of the
+    points, so that the proposal can follow a curved ridge.
+    """
+    (trials, draws, size), lead = z.shape, min(z.shape[-1], ADAPTED)
     # Capping the largest weights keeps a few draws from deciding the moments.
     cap = np.quantile(weights, 1 - min(np.sqrt(draws) + lead, draws / 2) / draws, -1, keepdims=True)
     uneven = sum_squares(weights)[:, None] * draws > 10
-    weights = np.where(uneven, np.minimum(weights, cap) + 1e-300, weights)
-    weights = weights / weights.sum(axis=-1, keepdims=True)
-    mean = weights[:, None] @ z[..., :lead]
-    deviation = (z[..., :lead] - mean) * np.sqrt(weights)[..., None]
-    factor = np.linalg.cholesky(deviation.mT @ deviation + 1e-6 * np.eye(lead))
-    moved = join([(mean + points[..., :lead] @ factor.mT).mT, z[..., lead:].mT]).mT
-    return moved, np.linalg.slogdet(factor)[1][:, None]
+    weights = np.where(uneven, np.minimum(weights, cap), weights) + 1e-300
+    order = np.argsort(z[..., 0], axis=-1)
+    below = np.cumsum(np.take_along_axis(weights, order, -1), -1) / weights.sum(-1, keepdims=True)
+    rank = np.take_along_axis(below, np.argsort(order, axis=-1), axis=-1)
+
+    points = np.broadcast_to(points, z.shape)
+    moved, maps = points.copy(), []
+    for number, own in enumerate(np.split(np.arange(draws), slices)):
+        nearness = np.exp(-2 * (rank * slices - number - 0.5) ** 2) if slices > 1 else 1
+        share = weights * nearness / np.sum(weights * nearness, axis=-1, keepdims=True)
+        mean = share[:, None] @ z[..., :lead]
+        deviation = (z[..., :lead] - mean) * np.sqrt(share)[..., None]
+        factor = np.linalg.cholesky(deviation.mT @ deviation + 1e-6 * np.eye(lead))
+        moved[:, own, :lead] = mean + points[:, own, :lead] @ factor.mT
+        maps.append((mean, factor))
+    heights, standard = [], moved.copy()
+    for mean, factor in maps:
+        standard[..., :lead] = (moved[..., :lead] - mean) @ np.linalg.inv(factor).mT
+        height = student(size).logpdf(standard.reshape(-1, size)).reshape(trials, draws)
+        heights.append(height - np.linalg.slogdet(factor)[1][:, None])
+    return moved, special.logsumexp(heights, axis=0) - np.log(slices)

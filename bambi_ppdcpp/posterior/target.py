@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from bambi_ppdcpp.arrays.linear import column_scale, times
 from bambi_ppdcpp.arrays.rows import Array, blocks, find_patterns, join, pick, stack
-from bambi_ppdcpp.families.base import Family, Totals, total
+from bambi_ppdcpp.families.base import Family, Totals
 from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.posterior.priors import CoefficientPrior, ShapePrior, blind_directions
 from bambi_ppdcpp.posterior.spec import Part
@@ -28,6 +29,9 @@ class Target:
     shape_prior: ShapePrior
     blind: Array
     trials: int
+    # A mode at a risk of 0 has no curvature. This adds a log barrier, worth one observation,
+    # which makes a density that a proposal can aim at.
+    barrier: bool = False
     progressbar: bool = False
 
     @classmethod
@@ -46,7 +50,7 @@ class Target:
             totals[name] = patterns.total(weighted)[:, None]
         X, offset = patterns.rows.X - prior.centre[:, None, :], patterns.rows.offset
         seen = (totals["count"][:, 0] > 0).astype(float)
-        pins = blind_directions(prior.flat, X, seen, column_scale(X))
+        pins = blind_directions(prior.flat, X, seen, column_scale(X)) / family.eta_unit(rows)
         constant = np.sum(weight * family.constant(rows), axis=-1)
         # A history that all trials share still has a fit for each, if their priors differ.
         each = (X, offset, prior.loc, prior.scale, shape.logpdf(np.zeros((1, 1, shape.size))))
@@ -94,9 +98,15 @@ class Target:
                         eta += pick(self.offset, some)[:, None]
                     found = family.summed_terms(eta, shape[some, part], totals)
                     if family.bounded:
-                        found[np.any(~family.allows(eta) & (totals["count"] > 0), -1)] = -np.inf
+                        found += self._limits(eta, totals["count"])
                     value[some, part] += found
         return np.where(value > IMPOSSIBLE, value, IMPOSSIBLE)
+
+    def _limits(self, eta: Array, count: Array) -> Array:
+        """−∞ where η is out of range in a row that counts, and otherwise any barrier."""
+        room = eta * (1 - eta / self.family.highest_mean)
+        value = np.where(np.any((room <= 0) & (count > 0), axis=-1), -np.inf, 0)
+        return value + (special.xlogy(_shares(count), np.abs(room)).sum(-1) if self.barrier else 0)
 
     def likelihood_curvature(self, theta: Array) -> tuple[Array, Array]:
         """The log-likelihood's gradient and information at one point for each trial."""
@@ -107,12 +117,17 @@ class Target:
             found = self.family.derivatives(
                 eta[:, None], self.shape_prior.natural(free)[:, None], self.totals
             )
+            slope, bend = found.slope, found.information
+            if self.barrier:
+                share = _shares(self.totals["count"][:, 0])
+                low, high = np.nan_to_num([1 / eta, 1 / (self.family.highest_mean - eta)], posinf=0)
+                slope, bend = slope + share * (low - high), bend + share * (low**2 + high**2)
         information = np.empty((len(theta), p + k, p + k))
-        information[:, :p, :p] = (self.X.mT * found.information[:, None]) @ self.X
+        information[:, :p, :p] = (self.X.mT * bend[:, None]) @ self.X
         information[:, :p, p:] = self.X.mT @ found.cross_information[..., :k]
         information[:, p:, :p] = information[:, :p, p:].mT
         information[:, p:, p:] = found.shape_information[:, :k, :k]
-        gradient = join([times(self.X.mT, found.slope), found.shape_slope[:, :k]])
+        gradient = join([times(self.X.mT, slope), found.shape_slope[:, :k]])
         return np.nan_to_num(gradient), np.nan_to_num(information)
 
     def curvature(self, theta: Array) -> tuple[Array, Array]:
@@ -130,16 +145,20 @@ class Target:
         """Coefficients that give every row about the overall mean, and a crude shape."""
         eta, free = self.family.start(self.totals)
         count = self.totals["count"][:, 0]
-        level = np.sum(count * self.offset, axis=-1, keepdims=True)
-        level = level / (total(self.totals["count"]) + 1e-300)
+        level = np.sum(_shares(count) * self.offset, axis=-1, keepdims=True)
         if self.family.baseline:
             eta, free, level = eta, free - level, 0 * level
+        count = count / np.minimum(count.sum(axis=-1, keepdims=True) + 1e-300, 1)
         precision = 1e-6 / self.prior.scale**2
         matrix = (self.X.mT * count[:, None]) @ self.X + self.blind
         matrix = matrix + np.eye(self.prior.size) * precision[:, None]
         wanted = times(self.X.mT, count * (eta - level)) + precision * self.prior.loc
         theta = join([_solve(_jittered(matrix), wanted), free[:, : self.shape_prior.size]])
         return theta * np.ones((self.trials, 1))
+
+
+def _shares(count: Array) -> Array:
+    return count / (count.sum(axis=-1, keepdims=True) + 1e-300)
 
 
 def _solve(matrix: Array, vector: Array) -> Array:
