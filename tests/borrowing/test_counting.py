@@ -107,7 +107,9 @@ def test_deaths_as_poisson_rows_are_exponential_times(borrow, hazard):
     )
     assert summarize(model)[["n_comparable", "n_historical"]].values.tolist() == [[300, 400]]
     assert model.borrowing["p_cm"].item() == pytest.approx(times.borrowing["p_cm"].item(), abs=1e-4)
-    assert model.borrowing["alpha"][0] == pytest.approx(times.borrowing["alpha"][0], abs=0.005)
+    assert model.borrowing["alpha"][0] == pytest.approx(
+        times.borrowing["alpha"][0].item(), abs=0.005
+    )
     assert (model.borrowing["alpha"][0] > 0.9) == (hazard == 0.05)
 
 
