@@ -20,7 +20,6 @@ from bambi_ppdcpp.backend.results import mix_in
 from bambi_ppdcpp.backend.versions import Result, get_group, make_result, set_group
 from bambi_ppdcpp.borrowing.method import History, check_cap
 from bambi_ppdcpp.borrowing.resolve import resolve
-from bambi_ppdcpp.data.frames import align
 from bambi_ppdcpp.diagnostics.group import borrowing_group
 from bambi_ppdcpp.diagnostics.notes import data_notes, study_notes
 from bambi_ppdcpp.diagnostics.summary import describe_borrowing
@@ -237,9 +236,8 @@ class PowerPriorModel(TwoSourceModel):
         """
         rows = self._current
         if data is not None:
-            new = {"new data": data}
-            data = align(self._usage, self._designer.current, new, False).studies["new data"].frame
-            rows = self._designer.rows(data, "the new data")
+            data = self.design.conform(data)[list(self.design.current)]
+            rows = self.design.code(data)
         idata = idata if inplace else deepcopy(idata)
         workflows.add_log_likelihood(self.analysis.nuts, idata, rows, data)
         return None if inplace else idata

@@ -38,7 +38,7 @@ def test_public_names_are_the_promised_ones():
         *("plot_borrowing", "plot_calibration", "plot_sensitivity"),
         "plot_operating_characteristics",
         *("MetaAnalytic", "Commensurate", "Robust", "SAM"),
-        *("PiecewiseExponential", "Propensity", "balance", "plot_balance"),
+        *("PiecewiseExponential", "Propensity", "balance", "plot_balance", "plot_survival"),
     }
 
 

@@ -130,7 +130,7 @@ class Comparison:
         self.failures[reason] = self.failures.get(reason, np.zeros(self.trials, bool)) | ~holds
 
     def require_comparable(self) -> None:
-        if self.inputs.single_arm and not self.n.any():
+        if self.inputs.single_arm:
             raise ValueError(single_arm_refusal(self.inputs, "this rule has nothing to compare"))
         if not np.all(self.n > 0):
             terms = self.overlap.separating_terms(int(np.argmin(self.n)))
