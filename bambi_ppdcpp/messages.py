@@ -70,3 +70,16 @@ def check_integer(name: str, value: Any, low: int) -> None:
         raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
     if int(value) < low:
         raise ValueError(f"`{name}` must be at least {low}, not {value!r}.")
+
+
+def find_scalar(name: str, labels: Collection[str]) -> str:
+    """The label that `name` means: itself, or the only level of the term of that name."""
+    if name in labels:
+        return name
+    levels = [label for label in labels if label.startswith(f"{name}[")]
+    if len(levels) != 1:
+        raise ValueError(
+            f"{name!r} is not one parameter of the model. Choose from "
+            f"{listing(levels or labels, 15)}."
+        )
+    return levels[0]

@@ -16,7 +16,7 @@ from bambi_ppdcpp.backend.sampling import Nuts
 from bambi_ppdcpp.backend.versions import FUNCTIONS
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.dates import blaming_dates
-from bambi_ppdcpp.data.frames import align
+from bambi_ppdcpp.data.frames import Aligned, align
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.summary import has_stand_ins
 from bambi_ppdcpp.design import read_formula
@@ -84,6 +84,11 @@ class TwoSourceModel(CurrentModel):
         description, rule, footer = super().__str__().partition("\n------\n")
         outcome = describe_outcome(self.design, self._current, self._studies)
         return f"{description.rstrip()}\n\n{outcome}".rstrip() + rule + footer
+
+    @property
+    def aligned(self) -> Aligned:
+        """The frames, after any repair. Their form may change in any release."""
+        return self._aligned
 
     def _describe(self) -> None:
         """Read the model and its present priors into arrays."""

@@ -26,6 +26,7 @@ from bambi_ppdcpp.backend.versions import (
     set_group,
     stamped,
 )
+from bambi_ppdcpp.messages import find_scalar as find_scalar
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.posterior.direct import Independent
 from bambi_ppdcpp.posterior.mixture import Grid
@@ -120,16 +121,3 @@ def labelled_draws(posterior: xr.Dataset) -> dict[str, Array]:
             suffix = f"[{', '.join(map(str, levels))}]" if levels else ""
             found[f"{name}{suffix}"] = draws[:, column]
     return found
-
-
-def find_scalar(name: str, labels: Collection[str]) -> str:
-    """The label that `name` means: itself, or the only level of the term of that name."""
-    if name in labels:
-        return name
-    levels = [label for label in labels if label.startswith(f"{name}[")]
-    if len(levels) != 1:
-        raise ValueError(
-            f"{name!r} is not one parameter of the model. Choose from "
-            f"{listing(levels or labels, 15)}."
-        )
-    return levels[0]

@@ -94,10 +94,11 @@ class Nuts:
         return group(result, "posterior"), complaints
 
 
-def fit_quietly(model: Any, seed: Any) -> tuple[xr.Dataset, list[str]]:
+def fit_quietly(model: Any, seed: Any, draws: int = 1000) -> tuple[xr.Dataset, list[str]]:
     """A model's own fit, for a simulated trial: its posterior, and what went wrong."""
     with quiet_pymc():
         result = model.fit(
+            draws,
             chains=2,
             cores=1,
             random_seed=np.random.default_rng(seed),

@@ -1,19 +1,14 @@
-"""Simulated trials of one shape, stacked so that they can be coded in one pass."""
+"""Simulated trials, stacked end to end so that they can be coded in one pass."""
 
-import inspect
-from collections import defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, pick
-from bambi_ppdcpp.congruence.inputs import Inputs
-from bambi_ppdcpp.data.checks import current_space
-from bambi_ppdcpp.data.frames import align, name_studies
-from bambi_ppdcpp.sources import TwoSourceModel
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.messages import listing
 
 
 @dataclass(frozen=True)
@@ -21,11 +16,49 @@ class Stack:
     """One data set of every trial, end to end; or once, if all trials share it."""
 
     frame: pd.DataFrame
-    trials: int
+    lengths: Array  # of each trial
+    shared: bool = False
+
+    @classmethod
+    def fixed(cls, frame: pd.DataFrame) -> "Stack":
+        return cls(frame, np.array([len(frame)]), shared=True)
+
+    @property
+    def owner(self) -> Array:
+        """The trial of each row."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
     def trial(self, number: int) -> pd.DataFrame:
-        rows = len(self.frame) // self.trials
-        return self.frame if self.trials == 1 else self.frame[number * rows : (number + 1) * rows]
+        if self.shared:
+            return self.frame
+        start = self.lengths[:number].sum()
+        return self.frame.iloc[start : start + self.lengths[number]].reset_index(drop=True)
+
+    def keep(self, rows: Array) -> "Stack":
+        """The same trials, with only the rows that this mask selects."""
+        if rows.all():
+            return self
+        lengths = np.bincount(self.owner[rows], minlength=len(self.lengths))
+        return Stack(self.frame[rows].reset_index(drop=True), lengths, self.shared)
+
+    def take(self, trials: Array) -> "Stack":
+        """The trials with these increasing numbers."""
+        if self.shared:
+            return self
+        rows = np.isin(self.owner, trials)
+        return Stack(self.frame[rows].reset_index(drop=True), self.lengths[trials])
+
+    def first(self, fraction: float, arms: Sequence[str]) -> "Stack":
+        """The first `fraction` of each arm of each trial."""
+        keys = [self.owner, *(self.frame[name] for name in arms)]
+        groups = pd.Series(self.owner).groupby(keys, observed=True, dropna=False)
+        wanted = share_of(groups.transform("size").to_numpy(), fraction)
+        return self.keep(groups.cumcount().to_numpy() < wanted)
+
+
+def share_of(size: Any, fraction: float) -> Any:
+    """How many of `size` patients or events a look sees: the nearest number, at least 1."""
+    return np.maximum(1, np.floor(size * fraction + 0.5 + 1e-9)).astype(int)
 
 
 @dataclass(frozen=True)
@@ -33,113 +66,106 @@ class Batch:
     current: Stack
     studies: dict[str, Stack]
 
+    @property
+    def trials(self) -> int:
+        return len(self.current.lengths)
+
+    @property
+    def lengths(self) -> Array:
+        """The rows of the current data and of each study: (trials, data sets)."""
+        stacks = (self.current, *self.studies.values())
+        return np.column_stack(np.broadcast_arrays(*(stack.lengths for stack in stacks)))
+
     def trial(self, number: int) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
         return self.current.trial(number), {k: v.trial(number) for k, v in self.studies.items()}
 
-    @property
-    def rows(self) -> int:
-        """In one trial."""
-        return sum(len(s.frame) // s.trials for s in (self.current, *self.studies.values()))
-
-
-def draw_batches(
-    generator: Callable[..., Any],
-    rng: np.random.Generator,
-    trials: int,
-    scenario: Mapping[str, Any],
-    historical: Any,
-) -> list[Batch]:
-    """Simulate `trials` trials. A `historical` that is given replaces the generator's."""
-    fixed = {} if historical is None else name_studies(historical)
-    shared = {name: Stack(frame, 1) for name, frame in fixed.items()}
-    if "n_trials" in inspect.signature(generator).parameters:
-        current, studies = _split(generator(rng, n_trials=trials, **scenario), bool(fixed))
-        stacks = {name: _from_arrays(columns, trials) for name, columns in studies.items()}
-        return [Batch(_from_arrays(current, trials), shared or stacks)]
-    by_shape = defaultdict(list)
-    for _ in range(trials):
-        current, studies = _split(generator(rng, **scenario), bool(fixed))
-        tables = [current, *studies.values()]
-        by_shape[tuple(studies), tuple(map(_length, tables))].append(tables)
-    batches = []
-    for (names, _), found in by_shape.items():
-        first, *others = (_from_tables(tables) for tables in zip(*found, strict=True))
-        batches.append(Batch(first, shared or dict(zip(names, others, strict=True))))
-    return batches
-
-
-def _split(generated: Any, current_only: bool) -> tuple[Any, dict[str, Any]]:
-    if current_only:
-        return generated[0] if isinstance(generated, tuple) else generated, {}
-    if not (isinstance(generated, tuple) and len(generated) == 2):
-        raise TypeError(
-            "The generator must return (current, historical), or only the current data if you "
-            "pass `historical`."
+    def take(self, trials: Array) -> "Batch":
+        return Batch(
+            self.current.take(trials), {k: v.take(trials) for k, v in self.studies.items()}
         )
-    current, historical = generated
-    columns = isinstance(historical, Mapping) and not any(
-        isinstance(value, Mapping | pd.DataFrame) for value in historical.values()
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    first = batches[0]
+    if len(batches) == 1:
+        return first
+    studies = {name: _join([batch.studies[name] for batch in batches]) for name in first.studies}
+    return Batch(_join([batch.current for batch in batches]), studies)
+
+
+def _join(stacks: Sequence[Stack]) -> Stack:
+    if stacks[0].shared:
+        return stacks[0]
+    lengths = np.concatenate([stack.lengths for stack in stacks])
+    return Stack(
+        stack_tables([stack.frame for stack in stacks], "the simulated data").frame, lengths
     )
-    return current, {"historical": historical} if columns else name_studies(historical)
 
 
-def _length(table: Any) -> int:
-    return len(table) if isinstance(table, pd.DataFrame) else max(map(np.size, table.values()))
-
-
-def _from_tables(tables: tuple[Any, ...]) -> Stack:
-    if isinstance(tables[0], pd.DataFrame):
-        return Stack(pd.concat(tables, ignore_index=True), len(tables))
-    rows = _length(tables[0])
-    columns = {name: [np.broadcast_to(table[name], rows) for table in tables] for name in tables[0]}
-    return _from_arrays(columns, len(tables))
-
-
-def _from_arrays(columns: Any, trials: int) -> Stack:
-    arrays = {name: np.asarray(values) for name, values in columns.items()}
-    shape = np.broadcast_shapes((trials, 1), *(values.shape for values in arrays.values()))
-    flat = {name: np.broadcast_to(values, shape).ravel() for name, values in arrays.items()}
-    return Stack(pd.DataFrame(flat, copy=False), trials)
-
-
-def code_batch(model: TwoSourceModel, batch: Batch) -> tuple[Inputs, Array] | None:
-    """The trials that can be coded as `model` codes the first, and which those are.
-
-    None means that each trial needs its own model: `scale()` or a spline depends on its data,
-    the frames differ in their levels, the default priors are unusual, or NUTS is needed.
-    """
-    spec = model.inputs.spec
-    if not (spec.rescalable and model.design.stateless):
-        return None
-    stacks = [batch.current, *batch.studies.values()]
-    try:
-        aligned = align(model._usage, model._designer.current, [s.frame for s in stacks], False)
-        sources = aligned.studies.values()
-        if not all(source.kept.all() for source in sources):
-            return None
-        current, *studies = (
-            _by_trial(model._designer.rows(source.frame, source.label), stack.trials)
-            for source, stack in zip(sources, stacks, strict=True)
+def stack_tables(tables: Sequence[Any], label: str) -> Stack:
+    """From one table for each trial: a frame, or a dictionary of columns."""
+    if len(names := {frozenset(table.keys()) for table in tables}) > 1:
+        odd = frozenset.union(*names) - frozenset.intersection(*names)
+        raise ValueError(
+            f"The generator gave {label} the column {listing(odd)} in some trials only. Return "
+            "the same columns every time."
         )
-    except ValueError:
-        return None
-    usable = (current_space(current.X).rank == current.X.shape[-1]) & np.ones(len(current.y), bool)
-    if spec.linear:
-        usable &= np.ptp(current.y, axis=-1) > 0
-    if not usable.any():
-        return None
-    if not usable.all():
-        current, *studies = (rows.apply(lambda v: pick(v, usable)) for rows in (current, *studies))
-    by_name = dict(zip(batch.studies, studies, strict=True))
-    terms, summarised = model.inputs.terms, model.inputs.summarised
-    return Inputs.of(spec.for_trials(current), current, by_name, terms, summarised), usable
+    flat = [_columns(table, 1, label) for table in tables]
+    columns = {name: _concatenate([own[name] for own, _ in flat]) for name in tables[0]}
+    lengths = np.array([len(present) for _, present in flat])
+    stack = Stack(pd.DataFrame(columns, copy=False), lengths)
+    return stack.keep(np.concatenate([present for _, present in flat]))
 
 
-def _by_trial(rows: Rows, trials: int) -> Rows:
-    """Give the arrays their axis of trials, with length 1 where every trial is the same."""
+def stack_arrays(table: Any, trials: int, label: str) -> Stack:
+    """From columns that hold all the trials, one to a row."""
+    columns, present = _columns(table, trials, label)
+    stack = Stack(pd.DataFrame(columns, copy=False), np.full(trials, len(present) // trials))
+    return stack.keep(present)
 
-    def fold(values: Array) -> Array:
-        values = values.reshape(trials, -1, *values.shape[2:])
-        return values[:1].copy() if np.all(values == values[:1]) else values
 
-    return replace(rows.apply(fold), y=rows.y.reshape(trials, -1))
+def _columns(table: Mapping[str, Any], trials: int, label: str) -> tuple[dict[str, Any], Array]:
+    """Each column, broadcast to (trials, rows) and flattened; and the rows that none masks."""
+    arrays = {name: _as_array(values) for name, values in table.items()}
+    rows = max((values.shape[-1] for values in arrays.values() if values.ndim), default=1)
+    shape = (trials, rows)
+    columns, masked = {}, np.zeros(shape, dtype=bool)
+    for name, values in arrays.items():
+        if values.shape not in ((), (1,), (rows,), (1, 1), (1, rows), (trials, 1), shape):
+            raise shape_error(name, label, values.shape, trials)
+        if isinstance(values, np.ndarray):
+            masked |= np.ma.getmask(values)
+            columns[name] = np.broadcast_to(np.ma.getdata(values), shape).ravel()
+        else:
+            positions = np.broadcast_to(np.arange(values.size).reshape(values.shape), shape)
+            columns[name] = values.ravel().take(positions.ravel())
+    return columns, ~masked.ravel()
+
+
+def _as_array(values: Any) -> Any:
+    """A NumPy array, or a pandas one if NumPy would lose the order of levels or the type."""
+    if isinstance(getattr(values, "dtype", None), pd.api.extensions.ExtensionDtype):
+        return getattr(values, "array", values)
+    return np.asanyarray(values)
+
+
+def _concatenate(pieces: Sequence[Any]) -> Any:
+    kinds = {piece.dtype.kind if isinstance(piece, np.ndarray) else None for piece in pieces}
+    if None not in kinds and (len(kinds) == 1 or kinds <= set("iuf")):
+        return np.concatenate(pieces)
+    if all(isinstance(piece, pd.Categorical) for piece in pieces):
+        # A trial that lacks a level must not cost the others their order.
+        fullest = max(pieces, key=lambda piece: len(piece.categories)).dtype
+        if all(p.dtype is fullest or p.categories.isin(fullest.categories).all() for p in pieces):
+            codes = [p.set_categories(fullest.categories).codes for p in pieces]
+            return pd.Categorical.from_codes(np.concatenate(codes), dtype=fullest)
+    return pd.concat(map(pd.Series, pieces), ignore_index=True).array
+
+
+def shape_error(name: str, label: str, shape: tuple[int, ...], trials: int) -> ValueError:
+    return ValueError(
+        f"Column {name!r} of {label} has the shape {shape} for {trials} simulated "
+        f"trial{'s' * (trials > 1)}, which does not say which values are rows and which are "
+        "trials. Use (n_trials, rows), (rows,) if all trials share the values, or (n_trials, 1) "
+        "for one value in each trial, as in values[:, None]."
+    )

@@ -1,77 +1,85 @@
 """Ready generators of two-arm trials with historical controls."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.messages import check_integer, check_number, listing
+from bambi_ppdcpp.families.links import LINKS
+from bambi_ppdcpp.messages import check_integer, check_number
+from bambi_ppdcpp.planning.coding import Template
+from bambi_ppdcpp.planning.ready import Effect, Ready, Scenario, arm_sizes, treatment_name
+
+# Beside those on arrays, the families whose linear predictor is the link of the outcome's mean.
+OF_THE_MEAN = ("gaussian", "t", "laplace", "wald", "beta_binomial")
 
 
-@dataclass(frozen=True)
-class TwoArm:
-    """A generator whose settings a scenario may override."""
+@dataclass(frozen=True, eq=False)
+class TwoArm(Ready):
+    of_history = frozenset({"m", "historical_sigma"})
 
-    outcome: str
-    settings: Mapping[str, Any]
+    @property
+    def binary(self) -> bool:
+        return self.name == "binary_trial"
 
-    def __post_init__(self) -> None:
-        self._settings({})
-
-    def _settings(self, scenario: Mapping[str, Any]) -> dict[str, Any]:
-        if unknown := set(scenario) - set(self.settings):
-            raise TypeError(
-                f"{self.outcome}_trial has no setting {listing(unknown)}. A scenario may vary "
-                f"{listing(self.settings, 10)}."
-            )
-        found = {**self.settings, **scenario}
-        for name, value in found.items():
+    def check(self, settings: Scenario) -> None:
+        for name, value in settings.items():
             if name in ("n", "m"):
                 check_integer(name, value, 1)
-            elif value is not None:
+            elif value is not None or name != "historical_sigma":
                 check_number(name, value, -np.inf if name in ("effect", "drift", "mean") else 0)
-        return found
 
-    def _means(self, settings: Mapping[str, Any]) -> Array:
+    def means(self, settings: Scenario) -> Array:
         """The historical controls', the current controls', and the treated arm's."""
-        base = settings["mean" if self.outcome == "normal" else "rate"]
+        base = settings["rate" if "rate" in settings else "mean"]
         means = np.cumsum([base, settings["drift"], settings["effect"]], dtype=float)
-        if self.outcome != "normal":
+        if "rate" in settings:
             for name, value in zip(
                 ("rate", "rate + drift", "rate + drift + effect"), means, strict=True
             ):
-                check_number(name, float(value), 0, 1 if self.outcome == "binary" else np.inf)
+                check_number(name, float(value), 0, 1 if self.binary else np.inf)
         return means
 
     def __call__(
         self, rng: np.random.Generator, n_trials: int, **scenario: Any
     ) -> tuple[dict[str, Array], dict[str, Array]]:
-        settings = self._settings(scenario)
-        past, *arms = self._means(settings)
-        treatment = np.repeat(
-            [0, 1], [max(1, round(settings["n"] / settings["ratio"])), settings["n"]]
-        )
+        settings = self.settle(scenario)
+        past, *arms = self.means(settings)
+        treatment = np.repeat([0, 1], arm_sizes(settings))
 
         def draw(treatment: Array, mean: Array, sigma: Any) -> dict[str, Array]:
             shape = (n_trials, len(treatment))
-            if self.outcome == "normal":
-                return {"y": mean + sigma * rng.standard_normal(shape), "treatment": treatment}
-            if self.outcome == "count":
+            if self.binary:
+                return binary_columns(rng.random(shape) < mean, treatment)
+            if sigma is None:
                 return {"y": rng.poisson(mean, shape), "treatment": treatment}
-            y = (rng.random(shape) < mean).astype(np.int64)
-            return {"y": y, "treatment": treatment, "trials": np.ones_like(treatment)}
+            return {"y": mean + sigma * rng.standard_normal(shape), "treatment": treatment}
 
         sigma = settings.get("sigma")
         controls = np.zeros(settings["m"], dtype=np.int64)
         historical = draw(controls, past, settings.get("historical_sigma") or sigma)
         return draw(treatment, np.array(arms)[treatment], sigma), historical
 
-    def true_effect(self, link: Callable[[Array], Array], scenario: Mapping[str, Any]) -> float:
-        """The coefficient of `treatment` on the scale of the model's link."""
-        _, control, treated = link(self._means(self._settings(scenario)))
-        return float(treated - control)
+    def effect_in(self, template: Template, drawn: pd.DataFrame) -> Effect | None:
+        spec, name = template.spec, treatment_name(template, drawn, "y")
+        of_mean = not spec.distribution.baseline if spec.distribution else spec.name in OF_THE_MEAN
+        if name is None or not of_mean or spec.link not in LINKS:
+            return None
+
+        def effect(**scenario: Any) -> dict[str, float]:
+            with np.errstate(all="ignore"):
+                _, control, treated = LINKS[spec.link].link(self.means(self.settle(scenario)))
+            return {name: float(treated - control)}
+
+        return effect
+
+
+def binary_columns(responded: Array, treatment: Array) -> dict[str, Array]:
+    y = responded.astype(np.int64)
+    return {"y": y, "treatment": treatment, "trials": np.ones_like(treatment)}
 
 
 def normal_trial(
@@ -107,7 +115,8 @@ def normal_trial(
         Treated patients for each current control.
     """
     settings = {"n": n, "m": m, "effect": effect, "drift": drift, "mean": mean, "ratio": ratio}
-    return TwoArm("normal", {**settings, "sigma": sigma, "historical_sigma": historical_sigma})
+    spread = {"sigma": sigma, "historical_sigma": historical_sigma}
+    return TwoArm("normal_trial", {**settings, **spread})
 
 
 def binary_trial(
@@ -122,6 +131,7 @@ def binary_trial(
     """A generator of two-arm trials with a binary outcome, for the formula "y ~ treatment".
 
     A column `trials` of ones lets "p(y, trials) ~ treatment" borrow from published counts.
+    With a fixed `historical`, `simulate` enumerates the outcomes, and its results are exact.
 
     Parameters
     ----------
@@ -133,7 +143,7 @@ def binary_trial(
         The historical controls' risk.
     """
     settings = {"n": n, "m": m, "effect": effect, "drift": drift, "rate": rate, "ratio": ratio}
-    return TwoArm("binary", settings)
+    return TwoArm("binary_trial", settings)
 
 
 def count_trial(
@@ -157,4 +167,4 @@ def count_trial(
         The historical controls' mean count.
     """
     settings = {"n": n, "m": m, "effect": effect, "drift": drift, "rate": rate, "ratio": ratio}
-    return TwoArm("count", settings)
+    return TwoArm("count_trial", settings)

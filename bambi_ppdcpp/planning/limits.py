@@ -1,4 +1,4 @@
-"""The calibration with the most power, under a limit on the type I error."""
+"""The rule with the most power, under a limit on the type I error."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,16 +8,11 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
-from bambi_ppdcpp.borrowing.resolve import as_rule
-from bambi_ppdcpp.congruence.calibration import Calibration
 from bambi_ppdcpp.messages import check_number, warn
+from bambi_ppdcpp.planning.candidates import default_candidates, given_candidates
 from bambi_ppdcpp.planning.simulator import Simulator
-from bambi_ppdcpp.planning.success import Success
+from bambi_ppdcpp.planning.success import Criteria, Success, as_criteria
 
-# The anchors that are tried: k1, and k2 from the strictest to the paper's.
-K1 = (0.001, 0.01, 0.02, 0.03, 0.045, 0.07, 0.1, 0.15)
-K2 = (0.495, 0.48, 0.46, 0.43, 0.4, 0.36, 0.31, 0.25)
 THRESHOLDS = special.ndtr(np.linspace(0, 4, 201))
 
 
@@ -27,9 +22,9 @@ class CalibrationResult:
 
     Attributes
     ----------
-    rule : PPDCPP
-        The rule with the chosen `Calibration`, ready to pass as `borrow`.
-    success : Success
+    rule
+        The chosen rule, ready to pass as `borrow`.
+    success : Success or list of Success
         The criterion, with the chosen threshold.
     limit_met : bool
         Whether the worst type I error was within the limit in both the search and the fresh
@@ -47,8 +42,8 @@ class CalibrationResult:
         `simulate`'s result for the null scenarios, with the rules "calibrated" and "none".
     """
 
-    rule: PPDCPP
-    success: Success
+    rule: Any
+    success: Criteria
     limit_met: bool
     type1_error: float
     type1_error_mcse: float
@@ -62,7 +57,7 @@ class CalibrationResult:
         verdict = "within the limit" if self.limit_met else "THE LIMIT IS NOT MET"
         return (
             f"Rule: {self.rule!r}\n"
-            f"Threshold: {self.success.threshold:.4f}\n"
+            f"Threshold: {as_criteria('success', self.success)[0].threshold:.4f}\n"
             f"Worst type I error: {self.type1_error:.3f} ± {self.type1_error_mcse:.3f} "
             f"({verdict})\n"
             f"Power: {self.power:.3f} ± {self.power_mcse:.3f}\n"
@@ -77,15 +72,15 @@ def calibrate(
     *,
     null: Mapping[str, Any],
     alternative: Mapping[str, Any],
-    success: Success,
+    success: Criteria,
     max_type1_error: float = 0.05,
-    rule: PPDCPP | str = "ppdcpp",
+    rule: Any = "ppdcpp",
     tune_threshold: bool = False,
-    candidates: Sequence[Calibration] | None = None,
+    candidates: Sequence[Any] | None = None,
     n_trials: int = 4000,
     **simulate_kwargs: Any,
 ) -> CalibrationResult:
-    """Find the `Calibration` with the most power whose worst type I error is within a limit.
+    """Find the rule with the most power whose worst type I error is within a limit.
 
     A candidate qualifies if its worst error plus two Monte Carlo errors is within the limit.
     The choice is then confirmed on fresh trials.
@@ -99,16 +94,19 @@ def calibrate(
         holds at these only, so cover the drift that is plausible, in small steps.
     alternative : mapping
         The scenario in which power counts, such as `{"effect": 0.5}`.
-    success : Success
-        The criterion, at its nominal threshold.
+    success : Success or list of Success
+        The criterion, at its nominal threshold. Of several, only the first has its threshold
+        moved, here and in the comparison with not borrowing. Those of `looks` stay as given.
     max_type1_error : float
         The limit.
-    rule : PPDCPP or str
-        The rule whose calibration is to be chosen. Its other settings are kept.
+    rule : optional
+        A value of `borrow`. It is tried as given, and along a grid of its own dial, such as the
+        anchors of PPD-CPP or the weight of `Robust`. Its other settings are kept.
     tune_threshold : bool
         Choose the criterion's threshold too.
-    candidates : list of Calibration, optional
-        What to try, in place of the rule's own calibration and a grid of k1 and k2.
+    candidates : list, optional
+        What to try in place of that grid: any values of `borrow`. A `Calibration` stands for
+        `rule` with that calibration.
     n_trials : int
         Trials in each scenario, in the search and again in the confirmation.
     **simulate_kwargs
@@ -124,19 +122,19 @@ def calibrate(
         If the limit is not met.
     """
     check_number("max_type1_error", max_type1_error, 0, 1)
-    base = as_rule(rule)
-    if not isinstance(base, PPDCPP) or success is None:
-        raise TypeError("`calibrate` needs a PPDCPP `rule`, or its shorthand, and a `success`.")
-    if candidates is None:
-        grid = (replace(base.calibration, k1=a, k2=b) for a in K1 for b in K2 if a + b < 0.499)
-        candidates = [base.calibration, *grid]
-    rules = {str(i): replace(base, calibration=c) for i, c in enumerate(candidates)}
+    if success is None:
+        raise TypeError("`calibrate` needs a `success`.")
+    first, *others = as_criteria("success", success)
     simulator = Simulator(
         formula, generator, success=success, n_trials=n_trials, truth={}, **simulate_kwargs
     )
-    thresholds = np.unique(np.r_[success.threshold, THRESHOLDS])
+    pilot = simulator.pilot(null)
+    if candidates is None:
+        candidates = default_candidates(rule, pilot)
+    rules = {str(i): own for i, own in enumerate(given_candidates(rule, candidates))}
+    thresholds = np.unique(np.r_[first.threshold, THRESHOLDS])
 
-    tried = thresholds if tune_threshold else np.array([success.threshold])
+    tried = thresholds if tune_threshold else np.array([first.threshold])
     error = _worst(simulator.run(null, rules, tried))
     power = _mean(simulator.run(alternative, rules, tried))["p_success"]
     bound = (error["p_success"] + 2 * error["p_success_mcse"]).fillna(np.inf)
@@ -145,24 +143,27 @@ def calibrate(
     best = merit.isel(merit.argmax(...))
     chosen, threshold = rules[best["rule"].item()], best["threshold"].item()
 
-    pair = {"calibrated": chosen, "none": "none"}
-    under_null = simulator.run(null, pair, thresholds, stream=1)
-    errors, powers = (
-        _worst(under_null),
-        _mean(simulator.run(alternative, pair, thresholds, stream=1)),
+    tuned = replace(first, threshold=threshold)
+    success = tuned if isinstance(success, Success) else [tuned, *others]
+    # Without the history a single arm has no comparison, so there is no plain analysis of it.
+    pair = {"calibrated": chosen} | ({} if pilot.design.single_arm else {"none": "none"})
+    under_null, under_alternative = (
+        simulator.run(scenarios, pair, thresholds, stream=1, success=success)
+        for scenarios in (null, alternative)
     )
+    errors, powers = _worst(under_null), _mean(under_alternative)
     own_error, own_power = (v.sel(rule="calibrated", threshold=threshold) for v in (errors, powers))
     worst = own_error["p_success"].item()
-    plain_error, plain_power = (v["p_success"].sel(rule="none") for v in (errors, powers))
+    plain_error, plain_power = (v["p_success"].reindex(rule=["none"]) for v in (errors, powers))
     result = CalibrationResult(
         chosen,
-        replace(success, threshold=threshold),
+        success,
         feasible and worst <= max_type1_error,
         worst,
         own_error["p_success_mcse"].item(),
         own_power["p_success"].item(),
         own_power["p_success_mcse"].item(),
-        plain_power.sel(threshold=success.threshold).item(),
+        plain_power.sel(threshold=first.threshold).item(),
         plain_power.where(plain_error <= worst).max().item(),
         under_null.sel(threshold=threshold, drop=True),
     )
@@ -171,7 +172,7 @@ def calibrate(
         warn(
             f"The limit of {max_type1_error:g} {stage}: the worst type I error is {worst:.3f} ± "
             f"{result.type1_error_mcse:.3f}. Try tune_threshold=True, `max_borrowed`, "
-            "statistic='obs' or more trials, or do not borrow."
+            "another rule or more trials, or do not borrow."
         )
     return result
 

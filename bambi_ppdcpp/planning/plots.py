@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bambi_ppdcpp.diagnostics.style import axes, finish, series
+from bambi_ppdcpp.diagnostics.style import GUIDE, axes, finish, series
 from bambi_ppdcpp.messages import check_choice, listing
 
 if TYPE_CHECKING:
@@ -27,6 +27,9 @@ LABELS = {
     "sd": "Posterior SD",
     "coverage": "Coverage",
     "width": "Interval width",
+    "p_stop_success": "Pr(stopping for success)",
+    "p_stop_futility": "Pr(stopping for futility)",
+    "expected_n": "Expected sample size",
 }
 
 
@@ -41,7 +44,8 @@ def plot_operating_characteristics(
     """Plot one operating characteristic against drift, sample size or any other setting.
 
     There is a curve for each rule and each combination of the remaining dimensions, with a band
-    of two Monte Carlo errors.
+    of two Monte Carlo errors. The chances of stopping have a curve for each look too. A vertical
+    line marks the answer of `sample_size`.
 
     Parameters
     ----------
@@ -50,7 +54,8 @@ def plot_operating_characteristics(
     var_name : str, optional
         What to plot. The default is `p_success` if there is one, and otherwise `alpha`.
     x : str, optional
-        The horizontal axis. The default is the scenario setting with the most values.
+        The horizontal axis. The default is the scenario setting with the most values, or else
+        the look.
     coords : mapping, optional
         A selection, such as `{"effect": 0}`.
     ax : matplotlib.axes.Axes, optional
@@ -68,9 +73,10 @@ def plot_operating_characteristics(
     settings = [str(dim) for dim in found.dims if dim not in ("rule", "parameter")]
     if not settings:
         raise ValueError("No scenario setting varies. Give `scenarios` a list of values.")
-    x = x or max(settings, key=found.sizes.__getitem__)
+    x = x or max(settings, key=lambda dim: (dim != "look", found.sizes[dim]))
     check_choice("x", x, settings)
-    found = found.sortby(x)
+    labelled = found[x].dtype.kind in "OU"
+    found = found if labelled else found.sortby(x)
     others = [str(dim) for dim in found[var_name].dims if dim != x]
 
     ax, legend = axes(ax), []
@@ -84,10 +90,14 @@ def plot_operating_characteristics(
         parts = [
             str(curve[dim].item()) if dim == "rule" else f"{dim} = {curve[dim].item()}"
             for dim in others
-            if dim == "rule" or found.sizes[dim] > 1
+            if dim in ("rule", "look") or found.sizes[dim] > 1
         ]
         legend.append((line, ", ".join(parts)))
-    for label in ax.get_xticklabels() if found[x].dtype.kind in "OU" else []:
+    if x == "n" and "sample_size" in result:
+        ax.axvline(result["sample_size"].item(), **GUIDE)
+    if x == "look":
+        ax.set_xticks(found[x].to_numpy())
+    for label in ax.get_xticklabels() if labelled else []:
         label.set_parse_math(False)
     ylabel = LABELS[var_name]
     if "parameter" in found.coords and found["parameter"].size == 1:

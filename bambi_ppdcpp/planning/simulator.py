@@ -1,87 +1,102 @@
-"""Cut a grid of scenarios into chunks of trials, and hand them to workers."""
+"""Check the settings of a run, then enumerate its trials or hand chunks of them to workers."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
-import joblib
 import numpy as np
 import xarray as xr
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.backend.design import coefficient_names
-from bambi_ppdcpp.backend.results import find_scalar
 from bambi_ppdcpp.borrowing.method import check_cap
-from bambi_ppdcpp.borrowing.resolve import as_rule, resolve
-from bambi_ppdcpp.design import read_formula
-from bambi_ppdcpp.messages import check_integer, check_number, listing, progress
-from bambi_ppdcpp.planning.generators import TwoArm
-from bambi_ppdcpp.planning.results import (
-    PARAMETER_MEASURES,
-    WEIGHT_MEASURES,
-    report_failures,
-    to_dataset,
+from bambi_ppdcpp.data.frames import name_studies
+from bambi_ppdcpp.data.tables import as_frame
+from bambi_ppdcpp.messages import (
+    check_choice,
+    check_integer,
+    check_number,
+    describe_study,
+    listing,
+    progress,
 )
-from bambi_ppdcpp.planning.success import Success
+from bambi_ppdcpp.planning.analyst import Analyst
+from bambi_ppdcpp.planning.drawing import TrialSource
+from bambi_ppdcpp.planning.exact import enumerate_trials, obstacle
+from bambi_ppdcpp.planning.like import Like
+from bambi_ppdcpp.planning.pilot import Pilot
+from bambi_ppdcpp.planning.ready import Ready
+from bambi_ppdcpp.planning.recipe import Recipe
+from bambi_ppdcpp.planning.results import report_failures, to_dataset
+from bambi_ppdcpp.planning.scenarios import expand, label_rules, minds_order, realise
+from bambi_ppdcpp.planning.stages import Protocol, make_stages
+from bambi_ppdcpp.planning.success import as_criteria
 from bambi_ppdcpp.planning.tally import Tally
-from bambi_ppdcpp.planning.trials import Plan, run_chunk
-from bambi_ppdcpp.sources import TwoSourceModel
+from bambi_ppdcpp.planning.trials import Chunks, Plan, chunk_stream, run_task
+from bambi_ppdcpp.planning.truth import Truth
+from bambi_ppdcpp.planning.workers import Parcel, run_tasks, steady
 
-# A chunk of trials holds at most this many rows, which bounds a worker's memory.
+# A task holds at most this many rows, which bounds a worker's memory.
 CHUNK_ROWS = 600_000
-PILOT_TRIALS = 20
 
 
 class Simulator:
     """The settings of `simulate`, kept for several runs."""
 
-    def __init__(
+    def __init__(self, formula: Any, generator: Callable[..., Any], **settings: Any):
+        if not callable(generator):
+            raise TypeError("`generator` must be a function, such as planning.normal_trial().")
+        if isinstance(generator, Like):
+            generator, settings = generator.with_defaults(settings)
+        self._configure(formula, generator, **settings)
+
+    def _configure(
         self,
         formula: Any,
         generator: Callable[..., Any],
         *,
-        success: Success | None,
+        success: Any,
         n_trials: int,
+        looks: Any = None,
         truth: Any = None,
         historical: Any = None,
         ci_prob: float = 0.95,
         max_borrowed: Any = None,
+        case_weights: Any = None,
+        method: str = "auto",
         random_seed: int = 0,
         n_jobs: int | None = None,
         progressbar: bool = True,
         **model_kwargs: Any,
-    ):
+    ) -> None:
         check_integer("n_trials", n_trials, 1)
         check_integer("random_seed", random_seed, 0)
         check_number("ci_prob", ci_prob, 0, 1)
+        check_choice("method", method, ("auto", "exact", "simulate"))
         check_cap(max_borrowed)
-        if not isinstance(success, Success | None):
-            raise TypeError(f"`success` must be a planning.Success, not {success!r}.")
-        if not callable(generator):
-            raise TypeError("`generator` must be a function, such as planning.normal_trial().")
-        # Workers cannot see the caller's variables, so those that the formula uses go along.
-        family, own = model_kwargs.get("family", "gaussian"), model_kwargs.get("extra_namespace")
-        model_kwargs["extra_namespace"] = read_formula(formula, family, None, own).namespace
-        thresholds = np.array([] if success is None else [success.threshold])
-        self.plan = Plan(
-            formula,
-            generator,
-            historical,
-            [],
-            max_borrowed,
-            model_kwargs,
-            success,
-            thresholds,
-            ci_prob,
-            random_seed,
+        studies = {} if historical is None else name_studies(historical)
+        fixed = {name: as_frame(frame, describe_study(name)) for name, frame in studies.items()}
+        self.source = TrialSource(generator, fixed)
+        self.recipe = Recipe.of(
+            formula, {**model_kwargs, "case_weights": case_weights}, max_borrowed
         )
-        self.truth, self.n_trials, self.n_jobs, self.progressbar = (
-            truth,
-            n_trials,
-            n_jobs,
-            progressbar,
+        self.stages, self.truth, self.ci_prob = make_stages(looks, success), truth, ci_prob
+        self.n_trials, self.method, self.random_seed = n_trials, method, random_seed
+        self.n_jobs, self.progressbar = n_jobs, progressbar
+
+    def pilot(self, scenarios: Mapping[str, Any] | None) -> Pilot:
+        """A model of a few trials, so that a wrong setting raises at once."""
+        grid, generator = expand(scenarios or {})[1], self.source.generator
+        replaced = (
+            generator.of_history if isinstance(generator, Ready) and self.source.fixed else ()
         )
+        if idle := set(replaced) & set(grid[0]):
+            raise ValueError(
+                f"The setting {listing(idle)} has no effect when `historical` is given."
+            )
+        if len(self.stages) > 1 and "look" in grid[0]:
+            raise ValueError("`looks` uses the name 'look'. Rename that scenario setting.")
+        with steady():
+            return Pilot.of(self.recipe, self.source, grid, self.random_seed, self.n_trials)
 
     def run(
         self,
@@ -89,102 +104,98 @@ class Simulator:
         rules: Any,
         thresholds: Array | None = None,
         stream: int = 0,
+        success: Any = None,
     ) -> xr.Dataset:
         """With `thresholds`, `p_success` has that dimension in place of the criterion's own."""
-        dims, grid = _expand(scenarios or {})
-        replaced = self.plan.historical is not None and isinstance(self.plan.generator, TwoArm)
-        if replaced and (idle := {"m", "historical_sigma"} & set(grid[0])):
-            raise ValueError(
-                f"The setting {listing(idle)} has no effect when `historical` is given."
-            )
-        labelled = _label_rules(rules)
-        model = self._pilot(grid[0])
-        resolved = [resolve(rule, model._aligned.studies) for rule in labelled.values()]
-        plan = replace(self.plan, rules=resolved, stream=stream)
-        plan = plan if thresholds is None else replace(plan, thresholds=thresholds)
-        truths = [self._truth(model, scenario) for scenario in grid]
+        dims, grid = expand({} if scenarios is None else scenarios)
+        labelled = label_rules(rules)
+        pilot = self.pilot(scenarios)
+        plan = self._plan(pilot, grid, labelled, thresholds, stream, success)
+        reason = "" if self.method == "simulate" else obstacle(plan)
+        if reason and self.method == "exact":
+            raise ValueError(f"method='exact' needs {reason}. Leave `method` at its default.")
+        exact = self.method != "simulate" and not reason
+        with steady():
+            if exact:
+                found = enumerate_trials(plan, self.progressbar)
+            else:
+                pilot.check_methods(plan.analyst.methods)
+                found = self._simulate(plan)
 
-        chunks = [(i, *chunk) for i, s in enumerate(grid) for chunk in self._chunks(model, s)]
-        results = joblib.Parallel(self.n_jobs, return_as="generator")(
-            joblib.delayed(run_chunk)(plan, grid[i], truths[i], chunk, size)
-            for i, chunk, size in chunks
-        )
-        tallies = [[Tally() for _ in grid] for _ in labelled]
-        total = self.n_trials * len(grid)
-        for found, (i, _, _) in zip(
-            results, progress(chunks, "Trials", self.progressbar), strict=True
-        ):
-            for by_scenario, tally in zip(tallies, found, strict=True):
-                by_scenario[i].merge(tally)
-
-        result = to_dataset(
-            dict(zip(labelled, tallies, strict=True)), dims, list(truths[0]), plan.thresholds
-        )
+        tallies = dict(zip(labelled, found, strict=True))
+        result = to_dataset(tallies, dims, plan.protocol, self.n_trials, exact)
         if thresholds is None and "threshold" in result.dims:
             result = result.squeeze("threshold", drop=True)
-        failures = report_failures(dict(zip(labelled, tallies, strict=True)), total)
         return result.assign_attrs(
-            n_trials=self.n_trials, random_seed=plan.random_seed, failures=failures
+            method="exact" if exact else "simulate",
+            n_trials=self.n_trials,
+            random_seed=self.random_seed,
+            failures=report_failures(tallies, self.n_trials, exact),
         )
 
-    def _pilot(self, scenario: Mapping[str, Any]) -> TwoSourceModel:
-        """One trial's model, so that a wrong setting raises at once."""
-        for attempt in range(PILOT_TRIALS):
-            batch = self.plan.draw(scenario, attempt, 1)[0][0]
-            try:
-                model = self.plan.model(batch, 0)
-                break
-            except ValueError:
-                if attempt == PILOT_TRIALS - 1:
-                    raise
-        return model
+    def _plan(
+        self,
+        pilot: Pilot,
+        grid: list[dict[str, Any]],
+        rules: Mapping[str, Any],
+        thresholds: Array | None,
+        stream: int,
+        success: Any,
+    ) -> Plan:
+        *looks, last = self.stages
+        last = last if success is None else replace(last, success=as_criteria("success", success))
+        if thresholds is None:
+            thresholds = np.array([criterion.threshold for criterion in last.success[:1]])
+        settled = [realise(scenario, np.random.default_rng(0), 1)[0] for scenario in grid]
+        truth = Truth(self._known_effect(pilot, settled) if self.truth is None else self.truth)
+        protocol = Protocol((*looks, last), tuple(truth.at(settled[0])), self.ci_prob, thresholds)
+        pilot.check_names(protocol)
+        source = self.source
+        if looks and not source.makes_looks:
+            ready = isinstance(source.generator, Ready)
+            source = replace(source, arms=("treatment",) if ready else pilot.arms(protocol))
+        methods = pilot.methods(list(rules.values()))
+        ragged = np.ptp(pilot.batch.lengths, axis=0).any() or (looks and source.makes_looks)
+        analyst = Analyst(
+            pilot.template,
+            methods,
+            self.recipe.max_borrowed,
+            Parcel(self.recipe),
+            pilot.repeats,
+            bool(ragged),
+            any(map(minds_order, methods)),
+        )
+        return Plan(source, analyst, protocol, grid, truth, self.random_seed, stream)
 
-    def _truth(self, model: TwoSourceModel, scenario: Mapping[str, Any]) -> dict[str, float]:
-        names, generator = coefficient_names(model), self.plan.generator
-        truth = dict((self.truth(**scenario) if callable(self.truth) else self.truth) or {})
-        if (
-            self.truth is None
-            and isinstance(generator, TwoArm)
-            and names == ["Intercept", "treatment"]
-        ):
-            link = model.family.link[model.family.likelihood.parent].link
-            truth["treatment"] = generator.true_effect(link, scenario)
-        if model.inputs.spec.on_arrays:
-            wanted = [*truth, getattr(self.plan.success, "var_name", None)]
-            for name in filter(lambda name: isinstance(name, str), wanted):
-                find_scalar(str(name), names)
-        return truth
+    def _known_effect(self, pilot: Pilot, scenarios: list[dict[str, Any]]) -> Any:
+        """A ready generator's effect, if it is one of the model's coefficients."""
+        generator = self.source.generator
+        if not isinstance(generator, Ready):
+            return {}
+        effect = generator.effect_in(pilot.template, pilot.batch.current.frame)
+        values = [v for own in scenarios for v in effect(**own).values()] if effect else [np.nan]
+        return effect if np.isfinite(values).all() else {}
 
-    def _chunks(
-        self, model: TwoSourceModel, scenario: Mapping[str, Any]
-    ) -> Iterator[tuple[int, int]]:
-        """Numbers and sizes of chunks. They depend on the model and the data, never on workers."""
-        spec = model.inputs.spec
-        most = 4000 if spec.exact else 250 if spec.on_arrays else 1
-        size = int(np.clip(CHUNK_ROWS // self.plan.draw(scenario, 0, 1)[0][0].rows, 1, most))
-        for chunk, start in enumerate(range(0, self.n_trials, size)):
-            yield chunk, min(size, self.n_trials - start)
+    def _simulate(self, plan: Plan) -> list[list[Tally]]:
+        tasks = [(i, chunks) for i in range(len(plan.grid)) for chunks in self._tasks(plan, i)]
+        results = run_tasks(run_task, plan, tasks, self.n_jobs)
+        tallies = [[Tally() for _ in plan.grid] for _ in plan.analyst.methods]
+        for found, (i, _) in zip(results, progress(tasks, "Trials", self.progressbar), strict=True):
+            for by_scenario, tally in zip(tallies, found, strict=True):
+                by_scenario[i].merge(tally)
+        return tallies
 
+    def _tasks(self, plan: Plan, scenario: int) -> list[Chunks]:
+        """Chunks depend on the model and the data, never on the workers.
 
-def _expand(scenarios: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[dict[str, Any]]]:
-    """The dimensions of the grid, and each of its scenarios."""
-    if not isinstance(scenarios, Mapping):
-        raise TypeError("`scenarios` must be a mapping, such as {'drift': [0, 0.2, 0.4]}.")
-    dims = {name: list(values) for name, values in scenarios.items() if np.ndim(values)}
-    for name, values in dims.items():
-        if name in ("rule", "parameter", "threshold", *WEIGHT_MEASURES, *PARAMETER_MEASURES):
-            raise ValueError(f"The result uses the name {name!r}. Rename that scenario setting.")
-        if not values or np.ndim(values) > 1:
-            raise ValueError(f"The scenario setting {name!r} must be a value or a list of values.")
-    return dims, [{**scenarios, **dict(zip(dims, v, strict=True))} for v in product(*dims.values())]
-
-
-def _label_rules(rules: Any) -> dict[str, Any]:
-    if isinstance(rules, Mapping):
-        labelled = {str(label): rule for label, rule in rules.items()}
-    else:
-        rules = list(rules) if isinstance(rules, list | tuple | np.ndarray) else [rules]
-        labelled = {r if isinstance(r, str) else repr(as_rule(r)): r for r in rules}
-    if not labelled or len(labelled) < len(rules):
-        raise ValueError(f"`rules` must hold distinct rules, at least one, not {listing(rules)}.")
-    return labelled
+        Each has its own random stream. Where trials repeat, or differ in size, a task takes
+        several chunks, so that it finds more trials that are alike.
+        """
+        rng = chunk_stream(self.random_seed, 0, 0)[0]
+        rows = plan.source.draw(rng, 1, plan.grid[scenario])[0].lengths.sum()
+        fitting = max(1, int(CHUNK_ROWS // rows))
+        size = min(fitting, plan.analyst.at_once)
+        starts = range(0, self.n_trials, size)
+        chunks = [(number, min(size, self.n_trials - start)) for number, start in enumerate(starts)]
+        together = min(fitting // size, 8) if plan.analyst.gains_from_more else 1
+        return [chunks[start : start + together] for start in range(0, len(chunks), together)]

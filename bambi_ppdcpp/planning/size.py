@@ -1,14 +1,18 @@
 """The smallest trial that reaches a target power."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bambi_ppdcpp.messages import check_integer, check_number, warn
+from bambi_ppdcpp.planning.ready import Ready
 from bambi_ppdcpp.planning.simulator import Simulator
-from bambi_ppdcpp.planning.success import Success
+from bambi_ppdcpp.planning.success import Criteria
+
+# Exact power that ends this near the target may have reached it at a slightly smaller size.
+TOOTH = 0.1
 
 
 def sample_size(
@@ -16,7 +20,7 @@ def sample_size(
     generator: Callable[..., Any],
     scenario: Mapping[str, Any] | None = None,
     *,
-    success: Success,
+    success: Criteria,
     power: float = 0.8,
     rule: Any = "ppdcpp",
     n_range: tuple[int, int] = (10, 5000),
@@ -25,8 +29,9 @@ def sample_size(
 ) -> xr.Dataset:
     """Find the smallest `n` of the generator at which the power reaches a target.
 
-    The search doubles `n`, then bisects, so it assumes that power grows with `n`. The answer is
-    as uncertain as the power is: see `p_success_mcse`. Check the type I error at that size with
+    The search doubles `n`, then bisects. A simulated answer is as uncertain as the power is: see
+    `p_success_mcse`. Exact power is saw-toothed, so there the search goes on to try every size on
+    both sides, until a long run of them agrees. Check the type I error at the answer with
     `simulate`.
 
     Parameters
@@ -35,8 +40,8 @@ def sample_size(
         As in `simulate`. The generator must take `n`: in the ready ones, the treated arm's size.
     scenario : mapping, optional
         Single values for the generator's other arguments, such as `{"effect": 0.5}`.
-    success : Success
-        The criterion.
+    success : Success or list of Success
+        The criterion, or several that must all hold.
     power : float
         The target.
     rule : optional
@@ -52,6 +57,7 @@ def sample_size(
     -------
     xarray.Dataset
         The answer as `sample_size`, and `simulate`'s results along `n` for every size tried.
+        An exact result also has `sample_size_stable`, from which the power stays at the target.
 
     Raises
     ------
@@ -69,26 +75,52 @@ def sample_size(
         )
     simulator = Simulator(formula, generator, success=success, n_trials=n_trials, **simulate_kwargs)
     rules = {"by study": rule} if isinstance(rule, Mapping) else [rule]
+    if isinstance(generator, Ready):
+        low = min(max(low, generator.least_n(scenario)), high)
     tried: dict[int, xr.Dataset] = {}
 
     def reaches(n: int) -> bool:
-        tried[n] = simulator.run({**scenario, "n": [n]}, rules)
+        if n not in tried:
+            tried[n] = simulator.run({**scenario, "n": [n]}, rules)
         # A trial whose analysis failed did not succeed.
         return tried[n]["p_success"].item() * (1 - tried[n]["n_failed"].item() / n_trials) >= power
 
     short, enough = low - 1, low
-    while not reaches(enough):
-        if enough == high:
-            raise ValueError(
-                f"The power is only {tried[high]['p_success'].item():.3f} at n = {high}, short of "
-                f"{power:g}. Check the effect and the criterion's direction, or widen `n_range`."
-            )
+    while not reaches(enough) and enough < high:
         short, enough = enough, min(2 * enough, high)
+    exact = tried[low].attrs["method"] == "exact"
+    if exact and not reaches(enough) and tried[high]["p_success"].item() > power - TOOTH:
+        enough = _farthest(range(high, low - 1, -1), reaches, high)
+    if not reaches(enough):
+        raise ValueError(
+            f"The power is only {tried[high]['p_success'].item():.3f} at n = {high}, short of "
+            f"{power:g}. Check the effect and the criterion's direction, or widen `n_range`."
+        )
     while enough - short > 1:
         middle = (short + enough) // 2
         short, enough = (short, middle) if reaches(middle) else (middle, enough)
+    answers: dict[str, float] = {"sample_size": enough}
+    if exact:
+        last_short = _farthest(range(enough, high + 1), lambda n: not reaches(n), enough - 1)
+        enough = _farthest(range(enough, low - 1, -1), reaches, enough)
+        stable = last_short + 1 if last_short < high else np.nan
+        answers = {"sample_size": enough, "sample_size_stable": stable}
     if enough == low > 1:
         warn(f"n = {low} already reaches the target. Lower `n_range` to look for a smaller trial.")
     result = xr.concat([tried[n] for n in sorted(tried)], "n")
     failures = [f"n = {n}: {v.attrs['failures']}" for n, v in tried.items() if v.attrs["failures"]]
-    return result.assign(sample_size=enough).assign_attrs(failures="\n".join(failures))
+    return result.assign(answers).assign_attrs(failures="\n".join(failures))
+
+
+def _farthest(sizes: Iterable[int], holds: Callable[[int], bool], found: int) -> int:
+    """The last of `sizes` at which `holds`, before a run of misses that outlasts any tooth.
+
+    Teeth shrink as 1/√n and the slope of the power as 1/n, so they reach over about √n sizes.
+    """
+    run = max(10, int(1.5 * np.sqrt(found)))
+    for n in sizes:
+        if abs(n - found) > run:
+            break
+        if holds(n):
+            found = n
+    return found

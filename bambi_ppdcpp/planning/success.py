@@ -1,8 +1,8 @@
-"""When a trial succeeds."""
+"""When a trial succeeds, and when it stops early."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import check_choice, check_number
@@ -41,3 +41,49 @@ class Success:
         check_number("ref_val", self.ref_val)
         check_choice("direction", self.direction, ("greater", "less"))
         check_number("threshold", self.threshold, 0, 1)
+
+
+Criteria = Success | Sequence[Success]
+
+
+def as_criteria(name: str, given: Any) -> tuple[Success, ...]:
+    """Nothing, one criterion or a list of them, as a tuple."""
+    if given is None:
+        return ()
+    criteria = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not criteria or not all(isinstance(criterion, Success) for criterion in criteria):
+        raise TypeError(f"`{name}` must be a planning.Success, or a list of them, not {given!r}.")
+    return criteria
+
+
+@dataclass(frozen=True)
+class Look:
+    """An interim analysis, at which the trial may stop. The amount borrowed is found afresh.
+
+    Parameters
+    ----------
+    fraction : float
+        The share of each arm that is analysed, or of the events in a survival trial.
+    success : Success or list of Success, optional
+        Stop for success if all of these hold.
+    futility : Success or list of Success, optional
+        Otherwise, stop for futility if all of these hold.
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import planning
+    >>> halfway = planning.Look(
+    ...     0.5,
+    ...     success=planning.Success("treatment", threshold=0.999),
+    ...     futility=planning.Success("treatment", ref_val=0.2, direction="less", threshold=0.9),
+    ... )
+    """
+
+    fraction: float
+    success: Criteria | None = None
+    futility: Criteria | None = None
+
+    def __post_init__(self) -> None:
+        check_number("fraction", self.fraction, 0, 1)
+        if not as_criteria("success", self.success) + as_criteria("futility", self.futility):
+            raise ValueError("A `Look` needs a reason to stop. Give `success`, `futility` or both.")

@@ -1,6 +1,5 @@
-"""Running sums over simulated trials, so that memory does not grow with their number."""
+"""Running sums over trials, so that memory does not grow with their number."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -13,39 +12,40 @@ MAX_REASONS = 10
 
 @dataclass
 class Tally:
-    """One rule's results in one scenario."""
+    """One rule's results in one scenario. They count simulated trials, or add probabilities."""
 
-    count: int = 0
+    count: float = 0
     sums: dict[str, Array] = field(default_factory=dict)  # each is (sum, sum of squares)
-    failures: Counter[str] = field(default_factory=Counter)
+    failures: dict[str, float] = field(default_factory=dict)
 
-    def record(self, values: Mapping[str, Array], failures: Mapping[str, Array]) -> None:
-        """Add trials, (trials, ...). A failed one counts once, under its first reason."""
-        good = np.ones(len(values["alpha"]), dtype=bool)
-        for reason, failed in failures.items():
-            self.fail(reason, int(np.sum(good & failed)))
-            good &= ~failed
-        kept = {name: found[good].astype(float) for name, found in values.items()}
-        sums = {name: np.array([v.sum(axis=0), (v**2).sum(axis=0)]) for name, v in kept.items()}
-        self.merge(Tally(int(good.sum()), sums))
+    def record(self, values: Mapping[str, Array], mass: Array) -> None:
+        """Add trials, (trials, ...), each with its mass."""
+        used = np.flatnonzero(mass)
+        weight, sums = mass[used], {}
+        for name, found in values.items():
+            kept = found[used].astype(float).T  # trials last
+            sums[name] = np.array([np.sum(weight * kept**power, axis=-1) for power in (1, 2)])
+        self.merge(Tally(float(weight.sum()), sums))
 
-    def fail(self, reason: str, trials: int) -> None:
+    def fail(self, reason: str, mass: float) -> None:
         if reason not in self.failures and len(self.failures) >= MAX_REASONS:
             reason = "Other reasons."
-        if trials:
-            self.failures[reason] += trials
+        if mass:
+            self.failures[reason] = self.failures.get(reason, 0) + float(mass)
 
     def merge(self, other: "Tally") -> None:
         self.count += other.count
         for name, sums in other.sums.items():
             self.sums[name] = self.sums.get(name, 0) + sums
-        for reason, trials in other.failures.items():
-            self.fail(reason, trials)
+        for reason, mass in other.failures.items():
+            self.fail(reason, mass)
 
-    def mean(self, name: str, shape: tuple[int, ...]) -> Array:
+    def mean(self, name: str, shape: tuple[int, ...], exact: bool) -> Array:
         """The mean over the trials that did not fail, and its Monte Carlo standard error."""
         if not self.count:
             return np.full((2, *shape), np.nan)
         mean, square = self.sums[name] / self.count
+        if exact:
+            return np.array([mean, np.zeros_like(mean)])
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.array([mean, np.sqrt(np.maximum(square - mean**2, 0) / (self.count - 1))])

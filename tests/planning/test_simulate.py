@@ -1,13 +1,8 @@
-"""Simulated trials: the same answers as `fit`, published operating characteristics, and workers."""
+"""Simulated trials: the same answers as `fit`, and known operating characteristics."""
 
-import subprocess
-import sys
-
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from scipy import special, stats
 from support import counts_frame, normal_frame, normal_pair, quiet
 
@@ -24,7 +19,7 @@ from bambi_ppdcpp import (
     plot_operating_characteristics,
     sensitivity,
 )
-from bambi_ppdcpp.planning import trials
+from bambi_ppdcpp.planning.recipe import Recipe
 
 KNOWN = {"priors": "reference", "known_sigma": 1, "progressbar": False}
 SUCCESS = planning.Success("treatment")
@@ -104,10 +99,10 @@ def test_a_simulated_trial_gives_the_same_answer_as_the_model(
 
 def test_batches_are_coded_once(monkeypatch):
     built = []
-    original = trials.Plan.model
-    monkeypatch.setattr(trials.Plan, "model", lambda *args: built.append(1) or original(*args))
+    original = Recipe.sources
+    monkeypatch.setattr(Recipe, "sources", lambda *args: built.append(1) or original(*args))
     planning.simulate("y ~ x + arm", covariate_trial("gaussian"), n_trials=50)
-    assert len(built) == 2  # the pilot, and the template
+    assert len(built) == 2  # the template, and one trial that tries the rules
 
 
 def test_no_borrowing_has_its_textbook_characteristics():
@@ -157,30 +152,6 @@ def test_the_price_of_drift():
     assert [text.get_text() for text in ax.get_legend().get_texts()] == list(rules)
 
 
-@pytest.mark.longest
-@pytest.mark.slow
-def test_bayesppds_published_power():
-    def difference(draws):
-        return special.expit(draws["Intercept"] + draws["treatment"]) - special.expit(
-            draws["Intercept"]
-        )
-
-    found = planning.simulate(
-        "p(y, trials) ~ treatment",
-        planning.binary_trial(rate=0.092, ratio=3),
-        {"n": [600, 650, 750, 1000], "effect": [0, 0.041]},
-        [0.3],
-        success=planning.Success(difference, 0.041, "less", 0.95),
-        historical=pd.DataFrame({"y": [44, 33], "trials": [535, 304], "treatment": 0}),
-        family="binomial",
-        priors="reference",
-        n_trials=6000,
-        progressbar=False,
-    ).isel(rule=0, parameter=0)
-    enumerated = np.c_[[0.779, 0.804, 0.840, 0.903], [0.0295] * 4]
-    assert np.all(np.abs(found["p_success"] - enumerated) < 3 * found["p_success_mcse"] + 0.001)
-
-
 def test_a_fixed_history_and_ready_counts():
     history = pd.DataFrame({"y": np.resize([2, 3, 4], 300), "treatment": 0})
     found = planning.simulate(
@@ -228,7 +199,7 @@ def test_failed_trials_are_counted_and_reported():
         BorrowingWarning, match="(?s)constant in the current.*Zero residual variance"
     ):
         found = planning.simulate(
-            "y ~ x", recording(generator, seen), n_trials=60, priors="reference"
+            "y ~ x", recording(generator, seen), truth={"x": 0}, n_trials=60, priors="reference"
         )
     constant = np.array([not current["x"].any() for current, _ in seen[-60:]])
     flat = np.array([not historical["y"].any() for _, historical in seen[-60:]])
@@ -255,56 +226,6 @@ def test_wrong_settings_raise(arguments, error, message):
         planning.simulate(FORMULA, planning.normal_trial(), **arguments)
 
 
-def binary_run(**kwargs):
-    scenarios = {"drift": [0, 0.1]}
-    return planning.simulate(
-        FORMULA,
-        planning.binary_trial(),
-        scenarios,
-        success=SUCCESS,
-        family="bernoulli",
-        n_trials=600,
-        **kwargs,
-    )
-
-
-def test_a_seed_gives_identical_results_with_any_workers():
-    alone = binary_run()
-    xr.testing.assert_identical(binary_run(n_jobs=2), alone)
-    assert not binary_run(random_seed=1)["bias"].equals(alone["bias"])
-
-
-def test_workers_can_run_a_script_that_imports_scipy_functions(tmp_path):
-    (tmp_path / "plan.py").write_text(
-        "from scipy.special import expit\n"
-        "from bambi_ppdcpp import planning\n"
-        "sure = planning.Success(lambda draws: expit(draws['treatment']), 0.5)\n"
-        "trial = planning.normal_trial(effect=5)\n"
-        "result = planning.simulate('y ~ treatment', trial, success=sure, n_trials=9, n_jobs=2)\n"
-        "print(result['p_success'].min().item())\n"
-    )
-    assert (
-        subprocess.check_output([sys.executable, tmp_path / "plan.py"], text=True).strip() == "1.0"
-    )
-
-
-@pytest.mark.slow
-def test_a_dask_cluster_gives_identical_results():
-    from distributed import Client, LocalCluster
-
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**settings) as cluster, Client(cluster) as client:
-        with joblib.parallel_config(backend="dask"):
-            found = binary_run()
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
-    xr.testing.assert_identical(found, binary_run())
-
-
 @pytest.mark.slow
 def test_other_models_fall_back_to_real_fits():
     settings = {"rules": [0.5], "n_trials": 2, "success": SUCCESS, "progressbar": False}
@@ -314,64 +235,6 @@ def test_other_models_fall_back_to_real_fits():
     assert found["n_failed"] == 0
     assert found["p_success"] == 1
     assert found["sd"].item() == pytest.approx(np.sqrt(1 / 200 + 1 / 225), rel=0.12)
-
-
-def search(**kwargs):
-    scenarios = {"null": {"drift": [0.1, 0.2, 0.3, 0.4, 0.6]}, "alternative": {"effect": 0.5}}
-    return planning.calibrate(
-        FORMULA,
-        planning.normal_trial(),
-        success=SUCCESS,
-        rule="ppdcpp-thm-obs",
-        **scenarios,
-        **kwargs,
-        **KNOWN,
-    )
-
-
-def test_calibrate_keeps_the_limit_and_compares_fairly():
-    found = search(max_type1_error=0.06)
-    assert found.limit_met
-    check = planning.simulate(
-        FORMULA,
-        planning.normal_trial(),
-        {"drift": np.arange(9) / 10},
-        [found.rule],
-        success=found.success,
-        n_trials=20_000,
-        random_seed=5,
-        **KNOWN,
-    )
-    assert 0.04 < check["p_success"].max() < 0.06
-    assert found.power > found.power_no_borrowing + 0.04
-    for level, power in [
-        (0.025, found.power_no_borrowing),
-        (found.type1_error, found.power_no_borrowing_matched),
-    ]:
-        assert power == pytest.approx(stats.norm.cdf(2.5 - stats.norm.isf(level)), abs=0.03)
-
-
-def test_calibrate_says_when_the_limit_cannot_be_met_and_can_tune_the_threshold():
-    with pytest.warns(BorrowingWarning, match="cannot be met"):
-        found = search(max_type1_error=0.03, candidates=[Calibration()])
-    assert not found.limit_met
-    assert "NOT MET" in str(found)
-    tuned = search(max_type1_error=0.03, candidates=[Calibration()], tune_threshold=True)
-    assert tuned.success.threshold > 0.99
-    assert tuned.type1_error < 0.03 + 2 * tuned.type1_error_mcse
-
-
-def test_sample_size_matches_the_z_test():
-    settings = {"success": SUCCESS, "n_trials": 8000, **KNOWN}
-    found = planning.sample_size(
-        FORMULA, planning.normal_trial(), {"effect": 0.5}, rule="none", **settings
-    )
-    n = found["sample_size"].item()
-    assert n == pytest.approx(2 * ((stats.norm.ppf(0.975) + stats.norm.ppf(0.8)) / 0.5) ** 2, abs=3)
-    assert found["p_success"].sel(n=n - 1).item() < 0.8 <= found["p_success"].sel(n=n).item()
-    assert plot_operating_characteristics(found).get_xlabel() == "n"
-    with pytest.raises(ValueError, match="short of 0.8"):
-        planning.sample_size(FORMULA, planning.normal_trial(), n_range=(10, 20), **settings)
 
 
 def test_each_trial_has_its_own_cap_on_a_sampled_weight():

@@ -1,0 +1,178 @@
+"""Analyse a batch of trials under every rule, with the code that a real analysis uses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.borrowing.gain import Gain
+from bambi_ppdcpp.borrowing.method import History, Method
+from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.planning.batches import Batch
+from bambi_ppdcpp.planning.coding import Group, Template, distinct, shared
+from bambi_ppdcpp.planning.fallback import by_nuts, conformed, lost_coefficients, own_names
+from bambi_ppdcpp.planning.findings import Findings, Question, summarise_weights
+from bambi_ppdcpp.planning.measures import DRAWS, ENOUGH, measure, resolve_tail
+from bambi_ppdcpp.planning.naming import Names, NotEstimable
+from bambi_ppdcpp.planning.workers import Parcel
+from bambi_ppdcpp.posterior.engine import Posterior, array_posterior
+
+
+@dataclass(frozen=True)
+class Analyst:
+    template: Template
+    methods: Sequence[Method]
+    max_borrowed: float | str | None
+    recipe: Parcel  # for the trials that need a Bambi model of their own
+    repeats: bool  # whether two trials may well hold the same rows
+    ragged: bool  # whether trials differ in size
+    ordered_history: bool  # whether a rule may tell the historical rows apart by their places
+    enough: int = ENOUGH
+
+    @property
+    def at_once(self) -> int:
+        """The most trials that are fitted together."""
+        spec = self.template.spec
+        return 4000 if spec.exact else 250 if spec.on_arrays else 1
+
+    @property
+    def gains_from_more(self) -> bool:
+        return self.template.batched and (self.repeats or self.ragged)
+
+    def analyse(self, batch: Batch, question: Question, seed: int, wanted: Array) -> list[Findings]:
+        """The findings of each rule, for at least the trials in `wanted`, (rules, trials)."""
+        found = [Findings.blank(batch.trials, question) for _ in self.methods]
+        batch = self.template.complete(batch)
+        coded = self._code(batch)
+        if coded is None and batch.trials == 1:
+            return self._alone(batch, question, seed, wanted[:, 0])
+        if coded is None:  # halving finds the few trials that cannot be coded with the others
+            pieces = 2 if self.template.batched else batch.trials
+            for some in np.array_split(np.arange(batch.trials), pieces):
+                if wanted[:, some].any():
+                    parts = self.analyse(batch.take(some), question, seed, wanted[:, some])
+                    _put(found, some, parts)
+            return found
+
+        sources, failures = coded
+        left = wanted.any(axis=0)
+        for failed in failures.values():
+            left = left & ~failed
+        for findings in found:
+            findings.fail(failures)
+        lengths = batch.lengths
+        for shape in np.unique(lengths[left], axis=0):
+            trials = np.flatnonzero(left & (lengths == shape).all(axis=1))
+            own = [_cut(*pair, trials, batch.trials) for pair in zip(sources, shape, strict=True)]
+            alike = self._alike(own, len(trials), list(batch.studies), question, seed)
+            _put(found, trials, alike)
+        return found
+
+    def _code(self, batch: Batch) -> tuple[list[Rows], dict[str, Array]] | None:
+        if not self.template.batched:
+            return None
+        try:
+            return self.template.code(batch)
+        except ValueError:  # alone, each trial with faulty data will say what is wrong
+            return None
+
+    def _alone(self, batch: Batch, question: Question, seed: int, wanted: Array) -> list[Findings]:
+        """One trial, with a Bambi model of its own."""
+        found, recipe = [Findings.blank(1, question) for _ in self.methods], self.recipe.open()
+        try:
+            current, studies = batch.trial(0)
+            current = conformed(self.template.design, current)
+            lost = lost_coefficients(self.template, current, question)
+            model = recipe.sources(current, studies)
+        except (NotEstimable, ValueError) as error:
+            for findings in found:
+                findings.failure[:] = str(error)
+            return found
+        if model.inputs.spec.on_arrays:
+            names = own_names(model.design.names, lost, self.template.names.shape)
+            return self.on_arrays(replace(model.inputs, sampler=None), names, question, seed)
+        for rule in np.flatnonzero(wanted).tolist():
+            try:
+                method = self.methods[rule]
+                found[rule] = by_nuts(recipe, (current, studies), method, lost, question, [seed, 0])
+            except (NotEstimable, ValueError, RuntimeError) as error:
+                found[rule].failure[:] = str(error)
+        return found
+
+    def _alike(
+        self, sources: list[Rows], trials: int, studies: list[str], question: Question, seed: int
+    ) -> list[Findings]:
+        """For trials of one shape. Those that hold the same rows are analysed once."""
+        first = index = np.arange(trials)
+        if self.repeats:
+            first, index = distinct(sources, trials, self.ordered_history)
+        found = [Findings.blank(len(first), question) for _ in self.methods]
+        for start in range(0, len(first), self.at_once):
+            some = np.arange(start, min(start + self.at_once, len(first)))
+            whole = len(some) == trials and not self.repeats
+            own = sources if whole else [rows.select(first[some]) for rows in sources]
+            for group in self.template.groups(some, own, studies):
+                if isinstance(group, Group):
+                    parts = self.on_arrays(group.inputs, group.names, question, seed)
+                    _put(found, group.trials, parts)
+                else:
+                    for findings in found:
+                        findings.failure[group[0]] = group[1]
+        return [findings.take(index) for findings in found]
+
+    def on_arrays(
+        self, inputs: Inputs, names: Names, question: Question, seed: int
+    ) -> list[Findings]:
+        history = History(inputs, self.max_borrowed, seed=seed, draws=DRAWS)
+        return [self.apply(method, history, names, question) for method in self.methods]
+
+    def apply(self, method: Method, history: History, names: Names, question: Question) -> Findings:
+        inputs = history.inputs
+        findings = Findings.blank(inputs.trials, question)
+        try:
+            self._fill(findings, method, history, names, question)
+        except (NotEstimable, ValueError) as error:
+            if isinstance(error, NotEstimable) or inputs.trials == 1:
+                findings.failure[:] = str(error)
+                return findings
+            for trial in np.arange(inputs.trials)[:, None]:  # some may just be unlucky
+                own = History(inputs.take(trial), self.max_borrowed, seed=history.seed, draws=DRAWS)
+                findings.put(trial, self.apply(method, own, names, question))
+        return findings
+
+    def _fill(
+        self, findings: Findings, method: Method, history: History, names: Names, question: Question
+    ) -> None:
+        inputs, borrowing = history.inputs, history.run(method)
+        posterior = history.posterior(borrowing.mixture)
+        findings.fail(borrowing.failures)
+        findings.fail(posterior.failures)
+        findings.size[:] = inputs.current.count.sum(axis=-1)
+        alphas = [weights.alpha for weights in Gain(history, borrowing).weights.values()]
+        findings.alpha[:] = summarise_weights(alphas, list(inputs.studies.values()))
+        measure(posterior, names, question, findings)
+
+        def refit(trials: Array, draws: int) -> Posterior:
+            spec, current = inputs.spec.select(trials), inputs.current.select(trials)
+            mixture = tuple(grid.select(trials) for grid in borrowing.mixture)
+            return array_posterior(spec, current, mixture, history.seed, draws)
+
+        findings.probability[findings.failure != ""] = np.nan
+        for criterion, found in zip(question.criteria, findings.probability.T, strict=True):
+            resolve_tail(posterior, refit, names, criterion, found, self.enough)
+
+
+def _put(found: Sequence[Findings], trials: Array, parts: Sequence[Findings]) -> None:
+    for findings, part in zip(found, parts, strict=True):
+        findings.put(trials, part)
+
+
+def _cut(rows: Rows, length: int, trials: Array, total: int) -> Rows:
+    """Some trials' rows, without their padding."""
+    if len(trials) == total:
+        return rows
+    if len(rows.y) == 1:  # a fixed history, which is never padded
+        return rows.select(trials)
+    own = rows.select(trials).apply(lambda values: values[:, :length])
+    return replace(own.apply(shared), y=own.y)

@@ -1,0 +1,130 @@
+"""Analyse each possible outcome of two binary arms: by quadrature, or else by the engine."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.borrowing.method import History, Method
+from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.messages import progress
+from bambi_ppdcpp.planning.analyst import Analyst
+from bambi_ppdcpp.planning.arms import Arms
+from bambi_ppdcpp.planning.findings import Findings, Question, summarise_weights
+from bambi_ppdcpp.planning.history_term import HistoryTerm, Summary
+from bambi_ppdcpp.planning.measures import DRAWS
+from bambi_ppdcpp.planning.quadrature import Outcomes, integrate
+
+# The engine decides a close call from this many draws beyond the threshold.
+ENOUGH = 1000
+
+
+@dataclass(frozen=True)
+class Table:
+    """The outcomes of one analysis, with the work that the rules share."""
+
+    analyst: Analyst
+    X: Array  # the design's rows for a control and a treated patient
+    outcomes: Outcomes
+    question: Question
+    seed: int
+    progressbar: bool
+
+    def inputs(self, control: Array, treated: Array) -> Inputs:
+        """Each outcome as two rows of totals, with the priors that its patients would give."""
+        template, sizes = self.analyst.template, self.outcomes.sizes
+        zeros = np.zeros((1, sum(sizes)))
+        patients = Rows(np.repeat(self.X, sizes, axis=0)[None], zeros, zeros, zeros + 1)
+        y = np.column_stack([control, treated]).astype(float)
+        current = Rows(self.X[None], y, zeros[:, :2], np.array([sizes], dtype=float))
+        spec = template.spec.for_trials(patients)
+        return Inputs.of(spec, current, template.fixed, template.design.terms)
+
+    def history(self, control: Array, treated: Array, with_current: bool = True) -> History:
+        inputs, cap = self.inputs(control, treated), self.analyst.max_borrowed
+        return History(inputs, cap, seed=self.seed, draws=DRAWS, with_current=with_current)
+
+    @cached_property
+    def _before(self) -> History:
+        return self.history(self.outcomes.control[:1], self.outcomes.treated[:1], False)
+
+    @cached_property
+    def _by_controls(self) -> History:
+        """Each count of control events twice, with few and with many treated events."""
+        control, treated = self.outcomes.ranges
+        ends = np.clip(treated[[0, -1]], 1, max(self.outcomes.sizes[1] - 1, 1))
+        return self.history(np.tile(control, 2), np.repeat(ends, len(control)))
+
+    @cached_property
+    def arms(self) -> Arms | None:
+        """None if the history or the model is not one that quadrature covers."""
+        inputs = self._before.inputs
+        controls_only = all(
+            np.all(self.X[0] == rows.X) and not rows.offset.any()
+            for rows in inputs.studies.values()
+        )
+        return Arms.of(inputs.spec, self.X, self.analyst.template.names) if controls_only else None
+
+    @cached_property
+    def _plain_variance(self) -> Array:
+        """Of the controls' linear predictor, with no borrowing."""
+        assert self.arms is not None
+        nothing = HistoryTerm.empty(self.arms, len(self.outcomes))
+        return integrate(self.arms, self.outcomes, nothing, Question((), (), 0.5)).variance
+
+    def analyse(self, method: Method) -> Findings:
+        findings = Findings.blank(len(self.outcomes), self.question)
+        left = np.arange(len(self.outcomes))
+        if self.arms is not None:
+            findings, left = self._by_quadrature(self.arms, method)
+        analyst = replace(self.analyst, enough=ENOUGH)
+        for some in self._slices(left):
+            history = self.history(self.outcomes.control[some], self.outcomes.treated[some])
+            findings.put(
+                some, analyst.apply(method, history, analyst.template.names, self.question)
+            )
+        return findings
+
+    def _slices(self, positions: Array) -> list[Array]:
+        step = self.analyst.at_once
+        slices = [positions[start : start + step] for start in range(0, len(positions), step)]
+        return progress(slices, "Outcomes", self.progressbar)  # type: ignore[return-value]
+
+    def _borrow(self, method: Method) -> tuple[Summary, Array]:
+        """What the method decides, and which of its decisions each outcome has."""
+        try:
+            return Summary.of(self._before.run(method), 1), np.zeros(len(self.outcomes), dtype=int)
+        except ValueError:  # it needs the current outcomes
+            pass
+        twice = Summary.of(self._by_controls.run(method), self._by_controls.inputs.trials)
+        if twice.repeats_itself():
+            return twice, self.outcomes.positions[0]
+        pieces = []
+        for some in self._slices(np.arange(len(self.outcomes))):
+            history = self.history(self.outcomes.control[some], self.outcomes.treated[some])
+            pieces.append(Summary.of(history.run(method), len(some)))
+        return Summary.join(pieces), np.arange(len(self.outcomes))
+
+    def _by_quadrature(self, arms: Arms, method: Method) -> tuple[Findings, Array]:
+        """The findings, and the outcomes that are left for the engine."""
+        decided, index = self._borrow(method)
+        found = integrate(arms, self.outcomes, HistoryTerm(arms, decided, index), self.question)
+        findings, settled = found.findings, found.settled
+        findings.size[:] = sum(self.outcomes.sizes)
+        findings.failure[:] = decided.failure[index]
+
+        studies = list(self.analyst.template.fixed.values())
+        own = summarise_weights(decided.alphas, studies)[index]
+        if decided.equivalent:
+            gained = self.outcomes.sizes[0] * (self._plain_variance / found.variance - 1)
+            offered = own[:, 0] * self._before.inputs.m
+            factor = np.maximum(gained, 0) / np.maximum(offered, 1e-300) * (offered > 0)
+            alphas = [np.minimum(alpha[index] * factor[:, None], 1) for alpha in decided.alphas]
+            findings.alpha[:], settled = (
+                summarise_weights(alphas, studies),
+                settled & ~np.isnan(gained),
+            )
+        else:
+            findings.alpha[:] = own * found.power[:, None]
+        return findings, np.flatnonzero(~settled & (findings.failure == ""))

@@ -1,0 +1,92 @@
+"""The grid of scenarios, whose values may be distributions, and the labels of the rules."""
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from bambi_ppdcpp.borrowing.fixed import Fixed
+from bambi_ppdcpp.borrowing.resolve import as_rule
+from bambi_ppdcpp.messages import listing
+from bambi_ppdcpp.planning.results import RESERVED
+
+
+def is_distribution(value: Any) -> bool:
+    """Whether this is a frozen SciPy distribution, or one of SciPy's random variables."""
+    return hasattr(value, "icdf") or (hasattr(value, "ppf") and hasattr(value, "dist"))
+
+
+def is_random(scenario: Mapping[str, Any]) -> bool:
+    return any(map(is_distribution, scenario.values()))
+
+
+def realise(
+    scenario: Mapping[str, Any], rng: np.random.Generator, trials: int
+) -> list[dict[str, Any]]:
+    """One scenario for each trial, with a draw in place of each distribution."""
+    drawn = {}
+    for name, value in scenario.items():
+        if is_distribution(value):
+            frozen = hasattr(value, "rvs")
+            draws = value.rvs(trials, random_state=rng) if frozen else value.sample(trials, rng=rng)
+            drawn[name] = draws.tolist()
+    return [{**scenario, **{k: v[trial] for k, v in drawn.items()}} for trial in range(trials)]
+
+
+def expand(scenarios: Mapping[str, Any]) -> tuple[dict[str, list[Any]], list[dict[str, Any]]]:
+    """The coordinates of the grid, and each of its scenarios."""
+    if not isinstance(scenarios, Mapping):
+        raise TypeError("`scenarios` must be a mapping, such as {'drift': [0, 0.2, 0.4]}.")
+    dims = {name: list(values) for name, values in scenarios.items() if np.ndim(values)}
+    for name, values in dims.items():
+        if name in RESERVED:
+            raise ValueError(f"The result uses the name {name!r}. Rename that scenario setting.")
+        if not values or np.ndim(values) > 1:
+            raise ValueError(f"The scenario setting {name!r} must be a value or a list of values.")
+    grid = [{**scenarios, **dict(zip(dims, v, strict=True))} for v in product(*dims.values())]
+    for name, values in dims.items():
+        if any(map(is_distribution, values)):
+            dims[name] = [_label(value) for value in values]
+    return dims, grid
+
+
+def _label(value: Any) -> str:
+    if not hasattr(value, "dist"):
+        return str(value)
+    arguments = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
+    return f"{value.dist.name}({', '.join(arguments)})"
+
+
+def label_rules(rules: Any) -> dict[str, Any]:
+    if isinstance(rules, Mapping):
+        labelled = {str(label): rule for label, rule in rules.items()}
+    else:
+        rules = list(rules) if isinstance(rules, list | tuple | np.ndarray) else [rules]
+        labelled = {r if isinstance(r, str) else repr(as_rule(r)): r for r in rules}
+    if not labelled or len(labelled) < len(rules):
+        raise ValueError(f"`rules` must hold distinct rules, at least one, not {listing(rules)}.")
+    return labelled
+
+
+def _within(rule: Any) -> list[Any]:
+    """A resolved rule, and every rule inside it."""
+    if not _is_ours(rule):
+        return [rule]
+    inner = [rule.rule] if hasattr(rule, "rule") else getattr(rule, "rules", {}).values()
+    return [rule, *(found for own in inner for found in _within(own))]
+
+
+def _is_ours(rule: Any) -> bool:
+    return type(rule).__module__.startswith(Fixed.__module__.rpartition(".")[0])
+
+
+def is_built_in(rule: Any) -> bool:
+    """Whether the rule is known to depend on the data only through their likelihood or ranks."""
+    return all(map(_is_ours, _within(rule)))
+
+
+def minds_order(rule: Any) -> bool:
+    """Whether the rule may tell historical rows apart by their places."""
+    by_row = any(isinstance(own, Fixed) and np.ndim(own.alpha) for own in _within(rule))
+    return by_row or not is_built_in(rule)

@@ -1,0 +1,100 @@
+"""Hand tasks to any joblib back end, and leave the process as it was found."""
+
+import io
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import cloudpickle
+import joblib
+import numpy as np
+from scipy import special
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+# A back end that cannot stream its results returns this many at a time.
+ROUND = 64
+
+
+def run_tasks(
+    function: Callable[..., T], shared: Any, tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> Iterable[T]:
+    """`function(shared, *task)` for each task, in order."""
+    parcel = Parcel(shared)
+    calls = [joblib.delayed(_run)(function, parcel, task) for task in tasks]
+    if joblib.parallel.get_active_backend()[0].supports_return_generator:
+        yield from joblib.Parallel(n_jobs, return_as="generator")(calls)
+    else:
+        with joblib.Parallel(n_jobs) as parallel:
+            for start in range(0, len(calls), ROUND):
+                yield from parallel(calls[start : start + ROUND])
+
+
+def _run(function: Callable[..., T], parcel: "Parcel", task: tuple[Any, ...]) -> T:
+    with steady():
+        return function(parcel.open(), *task)
+
+
+class Parcel:
+    """Lets lambdas and local functions reach a worker, even under the standard pickler.
+
+    A worker unpickles the content, and imports what that needs, only if it opens the parcel.
+    """
+
+    def __init__(self, content: Any = None, pickled: bytes = b""):
+        self._content, self._pickled = content, pickled
+
+    def open(self) -> Any:
+        if self._content is None:
+            self._content = cloudpickle.loads(self._pickled)
+        return self._content
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self._pickled:
+            buffer = io.BytesIO()
+            _Pickler(buffer).dump(self._content)
+            self._pickled = buffer.getvalue()
+        return Parcel, (None, self._pickled)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # SciPy's functions name no module, so pickle looks for them in the user's script, which
+        # a worker does not have.
+        name = value.__name__ if isinstance(value, np.ufunc) else ""
+        if name and getattr(special, name, None) is value:
+            return getattr, (special, name)
+        return super().reducer_override(value)
+
+
+_lock, _restore, _users = threading.Lock(), ExitStack(), 0
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def steady() -> Iterator[None]:
+    """Use one BLAS thread, which keeps sums in one order, and restore the warning filters after.
+
+    Both belong to the whole process, and libraries change the filters in ways that are not safe
+    among threads. So the first thread to enter saves them, and the last to leave restores them.
+    """
+    global _users
+    with _lock:
+        if not _users:
+            _restore.enter_context(warnings.catch_warnings())
+            _restore.enter_context(_threads().limit(limits=1))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _restore.close()
