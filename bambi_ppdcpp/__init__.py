@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.diagnostics.balance import balance, plot_balance
     from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
     from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
+    from bambi_ppdcpp.diagnostics.studies import plot_studies
     from bambi_ppdcpp.diagnostics.summary import summarize
     from bambi_ppdcpp.diagnostics.survival import plot_survival
     from bambi_ppdcpp.families.cuts import PiecewiseExponential
@@ -66,6 +67,7 @@ __all__ = [
     "plot_calibration",
     "plot_operating_characteristics",
     "plot_sensitivity",
+    "plot_studies",
     "plot_survival",
     "sensitivity",
     "summarize",
@@ -91,6 +93,7 @@ _HOMES = {
     "plot_calibration": "diagnostics.plots",
     "plot_sensitivity": "diagnostics.plots",
     "sensitivity": "diagnostics.sensitivity",
+    "plot_studies": "diagnostics.studies",
     "summarize": "diagnostics.summary",
     "plot_survival": "diagnostics.survival",
     "PiecewiseExponential": "families.cuts",

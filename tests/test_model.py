@@ -35,7 +35,7 @@ def test_public_names_are_the_promised_ones():
         *("PowerPriorModel", "BorrowingWarning", "Calibration", "Comparison", "Rule"),
         *("PPDCPP", "CPP", "ElasticPP", "TestThenPool", "EmpiricalBayes", "Normalized"),
         *("summarize", "sensitivity", "from_summary", "datasets", "planning", "__version__"),
-        *("plot_borrowing", "plot_calibration", "plot_sensitivity"),
+        *("plot_borrowing", "plot_calibration", "plot_sensitivity", "plot_studies"),
         "plot_operating_characteristics",
         *("MetaAnalytic", "Commensurate", "Robust", "SAM"),
         *("PiecewiseExponential", "Propensity", "balance", "plot_balance", "plot_survival"),
