@@ -1,7 +1,7 @@
 """Results that Bambi and ArviZ treat like their own."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 

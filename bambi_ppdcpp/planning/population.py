@@ -77,14 +77,15 @@ class Population:
             steps.append(steps[-1] * 4 / 3)
         outward = [float(f"{step * self.standard_error:.2g}") for step in steps]
         drifts = np.unique([*outward, *(-drift for drift in outward[1:])])
-        if self.family.bounded:
-            drifts = drifts[self.family.allows(self.eta + drifts[:, None]).all(axis=-1)]
-        return drifts.tolist()
+        return [drift for drift in drifts.tolist() if self._possible(self.eta + drift)]
+
+    def _possible(self, eta: Array) -> bool:
+        return not self.family.bounded or 0 < eta.min() <= eta.max() < self.family.highest_mean
 
     def draw(self, effect: float, drift: float, uniform: Array) -> Array:
         """The outcomes at these quantiles, (trials, rows)."""
         eta = self.eta + effect * self.treated + drift
-        if self.family.bounded and not self.family.allows(eta).all():
+        if not self._possible(eta):
             raise ValueError(
                 f"effect={effect:g} with drift={drift:g} gives some rows a mean that the family "
                 f"cannot have under the {self.family.link} link. Choose smaller values."
@@ -109,13 +110,7 @@ def _fit(spec: Spec, rows: Rows, weight: Array) -> tuple[Array, Array]:
         variance = np.sum((y - X @ coefficients) ** 2) / np.mean(root**2) / max(len(y) - rank, 1)
         return coefficients, np.array([spec.sigma(False) or np.sqrt(variance)])
     parts = [Part(rows, weight, False)]
-    if spec.family.discrete and (
-        not rows.y.any()
-        or (
-            np.array_equal(rows.y, rows.size)
-            and "p" in spec.family.parameters(np.zeros(1), np.ones(1))
-        )
-    ):
+    if spec.family.discrete and np.mean(rows.y / rows.size) in (0, spec.family.highest_mean):
         # No finite fit exists, so half an observation of the other kind is added.
         other = replace(rows, y=1 - rows.y.clip(max=1), size=np.ones_like(rows.size))
         parts.append(Part(other, np.full((1, 1), 0.5 / len(rows)), False))
