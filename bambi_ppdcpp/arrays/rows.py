@@ -84,7 +84,7 @@ def join(arrays: Sequence[Array]) -> Array:
     if len(arrays) == 1:
         return arrays[0]
     trials = max(len(array) for array in arrays)
-    return np.concatenate([np.broadcast_to(a, (trials, *a.shape[1:])) for a in arrays], axis=1)
+    return np.concatenate([a if len(a) == trials else a.repeat(trials, 0) for a in arrays], axis=1)
 
 
 def stack(parts: Sequence[Rows]) -> Rows:

@@ -61,7 +61,7 @@ class History:
         max_borrowed: float | str | None = None,
         *,
         seed: int = 0,
-        draws: int = 2048,
+        draws: int = 1024,
         with_current: bool = True,
     ):
         self.inputs, self.spec, self.max_borrowed = inputs, inputs.spec, max_borrowed

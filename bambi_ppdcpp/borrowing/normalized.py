@@ -88,15 +88,7 @@ class Normalized(Method):
             same = upper == value
             height[same] = marginal(np.log(np.maximum(alpha[same][0], smallest)))[same]
         posterior = special.softmax(height + np.log(mass), axis=-1)
-        # An error that is unknown does no harm at a node that the posterior barely reaches.
-        reached = np.array(
-            [
-                np.interp(np.exp(marginal.x), *own)
-                for own in zip(alpha, posterior.cumsum(-1), strict=True)
-            ]
-        )
-        matters = np.gradient(reached, axis=-1) > 1e-3
-        error = np.max(error, axis=-1, where=np.isfinite(error) | matters, initial=0)
+        error = _largest_error(error, np.exp(marginal.x), alpha, posterior)
         # Below the grid, log c is taken to be constant, where it really falls to 0.
         error = error + np.abs(log_constant.spline(marginal.x[0])) * posterior[:, 0]
         require_precise(comparison, "Normalized", error)
@@ -141,6 +133,15 @@ def _splines(comparison: Comparison, evidence: Evidence) -> tuple[LogConstant, C
     error = mcse + np.abs(coarse - curved).max(axis=-1, keepdims=True) / 8
     spline, marginal = (CubicSpline(grid, v, axis=1) for v in (curved, joint - constant))
     return LogConstant(slope, spline), marginal, np.where(finite[:, None], error, np.inf)
+
+
+def _largest_error(errors: Array, nodes: Array, alpha: Array, posterior: Array) -> Array:
+    """An error that is unknown does no harm at nodes that the posterior barely reaches."""
+    pairs = zip(alpha, posterior.cumsum(axis=-1), strict=True)
+    mass = np.gradient([np.interp(nodes, *pair) for pair in pairs], axis=-1)
+    known = np.isfinite(errors)
+    harmless = np.sum(mass, axis=-1, where=~known) < 0.02
+    return np.where(harmless, np.max(errors, axis=-1, where=known, initial=0), np.inf)
 
 
 def _merge(

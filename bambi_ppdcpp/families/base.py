@@ -69,6 +69,7 @@ class Family:
         raise NotImplementedError
 
     def summed_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
+        """The same over all rows. This is the hot loop, which a family may write out."""
         return self.row_terms(eta, shape, totals).sum(axis=-1)
 
     def shape_terms(self, shape: Array, totals: Totals) -> Array:
@@ -179,3 +180,8 @@ class Family:
 def total(values: Array) -> Array:
     """Totals added over their rows: (trials, 1)."""
     return values.sum(axis=2)
+
+
+def added(values: Array, totals: Array) -> Array:
+    """The sum over rows of values times totals: (trials, draws)."""
+    return (values @ totals.mT)[..., 0]

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Derivatives, Family, Totals, total
-from bambi_ppdcpp.families.links import LINKS, TINY, exp
+from bambi_ppdcpp.families.base import Derivatives, Family, Totals, added, total
+from bambi_ppdcpp.families.links import LINKS, TINY, exp, softplus
 from bambi_ppdcpp.families.outcomes import Finite, Parameters
 
 # The self-adapting mixture keeps a moved risk within these.
@@ -27,7 +27,7 @@ class Binomial(Family):
     def _log_risks(self, eta: Array) -> tuple[Array, Array]:
         """log p and log(1 − p)."""
         if self.link == "logit":
-            failure = -_softplus(eta)
+            failure = -softplus(eta)
             return eta + failure, failure
         if self.link == "probit":
             return special.log_ndtr(eta), special.log_ndtr(-eta)
@@ -42,7 +42,7 @@ class Binomial(Family):
     def summed_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
         if self.link != "logit":
             return super().summed_terms(eta, shape, totals)
-        return (eta @ totals["successes"].mT - _softplus(eta) @ totals["count"].mT)[..., 0]
+        return added(eta, totals["successes"]) - added(softplus(eta), totals["count"])
 
     def constant(self, rows: Rows) -> Array:
         return -np.log1p(rows.size) - special.betaln(rows.y + 1, rows.size - rows.y + 1)
@@ -87,14 +87,6 @@ class Binomial(Family):
     def sample(self, parameters: Parameters, uniform: Array) -> Array:
         """One trial of a row."""
         return (uniform > 1 - parameters["p"]).astype(float)
-
-
-def _softplus(eta: Array) -> Array:
-    """log(1 + exp(η)). NumPy's logaddexp is several times slower, so it is kept for overflow."""
-    if not eta.max(initial=0) < 700:
-        return np.logaddexp(0, eta)
-    found = np.exp(eta)
-    return np.log1p(found, out=found)
 
 
 class Binary(Finite):

@@ -22,8 +22,17 @@ def exp(values: Array) -> Array:
     return np.exp(found, out=found) if found.ndim else np.exp(found)
 
 
+def softplus(values: Array) -> Array:
+    """log(1 + exp(x)). NumPy's logaddexp is several times slower, so it is kept for overflow."""
+    if not values.max(initial=0) < 700:
+        return np.logaddexp(0, values)
+    found = np.exp(values)
+    return np.log1p(found, out=found)
+
+
 def _expit(eta: Array) -> Array:
-    return 1 / (1 + exp(-eta))  # several times faster than SciPy's
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-eta))  # several times faster than SciPy's
 
 
 LINKS = {

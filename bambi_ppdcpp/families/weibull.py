@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Totals, total
+from bambi_ppdcpp.families.base import Totals, added, total
 from bambi_ppdcpp.families.censoring import add_tail, by_status, log_failed
 from bambi_ppdcpp.families.exponential import Exponential
 from bambi_ppdcpp.families.links import exp
@@ -38,6 +38,13 @@ class Weibull(Exponential):
         terms = totals["seen"] * log_hazard - (totals["seen"] + totals["right"]) * exp(log_hazard)
         add_tail(terms, "left", failed, eta, shape, totals)
         return terms
+
+    def summed_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
+        if totals["left"].any():
+            return super().summed_terms(eta, shape, totals)
+        log_hazard = _log_hazard(self.log_mean(eta), shape, totals["y"])
+        events = added(log_hazard, totals["seen"])
+        return events - added(exp(log_hazard), totals["count"])
 
     def shape_terms(self, shape: Array, totals: Totals) -> Array:
         return total(totals["seen"]) * np.log(shape[..., 0])

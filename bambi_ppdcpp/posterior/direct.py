@@ -38,7 +38,7 @@ def draw_independently(posterior: Posterior, rng: np.random.Generator, count: in
     for batch, fit in zip(posterior.batches, posterior.fits, strict=True):
         mass = special.softmax(fit.sample.log_evidence + batch.grid.log_weight[0])
         component = rng.choice(len(mass), count, p=mass)
-        surplus = 1 if batch.spec.linear else 2 / max(mass @ fit.sample.efficiency, 0.25)
+        surplus = 1 if batch.spec.linear else 1.5 / max(mass @ fit.sample.efficiency, 0.25)
         size = max(256, 16 * int(np.ceil(surplus * np.bincount(component).max() / 16)))
         pools.append(batch.sample(Points(rng, size)))
         chosen.append((component, _pick_draws(pools[-1], component, rng)))
