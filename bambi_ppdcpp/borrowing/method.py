@@ -61,14 +61,17 @@ class History:
         max_borrowed: float | str | None = None,
         *,
         seed: int = 0,
-        draws: int = 1024,
+        draws: int | None = None,
         with_current: bool = True,
     ):
         self.inputs, self.spec, self.max_borrowed = inputs, inputs.spec, max_borrowed
         self.comparisons = {name: Comparison(inputs, name) for name in inputs.studies}
         self.with_current, self.real = with_current, inputs.sampler is not None
         rows = len(inputs.current) + sum(map(len, inputs.studies.values()))
-        self.seed, self.draws = seed, draws if rows <= MANY_ROWS or self.spec.linear else 256
+        self.seed, self.draws = (
+            seed,
+            draws or (1024 if rows <= MANY_ROWS or self.spec.linear else 256),
+        )
         self._last: dict[str, tuple[Mixture, Any]] = {}
 
     def run(self, method: "Method") -> Borrowing:
@@ -118,9 +121,11 @@ class History:
 
     def _fit(self, kind: str, fit: Callable[..., Any], current: Any, mixture: Mixture) -> Any:
         """The last fit of each kind is kept, as several figures rest on it."""
-        if self._last.get(kind, (None,))[0] is not mixture:
-            self._last[kind] = mixture, fit(self.spec, current, mixture, self.seed, self.draws)
-        return self._last[kind][1]
+        before, found = self._last.get(kind, (None, None))
+        if before is not mixture:
+            found = fit(self.spec, current, mixture, self.seed, self.draws, found)
+            self._last[kind] = mixture, found
+        return found
 
 
 class Method(ABC):

@@ -84,10 +84,12 @@ def with_vague_part(
             for grid in informative
         )
 
+    nothing = without_history(informative[0].parts)
+
     def at(weight: float | Array) -> Mixture:
         with np.errstate(divide="ignore"):
             doubt, trust = (np.log(np.reshape(v, (-1, 1))) for v in (weight, 1 - weight))
-        empty = replace(without_history(informative[0].parts), log_share=doubt)
+        empty = replace(nothing, log_share=doubt)
         return *(replace(grid, log_share=grid.log_share + trust) for grid in informative), empty
 
     label = "Weight v of the vague part (1: no borrowing)"

@@ -85,7 +85,9 @@ def side_posterior(comparison: Comparison, historical: bool, seed: int) -> Poste
     def fit() -> Posterior:
         spec, prior = comparison.spec, power_prior([comparison.side(historical)])
         assert spec.family is not None
-        return mixed_posterior(spec, None, prior, seed, spec.family.draws, comparison.progressbar)
+        return mixed_posterior(
+            spec, None, prior, seed, spec.family.draws, None, comparison.progressbar
+        )
 
     return comparison.memo(("side", historical, seed), fit)
 

@@ -52,7 +52,11 @@ class NegativeBinomial(Family):
             return super().summed_terms(eta, shape, totals)
         log_mean, events = self.log_mean(eta), totals["seen"] * totals["y"]
         spread = softplus(log_mean - np.log(shape))
-        return added(log_mean, events) - added(spread, events) - shape[..., 0] * added(spread, totals["seen"])
+        return (
+            added(log_mean, events)
+            - added(spread, events)
+            - shape[..., 0] * added(spread, totals["seen"])
+        )
 
     def shape_terms(self, shape: Array, totals: Totals) -> Array:
         """Taken once for each distinct count."""
@@ -113,7 +117,9 @@ class NegativeBinomial(Family):
             y = y + (below < uniform)
             if np.all(below >= uniform):
                 return y
-        mu, alpha, level = (np.broadcast_to(v, y.shape)[y > FEW] for v in (*parameters.values(), uniform))
+        mu, alpha, level = (
+            np.broadcast_to(v, y.shape)[y > FEW] for v in (*parameters.values(), uniform)
+        )
         alpha = np.minimum(alpha, 1e8)  # beyond which the probability rounds to 1
         y[y > FEW] = stats.nbinom.ppf(level, alpha, alpha / (alpha + mu))
         return y

@@ -1,5 +1,6 @@
 """Fit every component of a grid at once, as one batch with the axis (trials · components)."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -54,6 +55,12 @@ class Batch:
     def owner(self) -> Array:
         """The trial of each place in the batch."""
         return np.repeat(np.arange(self.trials), len(self.grid))
+
+    def reweighed(self, grid: Grid) -> "Batch":
+        """For the same components with other weights, keeping all that was computed."""
+        twin = copy.copy(self)
+        vars(twin)["grid"] = grid
+        return twin
 
     def flat(self, values: Array) -> Array:
         return np.broadcast_to(values, (self.trials, len(self.grid))).ravel()

@@ -7,10 +7,10 @@ import numpy as np
 
 from bambi_ppdcpp.arrays.linear import LeastSquares, column_scale
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.posterior.components import batch_of
+from bambi_ppdcpp.posterior.components import Batch, Sampled, batch_of
 from bambi_ppdcpp.posterior.exact import IMPROPER_GAUSSIAN, ExactPosterior, reduce_gaussian
 from bambi_ppdcpp.posterior.mixed import IMPROPER_GLM, UNRELIABLE, MixedPosterior
-from bambi_ppdcpp.posterior.mixture import Mixture, is_plain
+from bambi_ppdcpp.posterior.mixture import Grid, Mixture, is_plain
 from bambi_ppdcpp.posterior.points import Points
 from bambi_ppdcpp.posterior.spec import Spec, whole
 
@@ -19,24 +19,48 @@ Posterior = ExactPosterior | MixedPosterior
 
 
 def array_posterior(
-    spec: Spec, current: Rows, mixture: Mixture, seed: int, draws: int
+    spec: Spec,
+    current: Rows,
+    mixture: Mixture,
+    seed: int,
+    draws: int,
+    like: Posterior | None = None,
 ) -> Posterior:
     """The posterior of the coefficients and the shape, from about `draws` evenly spread points."""
     if spec.exact and is_plain(mixture):
         data = reduce_gaussian(spec, [whole(current, False), *mixture[0].parts])
         fit = LeastSquares.of(data, column_scale(data.R[..., :-1]))
         return ExactPosterior(fit, spec.sigma(False), Points(seed, draws))
-    return mixed_posterior(spec, current, mixture, seed, draws)
+    return mixed_posterior(spec, current, mixture, seed, draws, like)
 
 
 def mixed_posterior(
-    spec: Spec, current: Rows | None, mixture: Mixture, seed: int, draws: int, bar: bool = False
+    spec: Spec,
+    current: Rows | None,
+    mixture: Mixture,
+    seed: int,
+    draws: int,
+    like: Posterior | None = None,
+    progressbar: bool = False,
 ) -> MixedPosterior:
-    """With no current rows, this is the prior that the history implies."""
-    batches = [batch_of(spec, grid, current, bar) for grid in mixture]
-    # The mass of a grid is spread over several of its components, so each needs fewer points.
-    points = [Points(seed, draws if len(grid) == 1 else max(draws // 4, 256)) for grid in mixture]
-    return MixedPosterior(batches, [b.sample(p) for b, p in zip(batches, points, strict=True)])
+    """With no current rows, this is the prior that the history implies.
+
+    `like` is a fit to the same rows. It lends the grids that differ from these only in weight.
+    """
+    done = (
+        list(zip(like.batches, like.fits, strict=True)) if isinstance(like, MixedPosterior) else []
+    )
+
+    def fit(grid: Grid) -> tuple[Batch, Sampled]:
+        for batch, sampled in done:
+            if batch.grid.parts is grid.parts and batch.grid.values is grid.values:
+                return batch.reweighed(grid), sampled
+        batch = batch_of(spec, grid, current, progressbar)
+        # The mass of a grid is spread over several of its components, so each needs fewer points.
+        return batch, batch.sample(Points(seed, draws if len(grid) == 1 else max(draws // 4, 256)))
+
+    batches, fits = zip(*map(fit, mixture), strict=True)
+    return MixedPosterior(list(batches), list(fits))
 
 
 def choose_engine(

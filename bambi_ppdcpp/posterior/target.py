@@ -190,7 +190,7 @@ def find_mode(target: Target) -> tuple[Array, Array]:
     height = target.log_density(theta[:, None])[:, 0]
     moved = np.full(len(theta), np.inf)
     for _ in range(60):
-        active = np.flatnonzero(moved > 1e-6)
+        active = np.flatnonzero(moved > 1e-4)
         if not len(active):
             break
         part = target.select(active)
@@ -210,6 +210,6 @@ def find_mode(target: Target) -> tuple[Array, Array]:
         coef, free = part.split(step)
         moved[active] = np.abs(join([times(part.X, coef), free])).max(axis=-1)
         if target.family.bounded:  # η has units, so the step is measured in posterior SDs
-            moved[active] = np.sqrt(np.abs(np.sum(step * times(information, step), axis=-1))) / 100
+            moved[active] = np.sqrt(np.abs(np.sum(step * times(information, step), axis=-1)))
     flat = not (target.prior.proper and target.shape_prior.proper)
     return theta, (moved > 1e-3) & flat & (not target.family.bounded)
