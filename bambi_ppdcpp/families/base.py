@@ -115,6 +115,10 @@ class Family:
         typical = float(np.mean(np.abs(rows.y) / rows.size)) or 1.0
         return {"identity": typical, "inverse": 1 / typical}.get(self.link, 1.0)
 
+    def allows(self, eta: Array) -> Array:
+        """Where a bounded link gives a valid mean."""
+        return (eta > 0) & (eta < self.highest_mean)
+
     def mean(self, eta: Array) -> Array:
         mean = LINKS[self.link].mean(eta)
         return np.maximum(mean, TINY) if self.link == "identity" else mean

@@ -104,9 +104,11 @@ class Target:
 
     def _limits(self, eta: Array, count: Array) -> Array:
         """−∞ where η is out of range in a row that counts, and otherwise any barrier."""
-        room = eta * (1 - eta / self.family.highest_mean)
-        value = np.where(np.any((room <= 0) & (count > 0), axis=-1), -np.inf, 0)
-        return value + (special.xlogy(_shares(count), np.abs(room)).sum(-1) if self.barrier else 0)
+        value = np.where(np.any(~self.family.allows(eta) & (count > 0), axis=-1), -np.inf, 0)
+        if not self.barrier:
+            return value
+        room = np.abs(eta * (1 - eta / self.family.highest_mean))
+        return value + special.xlogy(_shares(count), room).sum(axis=-1)
 
     def likelihood_curvature(self, theta: Array) -> tuple[Array, Array]:
         """The log-likelihood's gradient and information at one point for each trial."""
