@@ -9,6 +9,8 @@ nav:
   - Choosing a rule: rules.md
   - The method: method.md
   - Outcomes and models: models.md
+  - Time to event: survival.md
+  - External controls: external.md
   - Preparing data: data.md
   - Diagnostics: diagnostics.md
   - Planning a trial: planning.md

@@ -76,5 +76,12 @@ class Response:
                 f"{listing(np.unique(1 - arrays['censoring']))}, but it must be 1 or true, and 0 "
                 "or false if censored. Write it as a comparison, such as `status == 2`."
             )
+        if usage.family.endswith("exponential") and np.any(
+            (arrays.get("censoring", 0) < 0) & (y == 0)
+        ):
+            raise ValueError(
+                f"The outcome {self.name!r} in {label} is left-censored at a time of 0, which has "
+                "no probability. Give the time by which the event was known to have happened."
+            )
         name = str(usage.time) if usage.event else self.name
         check_support(usage.family, y, name, label, timed=usage.timed)

@@ -31,7 +31,7 @@ def balance(source: Any) -> pd.DataFrame:
     -------
     pandas.DataFrame
         By `study` and `covariate`: `before`, `after`, and the study's `effective_size`, which is
-        Kish's (Σw)² / Σw².
+        Kish's (Σw)² / Σw². A study with no covariate has one row, for its size.
 
     Examples
     --------
@@ -43,8 +43,10 @@ def balance(source: Any) -> pd.DataFrame:
     """
     names = {"difference_before": "before", "difference_after": "after"}
     table = _weighted(source)[[*names, "effective_size"]].rename(names)
-    frame = table.to_dataframe(["study", "balance_covariate"]).dropna(subset="before")
-    return frame.rename_axis(["study", "covariate"])
+    frame = table.to_dataframe(["study", "balance_covariate"])
+    known = frame["before"].notna()
+    only_size = ~known.groupby("study").transform("any") & (known.groupby("study").cumcount() == 0)
+    return frame[known | only_size].rename_axis(["study", "covariate"])
 
 
 def plot_balance(source: Any, *, ax: Any = None) -> Any:
@@ -91,12 +93,6 @@ def _weighted(source: Any) -> xr.Dataset:
         raise ValueError(
             "This analysis has no case weights. Pass case_weights=Propensity('age + sex'), with "
             "your own columns, to PowerPriorModel."
-        )
-    if "balance_covariate" not in borrowing.coords:
-        raise ValueError(
-            "There is no covariate to balance: the weights were given, and no predictor of the "
-            "model varies in the history. The effective sizes are "
-            f"{borrowing['effective_size'].to_series().round(1).to_dict()}."
         )
     return borrowing
 

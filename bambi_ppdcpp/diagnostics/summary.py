@@ -105,6 +105,9 @@ def describe_borrowing(borrowing: xr.Dataset) -> str:
             ("Rule", "; ".join(table["rule"].unique())),
             ("Equivalent to", "not computed, as it takes MCMC" if np.isnan(gained) else worth),
         ]
+    if "case_weight_method" in borrowing:
+        methods = borrowing["case_weight_method"].to_series()
+        fields += [("Case weights", f"{name}: {method}") for name, method in methods.items()]
     if borrowing.attrs["max_borrowed"] != "none":
         fields.append(("Cap", borrowing.attrs["max_borrowed"]))
     for name, title in WHOLE_HISTORY.items():

@@ -87,7 +87,7 @@ def plot_survival(
             if len(part):
                 dash = DASHES[1 + (place - 1) % 3] if place else "-"
                 (line,) = ax.step(*_kaplan_meier(part), where="post", c=colour, ls=dash, lw=1)
-                unweighted = ", unweighted" if np.ptp(part.weight) else ""
+                unweighted = ",\nunweighted" if np.ptp(part.weight) else ""
                 legend.append((line, f"{arm}{name} ({len(part)}{unweighted})"))
         if posterior is not None:
             seen = parts[:1] if len(parts[0]) else [part for part in parts if part.weight.any()]

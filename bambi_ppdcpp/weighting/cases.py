@@ -11,7 +11,7 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.data import gaps
-from bambi_ppdcpp.data.finding import find
+from bambi_ppdcpp.data.finding import find, plain
 from bambi_ppdcpp.data.frames import Aligned, name_studies
 from bambi_ppdcpp.data.per_row import is_per_row, row_values, split_rows
 from bambi_ppdcpp.data.source import CURRENT, Source
@@ -23,7 +23,7 @@ from bambi_ppdcpp.messages import check_number, describe_study, listing
 from bambi_ppdcpp.weighting import given
 from bambi_ppdcpp.weighting.propensity import Propensity, effective_size, odds_weights
 from bambi_ppdcpp.weighting.record import BALANCED, StudyWeights, Weighting, differences
-from bambi_ppdcpp.weighting.score import Score
+from bambi_ppdcpp.weighting.score import Score, outcome_names
 from bambi_ppdcpp.weighting.trials import Stack, padded, refit
 
 
@@ -59,6 +59,11 @@ class CaseWeights:
         for name, own in chosen.items():
             if isinstance(own, Propensity):
                 chosen[name] = Score.read(own, usage, categorical, extra_namespace)
+            elif isinstance(own, str) and plain(own) in outcome_names(usage):
+                raise ValueError(
+                    f"`case_weights` names {own!r}, which is part of the outcome, and the model "
+                    "already counts it. Name a column of weights, or leave `case_weights` out."
+                )
             elif isinstance(own, Real):
                 check_number("case_weights", own, 0)
             elif not (own is None or isinstance(own, str) or is_per_row(own)):

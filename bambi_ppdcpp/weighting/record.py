@@ -55,22 +55,21 @@ class Weighting:
             return {}
         studies = list(self.studies.values())
         names = list(dict.fromkeys(name for s in studies for name in s.differences))
+        names = names or ["(none)"]  # netCDF takes a dimension of length 0 for an unlimited one
         pairs = [[s.differences.get(name, (np.nan, np.nan)) for name in names] for s in studies]
         table = np.reshape(pairs, (len(studies), len(names), 2))
         current = [np.broadcast_to(s.current_score, self.n_current) for s in studies]
         historical = [np.broadcast_to(s.historical_score, len(s.weight)) for s in studies]
-        found: dict[str, Any] = {
+        return {
             "case_weight_method": ("study", [s.method for s in studies]),
             "effective_size": ("study", [s.effective_size for s in studies]),
             "n_trimmed": ("study", [s.n_trimmed for s in studies]),
             "propensity_current": (("study", "current_obs"), np.stack(current)),
             "propensity_historical": ("historical_obs", np.concatenate(historical)),
+            "balance_covariate": names,
+            "difference_before": (("study", "balance_covariate"), table[..., 0]),
+            "difference_after": (("study", "balance_covariate"), table[..., 1]),
         }
-        if names:  # netCDF takes a dimension of length 0 for an unlimited one
-            found["balance_covariate"] = names
-            found["difference_before"] = ("study", "balance_covariate"), table[..., 0]
-            found["difference_after"] = ("study", "balance_covariate"), table[..., 1]
-        return found
 
 
 def differences(

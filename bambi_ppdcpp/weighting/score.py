@@ -42,9 +42,8 @@ class Score:
         except ValueError as error:
             raise ValueError(str(error).replace(f"{OUTCOME} ~ ", "")) from error
         del usage.columns[OUTCOME]
-        outcomes = {plain(use.name) for use in model.columns.values() if use.outcome}
         for use in usage.columns.values():
-            if plain(use.name) in outcomes:
+            if plain(use.name) in outcome_names(model):
                 raise ValueError(
                     f"The score's formula {settings.terms!r} uses {use.name!r}, which is part of "
                     "the outcome. Weights that see the outcome bias the effect, and hide a "
@@ -103,6 +102,10 @@ class Score:
                 "freedom, or leave the term out. The treatment never belongs in the score."
             )
         return eta[0]
+
+
+def outcome_names(model: Usage) -> set[str]:
+    return {plain(use.name) for use in model.columns.values() if use.outcome}
 
 
 def _separating(X: Array, terms: list[str], is_current: Array, count: Array) -> list[str]:

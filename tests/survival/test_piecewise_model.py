@@ -145,6 +145,7 @@ def test_lost_intervals_are_announced(family, message):
         ({"formula": bmb.Formula(FORMULA, "log_hazard ~ x")}, "one formula"),
         ({"formula": "weighted(time, time) ~ x"}, "cannot take the response"),
         ({"formula": "censored(x, status) ~ arm"}, "'x' in the current data.*0 or more"),
+        ({"formula": "censored(time * (x < 0), status) ~ arm"}, "left-censored at a time of 0"),
         ({"formula": "time ~ x + I(1 - x)"}, "'log_hazard'.*collinear"),
         ({"priors": {"Intercept": bmb.Prior("Flat")}}, "no intercept"),
         ({"priors": {"log_hazard": 1.0}}, "must be a bambi.Prior"),
@@ -188,6 +189,7 @@ def assert_the_workflow_runs(model, idata, path):
     assert list(saved["log_hazard_dim"].to_numpy()) == model.family.labels
 
 
+@pytest.mark.slow
 def test_the_workflow_with_direct_draws(tmp_path, interpreted):
     model = model_of(borrow="ppdcpp-pw")
     idata = model.fit(100, inference_method="direct", random_seed=0)

@@ -86,7 +86,7 @@ def test_the_missing_arm_of_a_single_arm_trial_takes_the_weighted_history():
     model = model_of(current=CURRENT[1::2], case_weights="w")
     idata = model.fit(50, inference_method="direct", random_seed=0)
     lines, _ = curves(model, idata)
-    assert "arm = 0, old (60, unweighted)" in lines
+    assert "arm = 0, old (60,\nunweighted)" in lines
     times, mean = lines["arm = 0, fitted, 95% band"]
     each = survival_function(model, idata, np.outer(draws_of(idata, "x"), HISTORY["x"]), times[30])
     assert mean[30] == pytest.approx(np.average(each.mean(axis=0), weights=HISTORY["w"]))

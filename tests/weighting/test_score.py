@@ -148,6 +148,15 @@ def test_balance_from_a_saved_result(tmp_path):
         balance(model_of(None))
 
 
+def test_weights_with_no_covariate_still_show_their_size():
+    model = model_of("w")
+    size = HISTORY["w"].sum() ** 2 / np.sum(HISTORY["w"] ** 2)
+    np.testing.assert_allclose(balance(model), [[np.nan, np.nan, size]])
+    assert "Case weights: historical: column 'w'" in str(model)
+    assert plot_balance(model)[1].get_xlabel() == "Case weight"
+    plt.close("all")
+
+
 def test_imbalance_that_remains_is_a_warning():
     assert "balance" not in summarize(model_of(Propensity("age")))["warnings"].item()
     with pytest.warns(BorrowingWarning, match=r"above 0.1 in age \(-0"):
@@ -211,6 +220,7 @@ def with_value(column, value, rows=(4,)):
         ("w", with_value("w", -1), "'w' in the historical data has 1 .*negative.*labels 4"),
         ("w", with_value("w", np.nan), "missing values .1 in 'w'"),
         ("w", with_value("w", np.inf), "'w'.*infinite"),
+        ("y", HISTORY, "'y', which is part of the outcome"),
         ("stage", HISTORY, "'stage'.*not plain numbers"),
         ("age + stage", HISTORY, "missing from the historical data.*Propensity"),
         (-HISTORY["w"], HISTORY, "'w'.*negative"),
