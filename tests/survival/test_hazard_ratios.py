@@ -20,8 +20,7 @@ def test_many_intervals_and_no_borrowing_give_coxs_fit(no_nuts):
     idata = model.fit(5000, inference_method="direct", random_seed=0)
     cox = PHReg(gbsg["rfstime"], gbsg[terms], gbsg["status"], ties="efron").fit()
     draws = np.column_stack([draws_of(idata, term) for term in terms])
-    # A posterior mean is not a maximum: that of `nodes`, which is skewed, lies 0.1 SD below.
-    assert np.all(np.abs(draws.mean(axis=0) - cox.params) < 0.15 * cox.bse)
+    assert np.all(np.abs(draws.mean(axis=0) - cox.params) < 0.1 * cox.bse)
     np.testing.assert_allclose(draws.std(axis=0), cox.bse, rtol=0.04)
 
 

@@ -92,6 +92,7 @@ def test_the_missing_arm_of_a_single_arm_trial_takes_the_weighted_history():
     assert mean[30] == pytest.approx(np.average(each.mean(axis=0), weights=HISTORY["w"]))
 
 
+@pytest.mark.slow
 def test_a_family_that_only_pymc_has(interpreted):
     model = model_of("arm", "wald", link="log")
     values = {"Intercept": 0.1, "arm": 0.4, "lam": 2.0}

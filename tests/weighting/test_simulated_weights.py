@@ -57,6 +57,7 @@ def test_the_coverage_table(n, m, shift, odds, kish):
         assert found["coverage"] == pytest.approx(expected, abs=3 * error)
 
 
+@pytest.mark.slow
 def test_ppdcpp_discards_another_population_and_borrows_it_once_weighted():
     pooled, plain = (simulated(sicker, {}, rule, None, 1000) for rule in ("pool", "ppdcpp"))
     weighted = simulated(sicker, {}, "ppdcpp", Propensity("severe"), 1000)
