@@ -7,15 +7,15 @@ of drifts, and the power is for an effect of 0.5 with no drift.
 import argparse
 
 import bambi as bmb
-import numpy as np
 import pandas as pd
 
 from bambi_ppdcpp import SAM, Commensurate, MetaAnalytic, Robust, planning
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--trials", type=int, default=4000)
+parser.add_argument("--trials", type=int, default=2000)
 trials = parser.parse_args().trials
 
+DRIFTS = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 1, 1.2]
 REFERENCE = {"priors": "reference"}
 # A mixture needs a proper vague part. This one is worth one control.
 VAGUE = {"Intercept": bmb.Prior("Normal", sigma=1), "treatment": bmb.Prior("Normal", sigma=100)}
@@ -29,7 +29,7 @@ METHODS = {
     "Robust(ppdcpp)": (Robust("ppdcpp", 0.2), PROPER),
     "SAM(pool, 0.5)": (SAM("pool", 0.5), PROPER),
     "MetaAnalytic": (MetaAnalytic(), REFERENCE),
-    "Commensurate(0.2)": (Commensurate(sd=0.2), REFERENCE),
+    "Commensurate": (Commensurate(), REFERENCE),
     "Robust(MetaAnalytic)": (Robust(MetaAnalytic(), 0.2), PROPER),
 }
 
@@ -51,7 +51,7 @@ def p_success(m, scenarios, rule, settings):
 table = {}
 for label, method in METHODS.items():
     for m in (50, 500, 5000):
-        error = p_success(m, {"drift": np.arange(13) / 10}, *method).max().item()
+        error = p_success(m, {"drift": DRIFTS}, *method).max().item()
         power = p_success(m, {"effect": 0.5}, *method).item()
         table[label, f"m = {m}"] = f"{error:.3f} / {power:.2f}"
 print(pd.Series(table).unstack(sort=False).to_string())

@@ -108,19 +108,32 @@ class Sufficient:
     log_sigma: Array  # the weighted sum of log σ, where a known σ was divided out
 
     @classmethod
-    def of(cls, rows: Rows, alpha: Array) -> "Sufficient":
-        """Reduce rows with weights (trials, rows), or (trials, 1) if they all have the same."""
+    def of(cls, rows: Rows, alpha: Array, ones: int = 0) -> "Sufficient":
+        """Reduce rows with weights (trials, rows), or (trials, 1) if they all have the same.
+
+        The design gains `ones` columns of ones.
+        """
         if np.all(alpha == alpha[:, :1]):
-            if "sufficient" not in rows.cache:
-                rows.cache["sufficient"] = cls._reduce(rows, rows.weight)
-            return rows.cache["sufficient"].power(alpha[:, 0])
-        return cls._reduce(rows, alpha * rows.weight)
+            if (key := f"sufficient {ones}") not in rows.cache:
+                rows.cache[key] = cls._reduce(rows, rows.weight, ones)
+            return rows.cache[key].power(alpha[:, 0])
+        return cls._reduce(rows, alpha * rows.weight, ones)
 
     @classmethod
-    def _reduce(cls, rows: Rows, weight: Array) -> "Sufficient":
-        shape = np.broadcast_shapes(rows.X.shape[:-1], rows.y.shape, weight.shape)
-        both = np.empty((*shape, rows.X.shape[-1] + 1))
-        both[..., :-1], both[..., -1] = rows.X, rows.y - rows.offset
+    def with_constants(cls, rows: Rows, alpha: Array, values: Array) -> "Sufficient":
+        """With more columns, which hold `values` in every row. Only `total` makes R square."""
+        own = cls.of(rows, alpha, ones=1)
+        X, one, y = own.R[..., :-2], own.R[..., -2:-1], own.R[..., -1:]
+        return cls(np.concatenate([X, one * values, y], axis=-1), own.count, own.log_sigma)
+
+    @classmethod
+    def _reduce(cls, rows: Rows, weight: Array, ones: int) -> "Sufficient":
+        shape, p = (
+            np.broadcast_shapes(rows.X.shape[:-1], rows.y.shape, weight.shape),
+            rows.X.shape[-1],
+        )
+        both = np.empty((*shape, p + ones + 1))
+        both[..., :p], both[..., p:-1], both[..., -1] = rows.X, 1, rows.y - rows.offset
         if np.any(weight != 1):
             both *= np.sqrt(weight)[..., None]
         count = np.broadcast_to(weight.sum(axis=-1), shape[:-1])
@@ -142,7 +155,7 @@ class Sufficient:
 
     @classmethod
     def total(cls, pieces: Sequence["Sufficient"]) -> "Sufficient":
-        if len(pieces) == 1:
+        if len(pieces) == 1 and pieces[0].R.shape[-2] == pieces[0].R.shape[-1]:
             return pieces[0]
         R = triangle(join([piece.R for piece in pieces]))
         count, log_sigma = np.zeros((2, len(R)))

@@ -17,7 +17,6 @@ from bambi_ppdcpp.arrays.rows import Rows, join, stack
 from bambi_ppdcpp.backend.design import Designer, centre, coefficient_terms, design_key
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.posterior.exact import reduce_gaussian
-from bambi_ppdcpp.posterior.mixture import with_columns
 from bambi_ppdcpp.posterior.spec import Part, Spec
 
 Tensor = Any
@@ -66,12 +65,9 @@ class Likelihood:
         """The same sum at a cost that does not grow with the rows."""
         beta, means = self.coefficients(parent(self.model)), self._centre(parent(self.model))
         if drifts:
-            beta, means = (
-                pt.concatenate([beta, self.variable(DRIFT)]),
-                np.pad(means, (0, len(parts))),
-            )
-            parts = list(map(with_columns, parts, np.eye(len(parts))))
-        data = reduce_gaussian(self.spec, parts)
+            beta = pt.concatenate([beta, self.variable(DRIFT)])
+            means = np.pad(means, (0, len(parts)))
+        data = reduce_gaussian(self.spec, parts, np.eye(len(parts)) if drifts else None)
         R, count = data.R[0], float(data.count[0])
         square = pt.sum(pt.sqr(R[:, -1] - pt.dot(R[:, :-1] - R[:, :1] * means, beta)))
         constant = -count * np.log(2 * np.pi) / 2 - float(data.log_sigma[0])

@@ -79,10 +79,7 @@ class Batch:
 
     @cached_property
     def parts(self) -> list[Part]:
-        parts = list(map(with_columns, self.grid.parts, self.grid.loadings))
-        if self.current is None:
-            return parts
-        return [*parts, with_columns(whole(self.current, False), np.zeros(self.drifts))]
+        return [*self.grid.parts, *([] if self.current is None else [whole(self.current, False)])]
 
     @cached_property
     def prior(self) -> CoefficientPrior:
@@ -131,14 +128,16 @@ class LinearBatch(Batch):
     @cached_property
     def posterior(self) -> GaussianPosterior:
         assert self.spec.shape_prior is not None
-        studies = len(self.grid.parts)
-        pieces = [reduce_gaussian(self.spec, self.parts[:studies]).select(self.owner)]
-        if self.grid.power is not None:
-            pieces[0] = pieces[0].power(self.flat(self.grid.power))
+        spec, grid, rows = self.spec, self.grid, [part.rows for part in self.parts]
+        pieces = [reduce_gaussian(spec, grid.parts, grid.loadings).select(self.owner)]
+        if grid.power is not None:
+            pieces[0] = pieces[0].power(self.flat(grid.power))
         if self.current is not None:
-            pieces.append(reduce_gaussian(self.spec, self.parts[studies:]).select(self.owner))
+            current = reduce_gaussian(spec, self.parts[-1:], np.zeros((1, self.drifts)))
+            pieces.append(current.select(self.owner))
         # Evidences are comparable only if they pin blind directions on the same scale.
-        scale = column_scale(*(part.rows.X for part in self.parts)) / (self.spec.sigma(True) or 1)
+        scale = join([column_scale(*(own.X for own in rows)), np.ones((1, self.drifts))])
+        scale = scale / (spec.sigma(True) or 1)
         data = Sufficient.total(pieces).power(np.ones(len(self.owner)))
         sigma = self.spec.shape_prior.select(self.owner)
         return GaussianPosterior(data, self.prior, sigma, pick(scale, self.owner))
@@ -151,8 +150,9 @@ class LinearBatch(Batch):
         return self.posterior.log_evidence
 
     def sample(self, points: Points) -> Sampled:
-        uniform = self.tiled(points.uniform(len(self.grid), self.prior.size + 1))
-        theta, sigma = self.posterior.place(uniform)
+        uniform = points.uniform(len(self.grid), self.prior.size + 1)
+        normal, levels = self.tiled(special.ndtri(uniform[..., :-1])), self.tiled(uniform[..., -1])
+        theta, sigma = self.posterior.place(normal, levels)
         weights, ones = np.full(sigma.shape, 1 / points.draws), np.ones(len(sigma))
         evidence = self.posterior.log_evidence
         sample = Sample(theta, weights, evidence, 0 * ones, ones, np.nan * ones, ~self.improper)
@@ -172,7 +172,8 @@ class SampledBatch(Batch):
 
     @cached_property
     def target(self) -> Target:
-        spec, parts, owner = self.spec, self.parts, self.owner
+        spec, owner = self.spec, self.owner
+        parts = list(map(with_columns, self.parts, [*self.grid.loadings, np.zeros(self.drifts)]))
         assert spec.family is not None and spec.prior is not None and spec.shape_prior is not None
         if self.grid.power is None:  # the rows are pooled once for all components
             prior = spec.prior + CoefficientPrior.around_zero(np.ones((1, self.drifts)))

@@ -19,10 +19,16 @@ IMPROPER_GAUSSIAN = (
 )
 
 
-def reduce_gaussian(spec: Spec, parts: Sequence[Part]) -> Sufficient:
-    return Sufficient.total(
-        [Sufficient.of(p.rows, p.alpha).divided(spec.sigma(p.historical)) for p in parts]
-    )
+def reduce_gaussian(spec: Spec, parts: Sequence[Part], shifts: Array | None = None) -> Sufficient:
+    """`shifts`, (parts, columns), adds columns to the design that are constant within each part."""
+    pieces = []
+    for number, (rows, alpha, historical) in enumerate(parts):
+        if shifts is None or not shifts.size:
+            piece = Sufficient.of(rows, alpha)
+        else:
+            piece = Sufficient.with_constants(rows, alpha, shifts[number])
+        pieces.append(piece.divided(spec.sigma(historical)))
+    return Sufficient.total(pieces)
 
 
 @dataclass(frozen=True)

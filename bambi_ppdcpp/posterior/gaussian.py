@@ -95,18 +95,18 @@ class GaussianPosterior:
         mean = noise * (self.singular * self.rotated[:, :-1])[:, None] / precision
         return mean, 1 / np.sqrt(precision)
 
-    def place(self, uniform: Array) -> tuple[Array, Array]:
-        """The centred coefficients and σ at points, (trials, draws, p + 1), of the unit cube."""
-        log_sigma = np.zeros((len(self.unit), uniform.shape[1]))
+    def place(self, normal: Array, levels: Array) -> tuple[Array, Array]:
+        """The centred coefficients and σ, from standard normal points and quantiles of σ."""
+        log_sigma, shape = self.grid, (len(self.unit), levels.shape[1])
         if self.grid.shape[1] > 1:
             mass = special.softmax(self.log_mass, axis=-1)
             below = np.cumsum(mass, axis=-1) - mass / 2
-            levels = np.broadcast_to(uniform[..., -1], log_sigma.shape)
-            log_sigma = np.array(list(map(np.interp, levels, below, self.grid)))
+            log_sigma = np.array(
+                list(map(np.interp, np.broadcast_to(levels, shape), below, self.grid))
+            )
         mean, sd = self._given(log_sigma)
-        rotated = mean + sd * special.ndtri(uniform[..., :-1])
-        sigma = np.exp(log_sigma) * self.unit[:, None]
-        return self.prior.loc[:, None] + rotated @ self.basis.mT, sigma
+        sigma = np.broadcast_to(np.exp(log_sigma) * self.unit[:, None], shape)
+        return self.prior.loc[:, None] + (mean + sd * normal) @ self.basis.mT, sigma
 
     def at_likeliest_sigma(self, vector: Array) -> tuple[Array, Array, Array]:
         """The mean and the SD of a linear function of the centred coefficients there, and σ."""
