@@ -6,7 +6,14 @@ Given σ the coefficients integrate out exactly, which leaves one dimension to q
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import Sufficient, sum_squares, times, triangle
+from bambi_ppdcpp.arrays.linear import (
+    LeastSquares,
+    Sufficient,
+    column_scale,
+    sum_squares,
+    times,
+    triangle,
+)
 from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.posterior.priors import CoefficientPrior, ShapePrior, blind_directions
 
@@ -27,7 +34,9 @@ class GaussianPosterior:
         y = y * np.ones((len(prior.scale), 1))
         self.unit = np.ones(len(y))
         if sigma.size:
-            spread = np.abs(data.R[:, -1, -1]) + 1e-8 * np.sqrt(sum_squares(y))
+            # The coordinates are exact only near this σ, so it must not be a rounding error.
+            fit = LeastSquares.of(data, column_scale(data.R[..., :-1]))
+            spread = np.sqrt(np.where(fit.perfect, sum_squares(y), fit.rss))
             self.unit = np.where(spread > 0, spread / np.sqrt(data.count + 1e-300), 1.0)
         unit = self.unit[:, None]
         self._diagonalise(X / unit[..., None], y / unit, scale / unit)
