@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.messages import BorrowingWarning
     from bambi_ppdcpp.model import PowerPriorModel
     from bambi_ppdcpp.planning.plots import plot_operating_characteristics
+    from bambi_ppdcpp.reporting import report
     from bambi_ppdcpp.weighting import Propensity
 
 __all__ = [
@@ -69,6 +70,7 @@ __all__ = [
     "plot_sensitivity",
     "plot_studies",
     "plot_survival",
+    "report",
     "sensitivity",
     "summarize",
 ]
@@ -100,6 +102,7 @@ _HOMES = {
     "BorrowingWarning": "messages",
     "PowerPriorModel": "model",
     "plot_operating_characteristics": "planning.plots",
+    "report": "reporting",
     "Propensity": "weighting",
 }
 

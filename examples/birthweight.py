@@ -1,15 +1,19 @@
-"""Borrow the Kentucky clinic of the OPT trial for the New York clinic. Saves borrowing.png."""
+"""Borrow the Kentucky clinic of the OPT trial for the New York clinic.
+
+Saves borrowing.png and report.html.
+"""
 
 import pandas as pd
 from opt_trial import FORMULA, clinic
 
-from bambi_ppdcpp import PowerPriorModel, plot_borrowing, summarize
+from bambi_ppdcpp import PowerPriorModel, plot_borrowing, report, summarize
 
 current, historical = clinic("NY"), clinic("KY")
 
-table, results = {}, {}
+table, models, results = {}, {}, {}
 for label, borrow in {"none": "none", "global": "ppdcpp", "pointwise": "ppdcpp-pw"}.items():
     model = PowerPriorModel(FORMULA, current, {"Kentucky": historical}, borrow, priors="reference")
+    models[label] = model
     results[label] = model.fit(inference_method="exact", draws=25_000, random_seed=1)
     borrowed = summarize(results[label]).loc["Kentucky"]
     effect = results[label]["posterior"]["Group"]
@@ -26,4 +30,6 @@ print(f"OPT trial, {FORMULA}: {len(current)} births in New York, {len(historical
 print(pd.DataFrame.from_dict(table, orient="index").to_string())
 
 plot_borrowing(results["pointwise"], "Age").figure.savefig("borrowing.png", dpi=130)
-print("Saved the pointwise weights to borrowing.png.")
+title = "Periodontal treatment and birth weight"
+report(models["global"], "Group", results["global"], title=title, path="report.html")
+print("Saved the pointwise weights to borrowing.png, and the global analysis to report.html.")

@@ -36,7 +36,7 @@ def test_public_names_are_the_promised_ones():
         *("PPDCPP", "CPP", "ElasticPP", "TestThenPool", "EmpiricalBayes", "Normalized"),
         *("summarize", "sensitivity", "from_summary", "datasets", "planning", "__version__"),
         *("plot_borrowing", "plot_calibration", "plot_sensitivity", "plot_studies"),
-        "plot_operating_characteristics",
+        *("plot_operating_characteristics", "report"),
         *("MetaAnalytic", "Commensurate", "Robust", "SAM"),
         *("PiecewiseExponential", "Propensity", "balance", "plot_balance", "plot_survival"),
     }

@@ -19,7 +19,7 @@ from bambi_ppdcpp.posterior.spec import Part, Spec, whole
 from bambi_ppdcpp.posterior.summaries import Draws
 from bambi_ppdcpp.posterior.target import Target
 
-DRAWS = 2048
+DRAWS, FEWER_DRAWS, MANY_SOURCES = 2**14, 2**11, 12
 GROUPS = 64  # more patients than this are averaged in groups of like prognosis
 # Steps from the likeliest level, in standard errors: fine near it, and then by ratios.
 STEPS = np.sinh(np.linspace(-9, 9, 721))
@@ -136,7 +136,8 @@ class Levels:
         """
         target, mode = self.fit.target, self.fit.theta[0]
         shared = np.r_[: self.columns, target.prior.size : target.size]
-        uniform = Points(0, DRAWS).uniform(1, len(shared) + 2)[0]
+        draws = DRAWS if len(self.parts) < MANY_SOURCES else FEWER_DRAWS
+        uniform = Points(0, draws).uniform(1, len(shared) + 2)[0]
         normal, stretch = special.ndtri(uniform[:, 1:]), self._stretch(uniform[:, 0])
         size = np.sqrt(np.diag(self.information))
         correlation = np.linalg.inv(self.information / np.outer(size, size))

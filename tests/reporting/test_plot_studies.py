@@ -67,6 +67,7 @@ def test_a_pooled_prior_and_its_posterior_are_the_conjugate_ones():
     assert found["Current controls, posterior"] == pytest.approx(posterior, abs=0.004)
 
 
+@pytest.mark.slow
 def test_a_mixture_shows_its_informative_part_and_the_whole():
     found = forest(responders(Robust(MetaAnalytic(), 0.2)))
     alone = forest(responders(MetaAnalytic()))["Prior"]
@@ -151,6 +152,7 @@ def test_a_single_arm_has_no_current_controls_and_keeps_its_case_weights():
     assert found["historical"][0] == pytest.approx(np.average(past["y"], weights=weights), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_200_studies_are_all_drawn_on_one_page():
     events = np.random.default_rng(5).binomial(50, 0.25, 200)
     ax = plot_studies(responders(0.01, [(r, 50) for r in events]))

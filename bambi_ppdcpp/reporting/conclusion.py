@@ -1,0 +1,142 @@
+"""Part 1: the conclusion, for a reader who may stop there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bambi_ppdcpp.diagnostics.summary import summarize
+from bambi_ppdcpp.reporting.findings import Findings, Result, borrows
+from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
+from bambi_ppdcpp.reporting.scale import Scale
+from bambi_ppdcpp.reporting.words import amount, brief, capital, fixed, joined, probability
+
+HAZARD_RATIO = Scale("hazard ratio", "", ratio=True)
+# A warning that only some studies have names this many of them.
+NAMED = 5
+
+
+def conclusion(found: Findings, later: Sequence[str], raised: Sequence[str]) -> list[Block]:
+    """`later` sums up the later parts, and `raised` holds the warnings that they gave."""
+    blocks: list[Block] = [Text(_headline(found), "lead"), _table(found)]
+    if found.scale.caveat:
+        blocks.append(Text(found.scale.caveat))
+    blocks.append(Items([text for text in (_comparison(found), _gain(found), *later) if text]))
+    warnings = list(dict.fromkeys([*_saved_warnings(found), *raised]))
+    if not warnings:
+        return [*blocks, Text("The analysis gave no warnings.")]
+    return [*blocks, Text("Warnings", "heading"), Items(warnings, "warnings")]
+
+
+def _headline(found: Findings) -> str:
+    scale, decision, result = found.scale, found.decision, found.borrowed
+    centre, interval = scale.shown(result.effect)
+    opening = "With borrowing," if borrows(found.analysis) else "Nothing was borrowed, and"
+    text = f"{opening} the {scale.name} {scale.subject} is {centre} ({found.interval} {interval})."
+    if result.log_hazard_ratio is not None:
+        text += " That is a hazard ratio of {} ({}).".format(
+            *HAZARD_RATIO.shown(result.log_hazard_ratio)
+        )
+    chance = probability(decision.prob(result.effect), decision.threshold)
+    verdict = "meets" if decision.met(result.effect) else "does not meet"
+    return (
+        f"{text} The probability that {found.claim} is {_spoken(chance)}, which {verdict} the "
+        f"criterion of {brief(decision.threshold, 6)}."
+    )
+
+
+def _spoken(chance: str) -> str:
+    return chance.replace(">", "more than").replace("<", "less than")
+
+
+def _table(found: Findings) -> Table:
+    scale, decision = found.scale, found.decision
+    results = {"With borrowing": found.borrowed} if borrows(found.analysis) else {}
+    if isinstance(found.unborrowed, Result):
+        results["Without borrowing"] = found.unborrowed
+    rows = []
+    for label, result in results.items():
+        chance = probability(decision.prob(result.effect), decision.threshold)
+        row = [label, *scale.shown(result.effect), chance]
+        row.append("met" if decision.met(result.effect) else "not met")
+        if result.log_hazard_ratio is not None:
+            row.append("{} ({})".format(*HAZARD_RATIO.shown(result.log_hazard_ratio)))
+        rows.append(row)
+    side = ">" if decision.direction == "greater" else "<"
+    header = ["", "Estimate", found.interval, f"Pr({side} {scale.setting(decision.ref_val)})"]
+    header += ["Criterion", "Hazard ratio"][: len(rows[0]) - len(header)]
+    return Table(capital(f"{scale.name} {scale.subject}"), header, rows)
+
+
+def _comparison(found: Findings) -> str:
+    if isinstance(found.unborrowed, str):
+        return f"There is no result without borrowing: {found.unborrowed}."
+    if not borrows(found.analysis):
+        return ""
+    centre, interval = found.scale.shown(found.unborrowed.effect)
+    own, plain = (found.decision.met(r.effect) for r in (found.borrowed, found.unborrowed))
+    verdict = {
+        (True, True): "The criterion is met either way.",
+        (False, False): "The criterion is not met either way.",
+        (True, False): "The criterion is then not met, so the conclusion rests on the history.",
+        (False, True): "The criterion is then met, so borrowing overturns the conclusion.",
+    }[own, plain]
+    return f"Without borrowing, the {found.scale.name} is {centre} ({interval}). {verdict}"
+
+
+def _gain(found: Findings) -> str:
+    if not borrows(found.analysis):
+        return ""
+    text = _borrowed(found)
+    if isinstance(found.unborrowed, str):
+        return text
+    size = found.analysis.inputs.current.count.sum()
+    gained = size * ((found.unborrowed.effect.sd / found.borrowed.effect.sd).item() ** 2 - 1)
+    if not np.isfinite(gained):
+        return text
+    return (
+        f"{text} Judged by the precision of the effect, the trial of {amount(size)} "
+        f"{'gained' if gained >= 0 else 'lost'} about {fixed(abs(gained), 0)} {found.units}."
+    )
+
+
+def _borrowed(found: Findings) -> str:
+    analysis, inputs = found.analysis, found.analysis.inputs
+    borrowed, text = sum(analysis.n_borrowed.values()), "The history holds "
+    if any("case_weight" in rows.extra for rows in inputs.studies.values()):
+        unweighted = sum(
+            rows.with_extra(case_weight=np.ones(1)).count.sum() for rows in inputs.studies.values()
+        )
+        text += (
+            f"{amount(unweighted)} {found.units}, or {amount(inputs.m.item())} after case weights."
+        )
+    else:
+        text += f"{amount(inputs.m.item())} {found.units}."
+    if np.isnan(borrowed):
+        return text
+    if not analysis.borrowing.equivalent:
+        return f"{text} The equivalent of {amount(borrowed)} were borrowed."
+    kind = found.units if inputs.comparable.all() or found.units != "patients" else "controls"
+    return f"{text} They were worth {amount(borrowed)} current {kind}."
+
+
+def _saved_warnings(found: Findings) -> list[str]:
+    """Those of `summarize`, once each."""
+    by_study = summarize(found.borrowing)["warnings"]
+    owners: dict[str, list[str]] = {}
+    for study, lines in by_study.items():
+        for line in filter(None, lines.splitlines()):
+            owners.setdefault(line, []).append(study)
+    warnings = []
+    for line, studies in owners.items():
+        clear = len(studies) == len(by_study) or any(repr(name) in line for name in studies)
+        rest = [f"{len(studies) - NAMED} more"] * (len(studies) > NAMED)
+        warnings.append(
+            line if clear else f"{line} (This concerns {joined(studies[:NAMED] + rest)}.)"
+        )
+    if found.analysis.spec.name == "piecewise_exponential":  # which the group does not keep
+        asked, used = found.model.family.settings.cuts, found.model.family.cuts
+        if lost := [f"{cut:g}" for cut in (() if asked is None else asked) if cut not in used]:
+            warnings.append(f"The cuts at {joined(lost)} left no event between, and were dropped.")
+    if found.analysis.aligned.repairs:
+        warnings.append("The data were repaired. Part 2 lists each change.")
+    return warnings

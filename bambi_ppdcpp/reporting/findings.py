@@ -1,0 +1,191 @@
+"""The effect with and without borrowing, and the decision that it is held against."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.backend.quiet import quiet_pymc
+from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
+from bambi_ppdcpp.backend.sampling import group
+from bambi_ppdcpp.borrowing.method import MANY_ROWS, History
+from bambi_ppdcpp.diagnostics.sensitivity import DRAWS
+from bambi_ppdcpp.messages import warn
+from bambi_ppdcpp.posterior.engine import Posterior, has_failed
+from bambi_ppdcpp.posterior.exact import ExactPosterior
+from bambi_ppdcpp.posterior.mixture import without_history
+from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
+from bambi_ppdcpp.reporting.scale import Scale, scale_of
+from bambi_ppdcpp.reporting.words import brief
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The arguments of `sensitivity`."""
+
+    ref_val: float
+    direction: str
+    threshold: float
+    ci_prob: float
+
+    def prob(self, found: Estimate) -> float:
+        return found.above.item() if self.direction == "greater" else 1 - found.above.item()
+
+    def met(self, found: Estimate) -> bool:
+        return self.prob(found) >= self.threshold
+
+
+@dataclass(frozen=True)
+class Result:
+    effect: Estimate
+    log_hazard_ratio: Estimate | None = None  # where the effect is a time ratio that implies one
+
+
+@dataclass(frozen=True)
+class Findings:
+    model: Any
+    analysis: Analysis
+    borrowing: xr.Dataset
+    idata: Any
+    var_name: str
+    scale: Scale
+    decision: Decision
+    side_from_data: bool
+    borrowed: Result
+    draws: Array | None  # of the effect, by chain and draw; None if it is in closed form
+    unborrowed: Result | str  # or why there is none
+    seed: int
+    progressbar: bool
+
+    @classmethod
+    def of(
+        cls, model: Any, var_name: str, idata: Any, decision: Decision, seed: int, progressbar: bool
+    ) -> "Findings":
+        analysis: Analysis = model.analysis
+        _check_name(analysis, var_name)
+        closed = idata is None and isinstance(analysis.posterior, ExactPosterior)
+        idata = _fit(model, seed, progressbar) if idata is None else idata
+        posterior = group(idata, "posterior")
+        values = labelled_draws(posterior)
+        var_name = find_scalar(var_name, values)
+        scale = scale_of(analysis, var_name)
+        reader = _Reader(analysis, var_name, scale, decision)
+        borrowed = reader.of_arrays(analysis.posterior) if closed else reader.of_draws(values)
+        from_data = decision.direction == "auto"
+        if from_data:
+            side = "greater" if borrowed.effect.above.item() >= 0.5 else "less"
+            decision = replace(decision, direction=side)
+        unborrowed = _unborrowed(reader, seed) if borrows(analysis) else borrowed
+        draws = None if closed else values[var_name].reshape(posterior.sizes["chain"], -1)
+        known = model, analysis, model.borrowing, idata, var_name, scale, decision, from_data
+        return cls(*known, borrowed, draws, unborrowed, seed, progressbar)
+
+    @property
+    def claim(self) -> str:
+        side = "above" if self.decision.direction == "greater" else "below"
+        return f"the {self.scale.name} is {side} {self.scale.setting(self.decision.ref_val)}"
+
+    @property
+    def interval(self) -> str:
+        return f"{brief(100 * self.decision.ci_prob, 6)}% credible interval"
+
+    @property
+    def units(self) -> str:
+        """What the package counts, in the plural."""
+        inputs = self.analysis.inputs
+        if "units" in inputs.current.extra and not inputs.deaths.any():
+            return "units of exposure"
+        grouped = any(use.grouping for use in self.analysis.design.usage.columns.values())
+        return "observations" if grouped or "weight" in inputs.current.extra else "patients"
+
+
+def is_direct(analysis: Analysis) -> bool:
+    """Whether a fit needs no MCMC."""
+    return analysis.posterior is not None and not has_failed(analysis.posterior).any()
+
+
+def borrows(analysis: Analysis) -> bool:
+    return any(part.weight.any() for part in analysis.mixture[0].parts)
+
+
+def _check_name(analysis: Analysis, var_name: str) -> None:
+    """Before any sampling. A parameter of the prior, such as τ, has no value without borrowing."""
+    term = var_name.partition("[")[0]
+    if analysis.spec.on_arrays or term in (name.partition("[")[0] for name in analysis.names):
+        if analysis.spec.one_predictor:
+            find_scalar(var_name, analysis.names)
+    elif not {var_name, term} & set(analysis.nuts.model.new_backend().model.named_vars):
+        find_scalar(var_name, analysis.names)
+
+
+def _fit(model: Any, seed: int, progressbar: bool) -> Any:
+    inputs = model.analysis.inputs
+    if is_direct(model.analysis):
+        large = len(inputs.current) + sum(map(len, inputs.studies.values())) > MANY_ROWS / 10
+        return model.fit(1000 if large else 5000, inference_method="direct", random_seed=seed)
+    with quiet_pymc():
+        settings = {"progressbar": progressbar, "compute_convergence_checks": False}
+        return model.fit(chains=4, cores=1, random_seed=seed, **settings)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    analysis: Analysis
+    var_name: str
+    scale: Scale
+    decision: Decision
+
+    def of_arrays(self, posterior: Posterior | None) -> Result:
+        assert posterior is not None
+        names, decision = list(self.analysis.names), self.decision
+        if isinstance(posterior, ExactPosterior):
+            column = names.index(self.var_name)
+            return Result(posterior.estimate(column, decision.ref_val, decision.ci_prob))
+        values = dict(zip(names, posterior.draws.values[0].T, strict=False))
+        return self.of_draws(values, posterior.draws.weights[0])
+
+    def of_draws(self, values: Mapping[str, Array], weights: Array | None = None) -> Result:
+        effect = values[self.var_name]
+        share = np.full(len(effect), 1 / len(effect)) if weights is None else weights
+
+        def estimate(draws: Array, ref_val: float) -> Estimate:
+            return weighted_estimate(draws[None], share[None], ref_val, self.decision.ci_prob)
+
+        shape = self._hazard_shape(values)
+        hazard = None if shape is None else estimate(-shape * effect, 0)
+        return Result(estimate(effect, self.decision.ref_val), hazard)
+
+    def _hazard_shape(self, values: Mapping[str, Array]) -> Array | float | None:
+        """The Weibull shape k, in log hazard ratio = −k · log time ratio."""
+        spec, names = self.analysis.spec, self.analysis.names
+        if self.scale.name != "time ratio" or spec.name not in ("exponential", "weibull"):
+            return None
+        if spec.name == "exponential":
+            return 1.0
+        if spec.shape_prior is None:  # it may have a formula, and then hazards are not proportional
+            return values.get("alpha") if len(self.analysis.inputs.terms) == 1 else None
+        if spec.shape_prior.size:
+            return values[names[-1]]
+        return spec.shape_prior.natural(np.zeros((1, 0))).item()
+
+
+def _unborrowed(reader: _Reader, seed: int) -> Result | str:
+    analysis = reader.analysis
+    if analysis.inputs.single_arm:
+        return "the trial has no control arm of its own"
+    if analysis.spec.on_arrays:
+        posterior = History(analysis.inputs, seed=seed, draws=DRAWS).unborrowed
+        reasons = [reason for reason, failed in posterior.failures.items() if failed.any()]
+        return reasons[0].partition(". ")[0] if reasons else reader.of_arrays(posterior)
+    nuts = replace(analysis.nuts, progressbar=False)
+    draws, complaints = nuts.refit(without_history(analysis.mixture[0].parts), seed, 2000)
+    for text in complaints:
+        warn(f"The fit without borrowing {text}")
+    values = labelled_draws(draws)
+    if reader.var_name not in values:
+        return f"{reader.var_name} is part of the borrowing itself"
+    return reader.of_draws(values)

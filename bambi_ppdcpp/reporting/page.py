@@ -1,0 +1,85 @@
+"""What a page is made of, and the page itself. All text is plain, and the template escapes it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from os import PathLike
+from pathlib import Path
+
+import jinja2
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    role: str = "plain"  # or "lead", "note", "omitted" or "heading"
+    kind = "text"
+
+
+@dataclass(frozen=True)
+class Items:
+    items: Sequence[str]
+    role: str = "plain"  # or "warnings" or "references"
+    kind = "items"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first cell of a row names it. With no header, the others are text and not numbers."""
+
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    kind = "table"
+
+
+@dataclass(frozen=True)
+class Figure:
+    caption: str
+    source: str  # a data URI
+    kind = "figure"
+
+
+Block = Text | Items | Table | Figure
+
+
+def omitted(reason: str) -> Text:
+    return Text(f"Left out: {reason}", "omitted")
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html")
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `report` returns. A notebook shows it, and `html` or `str` gives the whole page."""
+
+    title: str
+    subtitle: str
+    parts: dict[str, list[Block]]
+
+    @property
+    def html(self) -> str:
+        return _template().render(page=self, standalone=True)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the page to a file, in UTF-8."""
+        Path(path).expanduser().write_text(self.html, encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        return _template().render(page=self, standalone=False)
+
+    def __str__(self) -> str:
+        return self.html
+
+    def __repr__(self) -> str:
+        return f"<Report {self.title!r}: see .html and .save(path)>"

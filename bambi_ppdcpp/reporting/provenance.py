@@ -1,0 +1,122 @@
+"""Part 7: the sampler's diagnostics, the seeds and the versions."""
+
+import platform
+from importlib import metadata
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.backend.results import labelled_draws
+from bambi_ppdcpp.backend.sampling import group
+from bambi_ppdcpp.backend.versions import get_group
+from bambi_ppdcpp.messages import warn
+from bambi_ppdcpp.reporting.findings import Findings
+from bambi_ppdcpp.reporting.page import Block, Table
+from bambi_ppdcpp.reporting.words import amount, fixed, joined, number, percent
+from bambi_ppdcpp.version import __version__
+
+PACKAGES = ("bambi", "pymc", "pytensor", "arviz", "formulae", "numpy", "scipy", "pandas")
+HIGHEST_R_HAT, LOWEST_ESS = 1.01, 400
+Lines = list[list[str]]
+
+
+def provenance(found: Findings) -> list[Block]:
+    posterior = group(found.idata, "posterior")
+    versions = [f"{name} {metadata.version(name)}" for name in PACKAGES]
+    software = [
+        ["bambi-ppdcpp", __version__],
+        ["Python", platform.python_version()],
+        ["Libraries", ", ".join(versions)],
+    ]
+    if (fitted := group(found.idata, "borrowing").attrs["package_version"]) != __version__:
+        software.insert(1, ["bambi-ppdcpp, for the fit", fitted])
+    return [
+        Table("Computation", [], _computation(found, posterior)),
+        Table("Random seeds", [], _seeds(found, posterior)),
+        Table("Versions", [], software),
+    ]
+
+
+def _computation(found: Findings, posterior: xr.Dataset) -> Lines:
+    if found.draws is None:
+        return [["Posterior", "In closed form, so the estimates have no Monte Carlo error"]]
+    chains, draws = found.draws.shape
+    stats = get_group(found.idata, "sample_stats")
+    if posterior.attrs.get("inference_method") in ("direct", "exact"):
+        lines, size = _independent(posterior, chains * draws), float(chains * draws)
+    elif stats is None:
+        warn(
+            "The fit is an approximation, or has lost its sampler's statistics, so it is unchecked."
+        )
+        lines, size = (
+            [["Posterior", f"{amount(chains * draws)} draws, with no diagnostics"]],
+            np.nan,
+        )
+    else:
+        lines, size = _markov(found, posterior, stats), _ess(found.draws)
+    if np.isnan(size):
+        return lines
+    chance = found.decision.prob(found.borrowed.effect)
+    threshold = found.decision.threshold
+    if abs(chance - threshold) < 2 * np.sqrt(threshold * (1 - threshold) / size):
+        warn(
+            "The posterior probability is within two Monte Carlo errors of the criterion, so "
+            "another seed could change the decision. Fit with more draws."
+        )
+    mean = number(found.borrowed.effect.sd.item() / np.sqrt(size), 2)
+    error = f"{mean} in the posterior mean of {found.var_name}"
+    if 0 < chance < 1:
+        error += f", and {number(np.sqrt(chance * (1 - chance) / size), 1)} in the probability"
+    return [*lines, ["Monte Carlo error", error]]
+
+
+def _independent(posterior: xr.Dataset, count: int) -> Lines:
+    lines = [["Posterior", f"{amount(count)} independent draws, with no Markov chain"]]
+    if np.isfinite(k := posterior.attrs.get("pareto_k", np.nan)):
+        efficiency = percent(posterior.attrs["importance_efficiency"])
+        text = f"Passed its diagnostic: efficiency {efficiency}, Pareto shape {fixed(k, 2)}"
+        lines.append(["Importance sampling", text])
+    return lines
+
+
+def _markov(found: Findings, posterior: xr.Dataset, stats: xr.Dataset) -> Lines:
+    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    series = [own.reshape(chains, -1) for own in labelled_draws(posterior).values() if np.ptp(own)]
+    with np.errstate(all="ignore"):
+        r_hat = np.nan
+        if chains > 1:
+            r_hat = max(array_stats.rhat(own, chain_axis=0, draw_axis=1).item() for own in series)
+    bulk = min(map(_ess, series))
+    diverged = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    problems = [f"{diverged} divergent transitions"] * (diverged > 0)
+    problems += [f"an R-hat of {r_hat:.3f}"] * bool(r_hat > HIGHEST_R_HAT)
+    problems += [f"an effective sample of only {bulk:.0f}"] * bool(bulk < LOWEST_ESS)
+    problems += ["one chain, and so no R-hat"] * (chains == 1)
+    if problems:
+        warn(f"The sampler's results may be unreliable: it had {joined(problems)}.")
+    sampler = "NUTS" if "diverging" in stats else "MCMC"
+    lines = [
+        ["Posterior", f"{sampler}, {chains} × {amount(draws)} draws"],
+        ["Divergent transitions", str(diverged)],
+        ["Largest R-hat", fixed(r_hat, 3)],
+        ["Smallest bulk effective sample", fixed(bulk, 0)],
+    ]
+    if len(found.analysis.mixture) > 1:
+        lines[0][1] += ", mixed from the fits with and without the history"
+    return lines
+
+
+def _ess(draws: Array) -> float:
+    with np.errstate(all="ignore"):
+        return float(array_stats.ess(draws, chain_axis=0, draw_axis=1))
+
+
+def _seeds(found: Findings, posterior: xr.Dataset) -> Lines:
+    lines = []
+    if found.draws is not None:
+        lines.append(["The fit", posterior.attrs.get("random_seed", "None was recorded")])
+    if own := sorted({int(seed) for seed in found.borrowing["random_seed"].to_numpy()} - {-1}):
+        lines.append(["The borrowing rule", ", ".join(map(str, own))])
+    return [*lines, ["This report's own draws and trials", str(found.seed)]]

@@ -1,0 +1,122 @@
+"""Part 5: the tipping point."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import ticker
+
+from bambi_ppdcpp.borrowing.meta_analytic import MetaAnalytic
+from bambi_ppdcpp.diagnostics.plots import plot_sensitivity
+from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
+from bambi_ppdcpp.messages import warn
+from bambi_ppdcpp.reporting.figures import figure
+from bambi_ppdcpp.reporting.findings import Findings, is_direct
+from bambi_ppdcpp.reporting.page import Block, Text, omitted
+from bambi_ppdcpp.reporting.scale import link_units
+from bambi_ppdcpp.reporting.words import brief, capital
+
+
+def tipping(found: Findings, weights: Any, drift: Any) -> tuple[list[Block], str]:
+    """The part, and its sentence for the conclusion."""
+    analysis = found.analysis
+    if weights is None and drift is None:
+        if not is_direct(analysis):
+            argument = "drift" if analysis.inputs.single_arm else "weights"
+            reason = f"it would take many NUTS fits. Give `{argument}` to `report` to run them."
+            return [omitted(reason)], ""
+        if analysis.inputs.single_arm:
+            drift = _biases(found)
+    try:
+        curve = sensitivity(
+            found.model,
+            found.var_name,
+            found.idata,
+            weights=weights,
+            drift=drift,
+            progressbar=found.progressbar,
+            random_seed=found.seed,
+            **asdict(found.decision),
+        )
+    except ValueError as error:
+        if weights is not None or (drift is not None and not analysis.inputs.single_arm):
+            raise
+        return [omitted(f"the effect cannot be followed along the whole path. {error}")], ""
+    dim = "weight" if drift is None else "drift"
+    met = curve["decision"].sel({dim: curve[f"chosen_{dim}"]}).item()
+    name, explanation = _dial(found, dim)
+    sentence = _sentence(found, curve, dim, name, met)
+    if analysis.mixture[0].power is not None:
+        explanation += " The weight is held fixed here, where the analysis averaged over it."
+    elif met != found.decision.met(found.borrowed.effect):
+        warn(
+            "The fit and the sensitivity analysis fall on different sides of the criterion, so "
+            "the decision is within Monte Carlo error. Fit with more draws."
+        )
+    plot = figure(f"The {found.scale.name} against the {name}.", lambda ax: _draw(found, curve, ax))
+    return [Text(f"{sentence} {explanation}"), plot], sentence
+
+
+def _biases(found: Findings) -> Any:
+    """Far enough each way to carry the interval across the reference value."""
+    effect = found.borrowed.effect
+    reach = abs(effect.mean.item() - found.decision.ref_val) + 4 * effect.sd.item()
+    return float(f"{reach / 8:.2g}") * np.arange(-8, 9)
+
+
+def _dial(found: Findings, dim: str) -> tuple[str, str]:
+    """What is varied, and what its values mean."""
+    mixture = found.analysis.mixture
+    if dim == "drift":
+        meaning = "A hidden bias is the amount by which the history lies above like patients today"
+        return "hidden bias", f"{meaning}, {link_units(found.analysis)}."
+    if not found.analysis.borrowing.equivalent:
+        return "weight on the history", "A weight of 0 ignores the history, and 1 pools it."
+    if len(mixture) > 1:
+        return "weight of the vague part", "A weight of 1 ignores the history."
+    name = "τ" if isinstance(found.analysis.method, MetaAnalytic) else "the drift's SD"
+    name = f"value of {name}" if mixture[0].dial is None else f"scale of the prior on {name}"
+    return name, "At 0 the history is pooled, and larger values borrow less."
+
+
+def _sentence(found: Findings, curve: xr.Dataset, dim: str, name: str, met: bool) -> str:
+    point, chosen, values = curve["tipping_point"].item(), curve[f"chosen_{dim}"].item(), curve[dim]
+    if np.isnan(point):
+        span = f"from {brief(values[0].item())} to {brief(values[-1].item())}"
+        verdict = "met at every" if met else "not met at any"
+        return f"There is no tipping point: the criterion is {verdict} {name} {span}."
+    if dim == "drift":
+        return (
+            f"The criterion would {'no longer ' * met}be met if the history lay "
+            f"{brief(abs(point), 2)} {'above' if point > 0 else 'below'} like patients today, "
+            f"{link_units(found.analysis)}. That hidden bias is the tipping point."
+        )
+    digits = 2 if abs(point - chosen) > 0.2 * abs(chosen) else 3
+    return (
+        f"The criterion would {'no longer ' * met}be met if the {name} "
+        f"{'rose' if point > chosen else 'fell'} from {brief(chosen)} to {brief(point, digits)}, "
+        "which is the tipping point."
+    )
+
+
+def _draw(found: Findings, curve: xr.Dataset, ax: Any) -> None:
+    scale = found.scale
+    shown = curve.copy()
+    for name in ("mean", "lower", "upper"):
+        shown[name] = curve[name].copy(data=scale.value(curve[name].to_numpy()))
+    shown.attrs = curve.attrs | {"ref_val": scale.value(curve.attrs["ref_val"]).item()}
+    shown.attrs["var_name"] = found.var_name if scale.column is None else capital(scale.name)
+    plot_sensitivity(shown, ax=ax)
+    ax.get_legend().get_texts()[0].set_text("estimate")
+    if scale.ratio:
+        _log_axis(ax)
+
+
+def _log_axis(ax: Any) -> None:
+    """With plain numbers, at a density that suits the range."""
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    steps = (1,) if high > 300 * low else (1, 2, 5)
+    locator = ticker.LogLocator(subs=steps) if high > 8 * low else ticker.MaxNLocator(6)
+    ax.yaxis.set(major_locator=locator, major_formatter="{x:g}", minor_locator=ticker.NullLocator())
