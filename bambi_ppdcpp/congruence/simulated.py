@@ -26,7 +26,7 @@ def _runs(fit: Fit, rows: Rows, progressbar: bool) -> Iterator[tuple[int, Array]
     trials, draws = max(len(fit.weights), len(rows.y)), fit.weights.shape[-1]
     runs = np.array_split(np.arange(draws), RUNS)
     for number, run in enumerate(progress(runs, "p_CM", progressbar)):
-        for part in blocks(len(run), trials * len(rows), least=4):
+        for part in blocks(len(run), trials * len(rows), least=4 if trials == 1 else 32):
             yield number, run[part]
 
 
