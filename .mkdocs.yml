@@ -6,13 +6,15 @@ theme:
   features: [content.code.copy, navigation.footer]
 nav:
   - Getting started: index.md
-  - Choosing a rule: rules.md
+  - Ways to borrow: rules.md
   - The method: method.md
   - Outcomes and models: models.md
   - Time to event: survival.md
   - External controls: external.md
+  - Time to event: survival.md
+  - External controls: external.md
   - Preparing data: data.md
-  - Diagnostics: diagnostics.md
+  - Diagnostics and the report: diagnostics.md
   - Planning a trial: planning.md
   - A worked study: study.md
   - Validation: validation.md

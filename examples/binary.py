@@ -20,7 +20,7 @@ model = PowerPriorModel(
     max_borrowed="current",
 )
 print(model)
-idata = model.fit(random_seed=1, progressbar=False)
+idata = model.fit(inference_method="direct", random_seed=1)
 print(az.summary(idata))
 curve = sensitivity(model, "rx")
 print(curve.attrs["conclusion"])

@@ -1,7 +1,7 @@
 """Every rule on the same data, with a forest plot. Saves rules.png.
 
 The New York clinic of the OPT trial borrows Kentucky's controls. All rules use Bambi's default
-priors, since the normalised power prior needs proper ones.
+priors, since the normalised power prior and the mixtures need proper ones.
 """
 
 import matplotlib.pyplot as plt
@@ -19,6 +19,10 @@ RULES = {
     "Elastic": pp.ElasticPP(MARGIN),
     "CPP": pp.CPP(MARGIN),
     "Normalised": pp.Normalized(),
+    "Meta-analytic": pp.MetaAnalytic(),
+    "Commensurate, SD 50 g": pp.Commensurate(sd=50),
+    "Self-adapting": pp.SAM("pool", MARGIN),
+    "Robust PPD-CPP": pp.Robust("ppdcpp"),
     "PPD-CPP, obs": "ppdcpp-thm-obs",
     "PPD-CPP, pointwise": "ppdcpp-pw",
     "PPD-CPP, lik": "ppdcpp",
@@ -29,14 +33,14 @@ current, controls = clinic("NY"), clinic("KY").query("Group == 'C'")
 rows = {}
 for label, rule in RULES.items():
     model = pp.PowerPriorModel(FORMULA, current, controls, rule)
-    effect = model.fit(random_seed=1, progressbar=False)["posterior"]["Group"].to_numpy()
+    effect = model.fit(inference_method="direct", random_seed=1)["posterior"]["Group"].to_numpy()
     lower, upper = np.quantile(effect, [0.025, 0.975])
     weight = pp.summarize(model)["alpha"].item()
     rows[label] = {"alpha": weight, "mean": effect.mean(), "lower": lower, "upper": upper}
 table = pd.DataFrame.from_dict(rows, orient="index")
 print(table.round(2).to_string())
 
-figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+figure, ax = plt.subplots(figsize=(7, 5), layout="constrained")
 labels = [f"{label} (α = {weight:.2f})" for label, weight in table["alpha"].items()]
 reach = [table["mean"] - table["lower"], table["upper"] - table["mean"]]
 ax.errorbar(table["mean"], labels, xerr=reach, fmt="o", color="#0072B2")

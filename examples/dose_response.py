@@ -25,4 +25,4 @@ model = PowerPriorModel(
     family="poisson",
 )
 print(model)
-print(az.summary(model.fit(random_seed=1, progressbar=False)))
+print(az.summary(model.fit(inference_method="direct", random_seed=1)))

@@ -319,3 +319,35 @@ def test_one_binomial_row_on_each_side():
 def test_what_cannot_be_right_is_refused(formula, message):
     with pytest.raises(ValueError, match=message):
         quiet(formula, *normal_pair(), "pool", extra_namespace={"np": np})
+
+
+def test_a_bambi_that_moves_its_hooks_or_its_intercept_is_noticed(monkeypatch):
+    model = quiet("y ~ x", *normal_pair(), 0.5)
+    with monkeypatch.context() as patch:
+        patch.delattr(bmb.families.univariate.Weibull, "transform_backend_kwargs")
+        with pytest.raises(RuntimeError, match="would be wrong"):
+            model.build()
+    backend = model.new_backend()
+    backend.model.free_RVs.remove(backend.model["Intercept"])
+    monkeypatch.setattr(model, "new_backend", lambda: backend)
+    with pytest.raises(RuntimeError, match="would be wrong"):
+        model.build()
+
+
+def test_a_joint_group_prior_is_refused_only_for_groups_that_it_cannot_reach():
+    current, historical = normal_pair()
+    current["site"], historical["site"] = np.resize([*"abc"], 40), np.resize([*"bcd"], 30)
+    prior = bmb.Prior("ZeroSumNormal", sigma=bmb.Prior("HalfNormal", sigma=1))
+    settings = {"priors": {"1|site": prior}, "noncentered": False}
+    with pytest.raises(ValueError, match="ZeroSumNormal.*'site'.*'d'.*drop those rows"):
+        quiet("y ~ x + (1|site)", current, historical, WEIGHTS, **settings)
+    shared = historical.replace({"d": "a"})
+    model = quiet("y ~ x + (1|site)", current, shared, WEIGHTS, **settings)
+
+    def expected(values):
+        effect = shared["site"].map(dict(zip("abc", values["1|site"], strict=True)))
+        return stats.norm.logpdf(
+            shared["y"], line(values, current, shared) + effect, values["sigma"]
+        )
+
+    check(model, expected)

@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from bambi.backend.utils import get_distribution_from_likelihood, get_linkinv
-from bambi.families.univariate import BinomialBaseFamily
+from bambi.families.univariate import BinomialBaseFamily, Cumulative, Weibull
 from pytensor.graph.replace import graph_replace
 
 from bambi_ppdcpp.arrays.rows import Rows, join, stack
@@ -182,3 +182,26 @@ def make_distribution(model: bmb.Model, arguments: Mapping[str, Tensor]) -> Tens
     if all(bound is None for bound in bounds.values()):
         return distribution
     return pm.Truncated.dist(distribution, **bounds)
+
+
+def check_assumptions(model: bmb.Model, backend: Any) -> None:
+    """What `Likelihood` takes for granted of Bambi. A change in either would be silent."""
+    hooks = hasattr(Weibull, "transform_backend_kwargs") and hasattr(
+        Cumulative, "transform_backend_eta"
+    )
+    free, centred = {variable.name for variable in backend.model.free_RVs}, True
+    for name, component in regressions(model).items():
+        if (means := centre(model, component)).any():
+            # Bambi takes the intercept of a result back from the centre with this matrix.
+            built = backend.distributional_components[name]
+            X = getattr(built, "design_matrix_without_intercept", None)
+            centred &= (
+                label(component.intercept_term) in free
+                and X is not None
+                and np.allclose(X.mean(axis=0), means[1:])
+            )
+    if not (hooks and centred):
+        raise RuntimeError(
+            f"Bambi {bmb.__version__} builds its model in a way that bambi-ppdcpp does not know, "
+            "so the history's term would be wrong. Install the Bambi that it declares."
+        )

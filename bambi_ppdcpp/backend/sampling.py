@@ -15,7 +15,7 @@ from bambi_ppdcpp.backend.base import CurrentModel
 from bambi_ppdcpp.backend.design import Designer
 from bambi_ppdcpp.backend.dials import check_names
 from bambi_ppdcpp.backend.draws import DrawEvaluator
-from bambi_ppdcpp.backend.likelihood import Likelihood
+from bambi_ppdcpp.backend.likelihood import Likelihood, check_assumptions
 from bambi_ppdcpp.backend.outcome import choose_outcome
 from bambi_ppdcpp.backend.potential import add_rows, pin_blind_directions
 from bambi_ppdcpp.backend.quiet import quiet_pymc
@@ -43,6 +43,7 @@ class Nuts:
         """Bambi's PyMC model with one grid's prior, and perhaps without the current rows."""
         check_names(self.model, grid)
         backend = self.model.new_backend()
+        check_assumptions(self.model, backend)
         if not with_current:
             backend.model.observed_RVs.clear()
         settings: dict[str, Any] = {"studies": self.studies, "current": self.current}
