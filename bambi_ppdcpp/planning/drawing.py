@@ -49,7 +49,13 @@ class TrialSource:
         if is_random(scenario):
             # A stream of their own leaves the outcomes' random numbers as in other scenarios.
             scenarios = realise(scenario, rng.spawn(1)[0], trials)
-            batch = self._one_by_one(rng, [{**own, **look} for own in scenarios])
+            try:
+                batch = self._one_by_one(rng, [{**own, **look} for own in scenarios])
+            except ValueError as error:
+                raise ValueError(
+                    f"{error} If a scenario's distribution gave that value, use one that stays in "
+                    "range, such as scipy.stats.truncnorm."
+                ) from error
         elif self.batched:
             current, studies = self._call(rng, trials, {**scenario, **look})
             batch = self._batch(

@@ -22,7 +22,11 @@ NUTS_FAILED = "NUTS did not sample well."
 
 def conformed(design: Design, current: pd.DataFrame) -> pd.DataFrame:
     """With the design's levels declared, in their order, before any that it has never seen."""
-    return conform(design.usage, design.current, current, CURRENT, any_level=True)
+    frame = conform(design.usage, design.current, current, CURRENT, any_level=True)
+    for name, column in design.current.items():
+        if column.dtype == "category" and frame[name].dtype != column.dtype:
+            frame[name] = frame[name].cat.as_ordered()  # or Bambi would sort the levels
+    return frame
 
 
 def lost_coefficients(

@@ -126,9 +126,9 @@ def moments(points: Array, mass: Array) -> tuple[Array, Array]:
 
 
 def quantiles(points: Array, mass: Array, levels: tuple[float, ...]) -> list[Array]:
-    """Quantiles of each row of `mass`, from a quintic through the six nearest points."""
+    """Quantiles of each row of `mass`, from a polynomial through the ten nearest points."""
     rows, running, found = np.arange(len(mass))[:, None], np.cumsum(mass, axis=1), []
-    near = np.arange(-5, 7)
+    near = np.arange(-7, 9)
     # The distribution function is the running sum, with Euler and Maclaurin's corrections.
     correction = np.array([191 / 120960, -211 / 15120, 7843 / 120960, -1 / 2])
     correction = np.r_[correction, -correction[-2::-1]]
@@ -137,11 +137,11 @@ def quantiles(points: Array, mass: Array, levels: tuple[float, ...]) -> list[Arr
         cell = np.argmax(running - mass / 2 > level, axis=1) - 1
         places = np.clip(cell[:, None] + near, 0, len(points) - 1)
         windows = np.lib.stride_tricks.sliding_window_view(mass[rows, places], 7, axis=1)
-        quintic = through @ (running[rows, places[:, 3:-3]] + windows @ correction - level).T
-        slope = np.polynomial.polynomial.polyder(quintic)
+        curve = through @ (running[rows, places[:, 3:-3]] + windows @ correction - level).T
+        slope = np.polynomial.polynomial.polyder(curve)
         at = np.full(len(mass), 0.5)
         for _ in range(6):
-            miss, rise = (np.polynomial.polynomial.polyval(at, c, False) for c in (quintic, slope))
+            miss, rise = (np.polynomial.polynomial.polyval(at, c, False) for c in (curve, slope))
             at = np.clip(at - miss / rise, -1, 2)
         found.append(points[cell] + at * (points[1] - points[0]))
     return found
