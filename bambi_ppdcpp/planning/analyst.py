@@ -10,11 +10,12 @@ from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.method import History, Method
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.planning.batches import Batch
-from bambi_ppdcpp.planning.coding import Group, Template, distinct, shared
+from bambi_ppdcpp.planning.coding import Group, Template, shared
 from bambi_ppdcpp.planning.fallback import by_nuts, conformed, lost_coefficients, own_names
 from bambi_ppdcpp.planning.findings import Findings, Question, summarise_weights
 from bambi_ppdcpp.planning.measures import DRAWS, ENOUGH, measure, resolve_tail
 from bambi_ppdcpp.planning.naming import Names, NotEstimable
+from bambi_ppdcpp.planning.repeats import distinct
 from bambi_ppdcpp.planning.workers import Parcel
 from bambi_ppdcpp.posterior.engine import Posterior, array_posterior
 

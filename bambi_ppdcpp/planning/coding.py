@@ -9,12 +9,13 @@ import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, join
 from bambi_ppdcpp.congruence.inputs import Inputs
-from bambi_ppdcpp.data.checks import current_space
+from bambi_ppdcpp.data.checks import check_outcome, current_space
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.messages import describe_study
 from bambi_ppdcpp.planning.batches import Batch, Stack
 from bambi_ppdcpp.planning.naming import Names
+from bambi_ppdcpp.planning.single_arm import with_pooled_priors
 from bambi_ppdcpp.posterior.spec import Spec
 from bambi_ppdcpp.weighting import CaseWeights
 from bambi_ppdcpp.weighting.cases import patients
@@ -47,6 +48,7 @@ class Template:
     summarised: frozenset[str]
     case_weights: CaseWeights
     dropna: bool
+    pooled: tuple[slice, ...]  # the columns whose default prior rests on the history too
     # For a stateful formula: the design of the one trial whose state this is, if others may match.
     only_for: Array | None = None
 
@@ -79,13 +81,13 @@ class Template:
 
     def code(self, batch: Batch) -> tuple[list[Rows], dict[str, Array]]:
         """The current rows and each study's, padded to the longest trial; and any failures."""
-        current = _by_trial(self.design.code(batch.current.frame, CURRENT), batch.current)
+        current = _by_trial(self._rows(batch.current.frame, CURRENT), batch.current)
         if self.only_for is not None and not (
             current.X.shape == self.only_for.shape and np.allclose(current.X, self.only_for)
         ):
             raise ValueError("The predictors are not those that gave the formula its state.")
         studies = dict(self.fixed) or {
-            name: _by_trial(self.design.code(stack.frame, describe_study(name)), stack)
+            name: _by_trial(self._rows(stack.frame, describe_study(name)), stack)
             for name, stack in batch.studies.items()
         }
         failures = {EMPTY: np.any(batch.lengths == 0, axis=1)}
@@ -97,14 +99,21 @@ class Template:
             studies |= {k: studies[k].with_extra(case_weight=v) for k, v in weights.items()}
         return [current, *studies.values()], failures
 
+    def _rows(self, frame: pd.DataFrame, label: str) -> Rows:
+        """Columns of finite numbers are already as the design wants them, which saves copies."""
+        for name, like in self.design.current.items():
+            if name not in frame or not (_is_numbers(like) and _is_numbers(frame[name])):
+                return self.design.code(frame, label)
+        check_outcome(self.design.usage, frame, label)
+        return self.design.rows(frame, label)
+
     def groups(
         self, trials: Array, sources: list[Rows], studies: list[str]
     ) -> Iterator[Group | tuple[Array, str]]:
         """Split trials of one shape by what they can estimate. Some may fail, with a reason."""
-        current, everywhere = sources[0], np.ones(len(trials), dtype=bool)
-        usable = everywhere
+        usable = np.ones(len(trials), dtype=bool)
         if self.spec.linear and not (self.spec.exact and self.spec.known_sigma):
-            usable = everywhere & (np.ptp(current.y, axis=-1) > 0)
+            usable &= np.ptp(sources[0].y, axis=-1) > 0
             yield trials[~usable], CONSTANT
         X = self.estimating(sources)
         full = usable & (current_space(X).rank == X.shape[-1])
@@ -131,10 +140,9 @@ class Template:
         return self._with_level(X)
 
     def _with_level(self, X: Array) -> Array:
-        implicit = self.spec.implicit_intercept or not X.shape[-1]
-        return (
-            np.concatenate([np.ones((*X.shape[:-1], int(implicit))), X], axis=-1) if implicit else X
-        )
+        if X.shape[-1] and not self.spec.implicit_intercept:
+            return X
+        return np.concatenate([np.ones((*X.shape[:-1], 1)), X], axis=-1)
 
     def estimable(self, X: Array) -> Names:
         """For one trial's `estimating` design, the columns that its own model would keep."""
@@ -160,7 +168,7 @@ class Template:
     def inputs(
         self, sources: list[Rows], studies: list[str], kept: tuple[int, ...] | None = None
     ) -> Inputs:
-        spec, terms = self.spec, self.design.terms
+        spec, terms = with_pooled_priors(self.spec, sources, self.pooled), self.design.terms
         if kept is not None:
             sources = [replace(rows, X=rows.X[..., list(kept)]) for rows in sources]
             spec, terms = _keep_columns(spec, kept), {"X": tuple(terms["X"][c] for c in kept)}
@@ -174,6 +182,10 @@ class Template:
             None,
             self.design.single_arm,
         )
+
+
+def _is_numbers(column: pd.Series) -> bool:
+    return column.dtype in (np.float64, np.int64) and bool(np.isfinite(column.to_numpy()).all())
 
 
 def _keep_columns(spec: Spec, kept: tuple[int, ...]) -> Spec:
@@ -199,22 +211,3 @@ def _by_trial(rows: Rows, stack: Stack) -> Rows:
 
 def shared(values: Array) -> Array:
     return values[:1].copy() if np.all(values == values[:1]) else values
-
-
-def distinct(sources: list[Rows], trials: int, ordered_history: bool) -> tuple[Array, Array]:
-    """The first of each set of trials that hold the same rows, and the set of each trial."""
-    key: Array = np.zeros(trials, dtype=np.uint64)
-    for number, rows in enumerate(sources):
-        columns = [rows.y, rows.offset, rows.size, *rows.extra.values(), *rows.X.transpose(2, 0, 1)]
-        if number and ordered_history:
-            columns.append(np.arange(len(rows))[None])
-        row_key = np.full((1, len(rows)), number, dtype=np.uint64)
-        for column in sorted(columns, key=len):
-            row_key = _hash(row_key * np.uint64(31) + _hash(column))
-        key = key + row_key.sum(axis=-1)
-    _, first, index = np.unique(key, return_index=True, return_inverse=True)
-    return first, index
-
-
-def _hash(values: Array) -> Array:
-    return pd.util.hash_array(values.ravel()).reshape(values.shape)

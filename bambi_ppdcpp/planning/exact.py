@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import stats
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.families.binomial import Binomial
 from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.planning.batches import share_of
 from bambi_ppdcpp.planning.findings import Findings
@@ -37,9 +36,11 @@ def obstacle(plan: Plan) -> str:
         return "scenarios without distributions"
     if not all(map(is_built_in, plan.analyst.methods)):
         return "built-in rules"
-    if not (template.batched and isinstance(template.spec.family, Binomial)):
+    if not (template.batched and template.spec.family and template.spec.family.highest_mean == 1):
         return "a Bernoulli or binomial regression that runs on arrays"
-    if not (template.design.stateless and reads_as_drawn(template, PATIENTS, "y")):
+    if not (
+        template.design.stateless and reads_as_drawn(template.design.code(PATIENTS), PATIENTS, "y")
+    ):
         return "a formula that takes `y` and `treatment` as they are"
     if template.refits_weights:
         return "case weights that are the same in every trial"

@@ -5,7 +5,7 @@ the SD of a drift. Those priors are integrated afresh, on nodes fine enough for 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,12 +15,9 @@ from scipy.interpolate import CubicSpline
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.method import Borrowing
-from bambi_ppdcpp.planning.arms import Arms
-from bambi_ppdcpp.posterior.densities import Density
+from bambi_ppdcpp.planning.drifts import FLOOR, Blur, gauss_cells
+from bambi_ppdcpp.planning.two_arms import Arms
 from bambi_ppdcpp.posterior.mixture import Grid
-
-FLOOR = -2000.0  # of a log-density, below its peak
-HERMITE = special.roots_hermitenorm(20)
 
 
 @dataclass(frozen=True)
@@ -37,20 +34,17 @@ class Summary:
     @classmethod
     def of(cls, borrowing: Borrowing, count: int) -> "Summary":
         grids, ones = borrowing.mixture, np.ones(count)
-        totals = [
-            [
-                [ones * np.sum(p.weight * v, axis=-1) for v in (p.rows.y, p.rows.size - p.rows.y)]
-                for p in grid.parts
-            ]
-            for grid in grids
-        ]
+        totals = np.zeros((count, len(grids), len(grids[0].parts), 2))
+        for number, grid in enumerate(grids):
+            for study, part in enumerate(grid.parts):
+                counts = np.stack([part.rows.y, part.rows.size - part.rows.y], axis=-1)
+                totals[:, number, study] = np.sum(part.weight[..., None] * counts, axis=1)
         log_share = np.column_stack([ones * grid.log_share[:, 0] for grid in grids])
         failure = np.full(count, "", dtype=object)
         for reason, failed in reversed(list(borrowing.failures.items())):
             failure[np.broadcast_to(failed, count)] = reason
         alphas = [ones[:, None] * part.alpha for part in grids[0].parts]
-        by_decision = np.moveaxis(np.array(totals), -1, 0)
-        return cls(grids, by_decision, log_share, alphas, failure, borrowing.equivalent)
+        return cls(grids, totals, log_share, alphas, failure, borrowing.equivalent)
 
     @classmethod
     def join(cls, pieces: Sequence["Summary"]) -> "Summary":
@@ -73,6 +67,7 @@ class HistoryTerm:
     arms: Arms
     summary: Summary
     index: Array  # each outcome's decision
+    _memo: dict[object, Array] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, arms: Arms, outcomes: int) -> "HistoryTerm":
@@ -85,6 +80,12 @@ class HistoryTerm:
     def borrowed(self) -> float:
         """The most observations that any component holds."""
         return float(self.summary.totals.sum(axis=(2, 3)).max())
+
+    @property
+    def felt(self) -> float:
+        """The same where a free drift leaves only a small part of the mass so sharp."""
+        free = any(grid.dial and grid.drift_sd is not None for grid in self.summary.grids)
+        return self.borrowed / 4 if free else self.borrowed
 
     @cached_property
     def levels(self) -> Array:
@@ -105,11 +106,8 @@ class HistoryTerm:
         ]
         reach = max(self.arms.reach, 8 * max(drifts, default=0), 50) + abs(centre)
         scale = np.ptp(levels) / 2 + 25 * step
-        t = (
-            step
-            / scale
-            * np.arange(-(end := np.ceil(np.arcsinh(reach / scale) * scale / step)), end + 1)
-        )
+        end = np.ceil(np.arcsinh(reach / scale) * scale / step)
+        t = np.arange(-end, end + 1) * step / scale
         return centre + scale * np.sinh(t), step * np.cosh(t)
 
     @cached_property
@@ -129,24 +127,19 @@ class HistoryTerm:
         edges = low + fine * 3.0 ** np.arange(np.log((high - low) / fine) / np.log(3))
         if grid.power is not None:
             edges = np.r_[edges, high * (1 - 4.0 ** -np.arange(1, 7))]
-        return _gauss_cells(density, np.unique(np.r_[edges, own[::2], high]))
+        return gauss_cells(density, np.unique(np.r_[edges, own[::2], high]))
 
     def _heights(self, grid: Grid, totals: Array, at: Array) -> tuple[Array, Array]:
-        """Each component's weighted log term, (decisions, components, points); and its power."""
+        """Each component's weighted log term, (decisions, components, points); and its value."""
         values, log_mass = self._nodes(grid)
         line = self._line[0]
         if grid.drift_sd is None:
             events, others = totals.sum(axis=1).T
-            on_line, found = (
-                values[:, None] * self.arms.log_likelihood(events, others, points)[:, None]
-                for points in (line, at)
-            )
+            on_line = values[:, None] * self.arms.log_likelihood(events, others, line)[:, None]
+            found = values[:, None] * self.arms.log_likelihood(events, others, at)[:, None]
         else:
             on_line = self._drifted(grid, totals)
-            found, values = (
-                CubicSpline(line, on_line, axis=-1)(np.clip(at, line[0], line[-1])),
-                1 + 0 * values,
-            )
+            found = CubicSpline(line, on_line, axis=-1)(np.clip(at, line[0], line[-1]))
         if grid.normalised:
             log_constant = special.logsumexp(on_line + self._log_prior_mass, axis=-1)
             if grid.power is None:
@@ -162,15 +155,11 @@ class HistoryTerm:
             studies = np.maximum(studies - studies.max(axis=-1, keepdims=True), FLOOR)
             spline, found = CubicSpline(self._line[0], studies, axis=-1), []
             for sd in self._nodes(grid)[0]:
-                blur = _Blur(*self._line, sd)
+                blur = Blur(*self._line, sd)
                 joint = blur(studies, spline).sum(axis=1)
                 found.append(blur(joint) if grid.current_drifts else joint)
             self._memo[key] = np.stack(found, axis=1)
         return self._memo[key]
-
-    @cached_property
-    def _memo(self) -> dict[object, Array]:
-        return {}
 
     def at(self, a: Array, outcomes: Array) -> tuple[Array, Array | None]:
         """The term, (outcomes, points); and the same with each component times its power."""
@@ -180,50 +169,12 @@ class HistoryTerm:
             totals, own = np.unique(
                 self.summary.totals[decisions, number], axis=0, return_inverse=True
             )
-            heights, power = self._heights(grid, totals, a)
+            heights, values = self._heights(grid, totals, a)
             share = self.summary.log_share[decisions, number, None]
             plain.append(special.logsumexp(heights, axis=1)[own.ravel()] + share)
             if grid.power is not None:
-                powered.append(special.logsumexp(heights, 1, power[:, None])[own.ravel()] + share)
+                powered.append(special.logsumexp(heights, 1, values[:, None])[own.ravel()] + share)
         height = np.logaddexp.reduce(plain)
         peak = height.max(axis=-1, keepdims=True)
         term = np.exp(height - peak) * (height - peak > -200)
         return term[index], np.exp(powered[0] - peak)[index] if powered else None
-
-
-def _gauss_cells(density: Density, edges: Array) -> tuple[Array, Array]:
-    """Gauss–Legendre nodes in each cell that holds any mass, scaled to that cell's exact mass."""
-    nodes, weights = special.roots_legendre(4)
-    mass = np.diff(density.cdf(edges[None])[0])
-    start, width = edges[:-1][mass > 1e-13, None], np.diff(edges)[mass > 1e-13, None]
-    values = start + width * (nodes + 1) / 2
-    log_pdf = density.log_pdf_of_log(values.reshape(1, -1)).reshape(values.shape) - np.log(values)
-    within = special.log_softmax(np.maximum(log_pdf, -1e100) + np.log(weights), axis=-1)
-    return values.ravel(), (within + np.log(mass[mass > 1e-13, None])).ravel()
-
-
-class _Blur:
-    """Convolves log-functions on a line with Normal(0, sd²)."""
-
-    def __init__(self, points: Array, widths: Array, sd: float):
-        self.points, self.sd, self.resolved = points, sd, widths < sd
-        z = (points[self.resolved] - points[:, None]) / sd
-        self.kernel = (
-            np.exp(-np.minimum(z**2, 800) / 2) * widths[:, None] / (sd * np.sqrt(2 * np.pi))
-        )
-
-    def __call__(self, heights: Array, spline: CubicSpline | None = None) -> Array:
-        peak, found = heights.max(axis=-1, keepdims=True), np.empty_like(heights)
-        heights = np.maximum(heights, peak + FLOOR)
-        sums = np.exp(np.maximum(heights - peak, -300)) @ self.kernel
-        found[..., self.resolved] = np.log(sums) + peak
-        # Where the kernel is narrower than the line's step, the function is smooth across it.
-        if not self.resolved.all():
-            spline = spline or CubicSpline(self.points, heights, axis=-1)
-            nodes, weights = HERMITE
-            at = self.points[~self.resolved, None] + self.sd * nodes
-            values = spline(np.clip(at, self.points[0], self.points[-1]))
-            top = values.max(axis=-1)
-            mean = np.exp(values - top[..., None]) @ (weights / weights.sum())
-            found[..., ~self.resolved] = np.log(mean) + top
-        return found

@@ -34,17 +34,22 @@ class Lattice:
     def step(self) -> float:
         return float(self.a[1] - self.a[0])
 
-    def over_b(self, values: Array | float = 1.0) -> Array:
+    def _over_b(self, values: Array | float) -> Array:
         """The integral over b of prior · treated · values, (outcomes, a)."""
         return (self.treated @ (self.prior * values).T)[self.count]
 
     @cached_property
+    def rest(self) -> Array:
+        """What multiplies `control` in the marginal density of a."""
+        return self._over_b(1.0)
+
+    @cached_property
     def total(self) -> Array:
-        return np.einsum("oa,oa->o", self.control, self.over_b())
+        return np.einsum("oa,oa->o", self.control, self.rest)
 
     def expect(self, values: Array) -> Array:
         """Each outcome's posterior mean of a function with shape (a, b)."""
-        return np.einsum("oa,oa->o", self.control, self.over_b(values)) / self.total
+        return np.einsum("oa,oa->o", self.control, self._over_b(values)) / self.total
 
     def faults(self) -> tuple[Array, Array]:
         """The outcomes for which the lattice is too small, and those for which it is too coarse."""
@@ -76,7 +81,7 @@ class Lattice:
         """The posterior of u·a + v·b, for u and v among −1, 0 and 1: points and their masses."""
         if v == 0:
             order = slice(None, None, u)
-            return u * self.a[order], (self.control * self.over_b() / self.total[:, None])[:, order]
+            return u * self.a[order], (self.control * self.rest / self.total[:, None])[:, order]
         rows = np.arange(len(self.a))[:, None]
         places = u * rows + v * np.arange(len(self.b))
         places -= places.min()
@@ -91,8 +96,8 @@ class Lattice:
             start, end = places[:, band].min(), places[:, band].max() + 1
             sheared = np.zeros((len(self.a), end - start))
             sheared[rows, places[:, band] - start] = self.prior[:, band] * likelihood[band]
-            mass[own, start:end] = self.control[own] @ sheared
-        return points, mass / self.total[:, None]
+            mass[own, start:end] = self.control[own] / self.total[own, None] @ sheared
+        return points, mass
 
 
 def _share_below(limit: Array, points: Array) -> Array:
@@ -134,7 +139,8 @@ def quantiles(points: Array, mass: Array, levels: tuple[float, ...]) -> list[Arr
     correction = np.r_[correction, -correction[-2::-1]]
     through = np.linalg.inv(np.vander(near[3:-3], increasing=True))
     for level in levels:
-        cell = np.argmax(running - mass / 2 > level, axis=1) - 1
+        cell = np.argmax(running > level, axis=1)
+        cell -= running[rows[:, 0], cell] - mass[rows[:, 0], cell] / 2 > level
         places = np.clip(cell[:, None] + near, 0, len(points) - 1)
         windows = np.lib.stride_tricks.sliding_window_view(mass[rows, places], 7, axis=1)
         curve = through @ (running[rows, places[:, 3:-3]] + windows @ correction - level).T

@@ -10,11 +10,11 @@ from bambi_ppdcpp.borrowing.method import History, Method
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.planning.analyst import Analyst
-from bambi_ppdcpp.planning.arms import Arms
 from bambi_ppdcpp.planning.findings import Findings, Question, summarise_weights
 from bambi_ppdcpp.planning.history_term import HistoryTerm, Summary
 from bambi_ppdcpp.planning.measures import DRAWS
 from bambi_ppdcpp.planning.quadrature import Outcomes, integrate
+from bambi_ppdcpp.planning.two_arms import Arms
 
 # The engine decides a close call from this many draws beyond the threshold.
 ENOUGH = 1000

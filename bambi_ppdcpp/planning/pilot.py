@@ -1,33 +1,32 @@
 """The run's one model, made from a few trials, and the checks of the settings against it."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.method import History, Method
 from bambi_ppdcpp.borrowing.resolve import resolve
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.uses import Usage
-from bambi_ppdcpp.design import Design, read_formula
+from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.planning.batches import Batch, Stack, concatenate
-from bambi_ppdcpp.planning.coding import Template
+from bambi_ppdcpp.planning.coding import Group, Template
 from bambi_ppdcpp.planning.drawing import TrialSource
 from bambi_ppdcpp.planning.ready import Ready, Scenario
 from bambi_ppdcpp.planning.recipe import Recipe
+from bambi_ppdcpp.planning.single_arm import pooled_columns
 from bambi_ppdcpp.planning.stages import Protocol
 
 if TYPE_CHECKING:
     from bambi_ppdcpp.sources import TwoSourceModel
 
-TRIALS, ROWS = 20, 10_000  # at most, in the model
+TRIALS, ROWS = 20, 4000  # at most, in the model
 # At most, in the search for levels. A trial with a level that it missed gets its own model.
 SEARCHED, SEARCHED_ROWS = 500, 500_000
-MOST_ARMS = 10
+FEW = 10  # values of a column, or kinds of row
 
 
 @dataclass(frozen=True)
@@ -46,21 +45,10 @@ class Pilot:
         rng = np.random.default_rng([seed, 2**31])
         rows = max(1, source.draw(rng, 1, grid[0])[0].current.lengths[0])
         batch = source.draw(rng, int(np.clip(ROWS // rows, 1, TRIALS)), grid[0])[0]
-        given = recipe.arguments
-        usage = read_formula(
-            recipe.formula,
-            given.get("family", "gaussian"),
-            given.get("categorical"),
-            given["extra_namespace"],
-        )
-        if not isinstance(source.generator, Ready) and (
-            factors := _factors(usage, batch.current.frame)
-        ):
-            each = max(1, min(n_trials, SEARCHED // len(grid), SEARCHED_ROWS // rows // len(grid)))
-            more = concatenate([batch, *(source.draw(rng, each, scenario)[0] for scenario in grid)])
-            first = [~more.current.frame[name].duplicated().to_numpy() for name in factors]
-            showing = more.current.owner[np.any(first, axis=0)]
-            batch = more.take(np.union1d(np.arange(batch.trials), showing))
+        if not isinstance(source.generator, Ready):
+            each = max(1, min(n_trials, min(SEARCHED, SEARCHED_ROWS // rows) // len(grid)))
+            more = (source.draw(rng, each, scenario)[0] for scenario in grid)
+            batch = _with_every_level(recipe.usage, batch, more)
 
         try:
             model = recipe.sources(batch.current.frame, batch.trial(0)[1])
@@ -92,6 +80,7 @@ class Pilot:
             inputs.summarised,
             model.case_weights,
             model.dropna,
+            pooled_columns(inputs),
             inputs.current.X if self.same_predictors else None,
         )
 
@@ -101,7 +90,7 @@ class Pilot:
         family, rows = self.model.inputs.spec.family, self.model.inputs.current
         if family is None or not family.discrete:
             return False
-        return len(np.unique(np.c_[rows.X[0], rows.offset[0]], axis=0)) <= MOST_ARMS
+        return len(np.unique(np.c_[rows.X[0], rows.offset[0]], axis=0)) <= FEW
 
     def methods(self, rules: Sequence[Any]) -> list[Method]:
         return [resolve(rule, self.model.aligned.studies) for rule in rules]
@@ -112,10 +101,8 @@ class Pilot:
             return
         errors: dict[int, ValueError] = {}
         left = dict(enumerate(methods))
-        for _, model in _own_models(self.recipe, self.batch):
-            history = History(
-                replace(model.inputs, sampler=None), self.recipe.max_borrowed, draws=256
-            )
+        for inputs in self._single_trials():
+            history = History(inputs, self.recipe.max_borrowed, draws=256)
             for number, method in list(left.items()):
                 try:
                     history.run(method)
@@ -127,66 +114,39 @@ class Pilot:
         if errors:
             raise errors[min(left)]
 
+    def _single_trials(self) -> Iterator[Inputs]:
+        """First the model's own first trial, which costs no further model."""
+        inputs, template = self.model.inputs, self.template
+        current = inputs.current.take(np.arange(min(self.batch.lengths[0, 0], len(inputs.current))))
+        if template.batched:
+            sources = [current, *inputs.studies.values()]
+            groups = template.groups(np.zeros(1, dtype=int), sources, list(inputs.studies))
+            yield from (group.inputs for group in groups if isinstance(group, Group))
+        for _, model in _own_models(self.recipe, self.batch):
+            yield replace(model.inputs, sampler=None)
+
     def check_names(self, protocol: Protocol) -> None:
         if self.model.inputs.spec.on_arrays:
             for name in (*protocol.parameters, *(c.var_name for c in protocol.criteria)):
                 if isinstance(name, str):
                     self.template.names.column(name)
 
-    def arms(self, protocol: Protocol) -> tuple[str, ...]:
-        """The columns of few values behind the named coefficients, or that the history lacks."""
-        inputs, frame = self.model.inputs, self.batch.current.frame
-        if (
-            "censoring" in inputs.current.extra
-            or np.any(inputs.current.size > 1)
-            or inputs.deaths.any()
-        ):
-            raise ValueError(
-                "A look at censored times or at totals is not a share of the rows. Give the "
-                "generator an argument `look=1`, and return what is known at that fraction."
-            )
-        read: dict[str, Array] = defaultdict(lambda: np.full((1, 2), 0.5))
-        for name in (*protocol.parameters, *(c.var_name for c in protocol.criteria)):
-            with np.errstate(all="ignore"):
-                read[name] if isinstance(name, str) else name(read)
-        named = {
-            own
-            for name in read
-            for own in self.design.names
-            if own.partition("[")[0] == name.partition("[")[0]
-        }
-        terms = {
-            t
-            for t, own in zip(self.design.terms["X"], self.design.names, strict=True)
-            if own in named
-        }
-        parts = [
-            part
-            for term in self.design.regressions[0].common
-            if term.name in terms
-            for part in term.parts
-        ]
-        columns = {
-            name for part in parts for name in (part.call.basis if part.call else [part.name])
-        }
-        aligned = self.model.aligned
-        for name in self.design.current:
-            if self.design.usage.columns[name].predictor and all(
-                s.frame[name].nunique() == 1 for s in aligned.studies.values()
-            ):
-                columns.add(name)
-        found = (aligned.current.found[name] for name in sorted(columns))
-        return tuple(str(name) for name in found if frame[name].nunique() <= MOST_ARMS)
 
-
-def _factors(usage: Usage, frame: pd.DataFrame) -> list[str]:
-    uses = [use for use in usage.columns.values() if use.name in frame and not use.group_only]
-    return [
-        use.name
-        for use in uses
-        if use.factor or use.name in usage.categorical or frame[use.name].dtype.kind not in "biuf"
-        if frame[use.name].nunique() < len(frame) / 2
-    ]
+def _with_every_level(usage: Usage, batch: Batch, more: Iterable[Batch]) -> Batch:
+    """Add the first trial that shows each level of a factor. With no factor, draw no more."""
+    frame, factors = batch.current.frame, []
+    for name, use in usage.columns.items():
+        if name not in frame or use.group_only:
+            continue
+        labels = use.factor or name in usage.categorical or frame[name].dtype.kind not in "biuf"
+        if labels and frame[name].nunique() < len(frame) / 2:
+            factors.append(name)
+    if not factors:
+        return batch
+    searched = concatenate([batch, *more])
+    first = [~searched.current.frame[name].duplicated().to_numpy() for name in factors]
+    showing = searched.current.owner[np.any(first, axis=0)]
+    return searched.take(np.union1d(np.arange(batch.trials), showing))
 
 
 def _own_models(recipe: Recipe, batch: Batch) -> Iterator[tuple[int, "TwoSourceModel"]]:

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.planning.arms import Arms
 from bambi_ppdcpp.planning.findings import Findings, Question
 from bambi_ppdcpp.planning.history_term import HistoryTerm
 from bambi_ppdcpp.planning.lattice import Lattice, moments, quantiles
 from bambi_ppdcpp.planning.measures import holds
 from bambi_ppdcpp.planning.success import Success
+from bambi_ppdcpp.planning.two_arms import Arms
 
 MOST_CELLS = 2_000_000  # of a lattice
 MOST_HELD = 4_000_000  # outcomes times points, at a time
@@ -60,7 +60,7 @@ def integrate(arms: Arms, outcomes: Outcomes, term: HistoryTerm, question: Quest
     found = Integrals(blank, np.zeros(count, bool), np.full(count, np.nan), np.ones(count))
     if any(arms.direction(name) is None for name in question.parameters):
         return found
-    step = arms.step(max(outcomes.sizes[0] + term.borrowed, outcomes.sizes[1]))
+    step = arms.step(max(outcomes.sizes[0] + term.felt, outcomes.sizes[1]))
     left = np.arange(count)
     for margin in MARGINS:
         a, b = _axes(arms, outcomes.take(left), term, step, margin)
@@ -79,7 +79,7 @@ def integrate(arms: Arms, outcomes: Outcomes, term: HistoryTerm, question: Quest
                 spills, coarse = lattice.faults()
                 sure = _answer(arms, lattice, question, found, some)
                 if powered is not None:
-                    weighted = np.einsum("oa,oa->o", likelihood * powered, lattice.over_b())
+                    weighted = np.einsum("oa,oa->o", likelihood * powered, lattice.rest)
                     found.power[some] = weighted / lattice.total
             found.settled[some] = sure & ~spills & ~coarse
             found.variance[some[spills | coarse]] = np.nan

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.planning.coding import Template
 
@@ -57,9 +58,8 @@ def arm_sizes(settings: Scenario) -> tuple[int, int]:
     return max(1, round(settings["n"] / settings["ratio"])), settings["n"]
 
 
-def reads_as_drawn(template: Template, drawn: pd.DataFrame, outcome: str) -> bool:
-    """Whether the model takes the outcomes of these trials as they are."""
-    rows = template.design.code(drawn)
+def reads_as_drawn(rows: Rows, drawn: pd.DataFrame, outcome: str) -> bool:
+    """Whether the model's `rows` have the outcomes of these trials as they are."""
     censored = 1 - drawn["event"].to_numpy() if "event" in drawn else 0
     return bool(
         np.array_equal(rows.y[0], drawn[outcome])
@@ -71,7 +71,7 @@ def reads_as_drawn(template: Template, drawn: pd.DataFrame, outcome: str) -> boo
 
 def treatment_name(template: Template, drawn: pd.DataFrame, outcome: str) -> str | None:
     """The coefficient that is the treated arm's linear predictor minus the controls', if any."""
-    X, treatment = template.design.code(drawn).X[0], drawn["treatment"].to_numpy()
-    arms = np.column_stack([np.ones(len(X)), treatment])[:, int(template.spec.implicit_intercept) :]
-    plain = np.array_equal(X, arms) and reads_as_drawn(template, drawn, outcome)
+    rows, first = template.design.code(drawn), int(template.spec.implicit_intercept)
+    arms = np.column_stack([np.ones(len(drawn)), drawn["treatment"]])
+    plain = np.array_equal(rows.X[0], arms[:, first:]) and reads_as_drawn(rows, drawn, outcome)
     return template.design.names[-1] if plain else None

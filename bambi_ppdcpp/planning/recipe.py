@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from bambi_ppdcpp.data.uses import Usage
 from bambi_ppdcpp.design import read_formula
 from bambi_ppdcpp.messages import BorrowingWarning
 
@@ -28,6 +29,7 @@ def modelling() -> Iterator[None]:
 @dataclass(frozen=True)
 class Recipe:
     formula: Any
+    usage: Usage
     arguments: Mapping[str, Any]
     max_borrowed: Any
 
@@ -35,8 +37,8 @@ class Recipe:
     def of(cls, formula: Any, arguments: Mapping[str, Any], max_borrowed: Any) -> "Recipe":
         # Workers cannot see the caller's variables, so those that the formulas use go along.
         family, own = arguments.get("family", "gaussian"), arguments.get("extra_namespace")
-        namespace = read_formula(formula, family, None, own).namespace
-        return cls(formula, {**arguments, "extra_namespace": namespace}, max_borrowed)
+        usage = read_formula(formula, family, arguments.get("categorical"), own)
+        return cls(formula, usage, {**arguments, "extra_namespace": usage.namespace}, max_borrowed)
 
     def sources(self, current: Any, historical: Any) -> "TwoSourceModel":
         from bambi_ppdcpp.sources import TwoSourceModel

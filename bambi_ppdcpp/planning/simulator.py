@@ -23,6 +23,7 @@ from bambi_ppdcpp.planning.analyst import Analyst
 from bambi_ppdcpp.planning.drawing import TrialSource
 from bambi_ppdcpp.planning.exact import enumerate_trials, obstacle
 from bambi_ppdcpp.planning.like import Like
+from bambi_ppdcpp.planning.looks import find_arms
 from bambi_ppdcpp.planning.pilot import Pilot
 from bambi_ppdcpp.planning.ready import Ready
 from bambi_ppdcpp.planning.recipe import Recipe
@@ -153,7 +154,7 @@ class Simulator:
         source = self.source
         if looks and not source.makes_looks:
             ready = isinstance(source.generator, Ready)
-            source = replace(source, arms=("treatment",) if ready else pilot.arms(protocol))
+            source = replace(source, arms=("treatment",) if ready else find_arms(pilot, protocol))
         methods = pilot.methods(list(rules.values()))
         ragged = np.ptp(pilot.batch.lengths, axis=0).any() or (looks and source.makes_looks)
         analyst = Analyst(

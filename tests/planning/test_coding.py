@@ -246,3 +246,25 @@ def test_each_survival_trial_gets_its_own_cuts_and_priors(family):
     assert found["n_failed"].item() == 0
     expected = estimates(formula, generator.seen[-4:], "t", "ppdcpp", family=family)
     assert [found["bias"].item(), found["sd"].item()] == pytest.approx(expected, abs=0.008)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", "piecewise_exponential"])
+def test_a_single_arm_gets_the_priors_of_its_own_model(family):
+    def one_arm(rng):
+        def draw(t, n):
+            y = rng.integers(2, size=n) if family == "bernoulli" else rng.exponential(1 + t, n)
+            return pd.DataFrame({"y": y, "t": t, "x": rng.normal(size=n)})
+
+        return draw(1, 12), draw(0, 20)
+
+    scales = []
+
+    class Watching:
+        def weigh(self, comparison):
+            scales.append(comparison.spec.prior.scale)
+            return 1
+
+    generator = recorded(one_arm)
+    planning.simulate("y ~ t + x", generator, None, [Watching()], family=family, n_trials=3)
+    models = [quiet("y ~ t + x", *frames, 1, family=family) for frames in generator.seen[-3:]]
+    np.testing.assert_allclose(scales[-1], [model.inputs.spec.prior.scale[0] for model in models])

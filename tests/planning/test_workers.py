@@ -138,7 +138,7 @@ def test_workers_import_neither_bambi_nor_pymc_nor_arviz(tmp_path, monkeypatch):
         "import pickle, sys\n"
         "for function, parcel, task in pickle.load(open(sys.argv[1], 'rb')):\n"
         "    assert all(tally.count == 2 for tally in function(parcel.open(), *task))\n"
-        "roots = {name.split('.')[0].split('_')[0] for name in sys.modules if 'ppdcpp' not in name}\n"
+        "roots = {name.split('.')[0].replace('_stats', '') for name in sys.modules}\n"
         "print(sorted(roots & {'bambi', 'pymc', 'pytensor', 'arviz', 'matplotlib'}))"
     )
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "tasks"], text=True)
