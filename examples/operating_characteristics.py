@@ -1,4 +1,4 @@
-"""Type I error under drift, and a check against BayesPPD, on simulated data. Saves drift.png."""
+"""Type I error under drift, simulated, and BayesPPD's design, exactly. Saves drift.png."""
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,6 @@ result = planning.simulate(
     historical=pd.DataFrame({"y": [44, 33], "trials": [535, 304], "treatment": 0}),
     family="binomial",
     priors="reference",
-    n_trials=10_000,
 )
-print("\nPower (effect 0) and type I error (effect 0.041) of BayesPPD's design")
+print("\nExact power (effect 0) and type I error (effect 0.041) of BayesPPD's design")
 print(result["p_success"].squeeze().to_pandas().round(3).to_string())

@@ -132,27 +132,26 @@ class Analyst:
         inputs = history.inputs
         findings = Findings.blank(inputs.trials, question)
         try:
-            self._fill(findings, method, history, names, question)
-        except (NotEstimable, ValueError) as error:
-            if isinstance(error, NotEstimable) or inputs.trials == 1:
-                findings.failure[:] = str(error)
-                return findings
-            for trial in np.arange(inputs.trials)[:, None]:  # some may just be unlucky
+            borrowing = history.run(method)
+            posterior = history.posterior(borrowing.mixture)
+            gained = Gain(history, borrowing).weights
+        except ValueError as error:
+            findings.failure[:] = str(error)
+            # Among several trials, only some may be at fault.
+            for trial in np.arange(inputs.trials)[:, None] if inputs.trials > 1 else ():
                 own = History(inputs.take(trial), self.max_borrowed, seed=history.seed, draws=DRAWS)
                 findings.put(trial, self.apply(method, own, names, question))
-        return findings
-
-    def _fill(
-        self, findings: Findings, method: Method, history: History, names: Names, question: Question
-    ) -> None:
-        inputs, borrowing = history.inputs, history.run(method)
-        posterior = history.posterior(borrowing.mixture)
+            return findings
         findings.fail(borrowing.failures)
         findings.fail(posterior.failures)
         findings.size[:] = inputs.current.count.sum(axis=-1)
-        alphas = [weights.alpha for weights in Gain(history, borrowing).weights.values()]
+        alphas = [weights.alpha for weights in gained.values()]
         findings.alpha[:] = summarise_weights(alphas, list(inputs.studies.values()))
-        measure(posterior, names, question, findings)
+        try:
+            measure(posterior, names, question, findings)
+        except NotEstimable as error:
+            findings.failure[:] = str(error)
+            return findings
 
         def refit(trials: Array, draws: int) -> Posterior:
             spec, current = inputs.spec.select(trials), inputs.current.select(trials)
@@ -162,6 +161,7 @@ class Analyst:
         findings.probability[findings.failure != ""] = np.nan
         for criterion, found in zip(question.criteria, findings.probability.T, strict=True):
             resolve_tail(posterior, refit, names, criterion, found, self.enough)
+        return findings
 
 
 def _put(found: Sequence[Findings], trials: Array, parts: Sequence[Findings]) -> None:

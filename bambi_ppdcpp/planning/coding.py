@@ -104,7 +104,7 @@ class Template:
         for name, like in self.design.current.items():
             if name not in frame or not (_is_numbers(like) and _is_numbers(frame[name])):
                 return self.design.code(frame, label)
-        check_outcome(self.design.usage, frame, label)
+        check_outcome(self.design.usage, frame[list(self.design.current)], label)
         return self.design.rows(frame, label)
 
     def groups(

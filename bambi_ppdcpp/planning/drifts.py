@@ -14,7 +14,8 @@ HERMITE = special.roots_hermitenorm(20)
 def gauss_cells(density: Density, edges: Array) -> tuple[Array, Array]:
     """Gauss–Legendre nodes in each cell that holds any mass, scaled to that cell's exact mass."""
     nodes, weights = special.roots_legendre(4)
-    mass = np.diff(density.cdf(edges[None])[0])
+    with np.errstate(divide="ignore"):
+        mass = np.diff(density.cdf(edges[None])[0])
     start, width = edges[:-1][mass > 1e-13, None], np.diff(edges)[mass > 1e-13, None]
     values = start + width * (nodes + 1) / 2
     log_pdf = density.log_pdf_of_log(values.reshape(1, -1)).reshape(values.shape) - np.log(values)

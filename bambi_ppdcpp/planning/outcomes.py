@@ -1,5 +1,6 @@
 """Analyse each possible outcome of two binary arms: by quadrature, or else by the engine."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -78,6 +79,8 @@ class Table:
         left = np.arange(len(self.outcomes))
         if self.arms is not None:
             findings, left = self._by_quadrature(self.arms, method)
+        else:  # a wrong setting raises here, where the engine would count it as a failure
+            self.history(self.outcomes.control[-1:], self.outcomes.treated[-1:]).run(method)
         analyst = replace(self.analyst, enough=ENOUGH)
         for some in self._slices(left):
             history = self.history(self.outcomes.control[some], self.outcomes.treated[some])
@@ -86,10 +89,10 @@ class Table:
             )
         return findings
 
-    def _slices(self, positions: Array) -> list[Array]:
+    def _slices(self, positions: Array) -> Iterable[Array]:
         step = self.analyst.at_once
         slices = [positions[start : start + step] for start in range(0, len(positions), step)]
-        return progress(slices, "Outcomes", self.progressbar)  # type: ignore[return-value]
+        return progress(slices, "Outcomes", self.progressbar)
 
     def _borrow(self, method: Method) -> tuple[Summary, Array]:
         """What the method decides, and which of its decisions each outcome has."""

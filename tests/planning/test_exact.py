@@ -292,3 +292,9 @@ def test_sample_size_allows_for_the_teeth_of_exact_power():
     assert found["sample_size"] == power["n"][power >= target].min()
     assert found["sample_size_stable"] == power["n"][power < target].max() + 1
     assert found["sample_size_stable"] > found["sample_size"] + 1
+
+
+@pytest.mark.parametrize("history", [totals(8, 40), totals([8, 9], 40, [0, 1])])
+def test_a_wrong_setting_raises(history):
+    with pytest.raises(ValueError, match="proper initial prior"):
+        run(planning.binary_trial(n=10), None, [Robust("pool")], history, priors="reference")

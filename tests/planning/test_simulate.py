@@ -102,7 +102,7 @@ def test_batches_are_coded_once(monkeypatch):
     original = Recipe.sources
     monkeypatch.setattr(Recipe, "sources", lambda *args: built.append(1) or original(*args))
     planning.simulate("y ~ x + arm", covariate_trial("gaussian"), n_trials=50)
-    assert len(built) == 2  # the template, and one trial that tries the rules
+    assert len(built) == 1
 
 
 def test_no_borrowing_has_its_textbook_characteristics():
@@ -218,6 +218,9 @@ def test_failed_trials_are_counted_and_reported():
         ({"rules": [Normalized()], "priors": "reference"}, ValueError, "proper initial prior"),
         ({"family": "poisson"}, ValueError, "support of the poisson"),
         ({"scenarios": {"m": [9, 99]}, "historical": counts_frame(3, 9)}, ValueError, "no effect"),
+        ({"success": planning.Success(lambda draws: draws["arm"])}, KeyError, "'treatment'"),
+        ({"success": planning.Success(lambda draws: int("one"))}, ValueError, "invalid literal"),
+        ({"method": "enumerate"}, ValueError, "`method`"),
         ({"n_trials": 0}, ValueError, "n_trials"),
     ],
 )
