@@ -156,7 +156,7 @@ def _quantity(analysis: Analysis, levels: Levels) -> str:
             f"Probability of no event by {design.usage.time or design.response.name} = {landmark:g}"
         )
     if design.usage.binomial:
-        return f"Proportion with {design.usage.binomial[0]}"
+        return "Proportion, {} / {}".format(*design.usage.binomial)
     if design.event is not None:
         return f"Probability that {design.response.name} = {design.event}"
     if is_rate(analysis):

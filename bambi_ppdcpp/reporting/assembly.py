@@ -127,7 +127,9 @@ def report(
         bar.update()
         tipping_part, tipping_line = tipping(found, weights, drift)
         bar.update()
-        errors_part, errors_line = errors(found, effect, n_trials)
+        with _collected_warnings() as simulated:
+            errors_part, errors_line = errors(found, effect, n_trials)
+        raised += [f"In the simulated trials of part 6: {text}" for text in simulated]
         bar.update()
         account = [data(found), methods(found), borrowed(found)]
         bar.update()

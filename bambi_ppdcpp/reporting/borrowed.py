@@ -17,7 +17,8 @@ from bambi_ppdcpp.reporting.data import arm_column, has_follow_up
 from bambi_ppdcpp.reporting.figures import figure
 from bambi_ppdcpp.reporting.findings import Findings, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, omitted
-from bambi_ppdcpp.reporting.words import MISSING, amount, brief, fixed, number, probability
+from bambi_ppdcpp.reporting.scale import link_units
+from bambi_ppdcpp.reporting.words import MISSING, amount, brief, fixed, number, probability, spoken
 
 # Beyond this many studies, a plot with a colour for each cannot be read.
 MOST_SERIES = 7
@@ -64,15 +65,17 @@ def _weights(found: Findings) -> list[Block]:
 
 def _reasons(found: Findings) -> Iterator[str]:
     analysis, figures = found.analysis, found.analysis.figures
-    whose = "current" if analysis.inputs.comparable.all() else "controls'"
+    whose = "trial's" if analysis.inputs.comparable.all() else "controls'"
     if not borrows(analysis):
         yield "Nothing was borrowed, so the pull is 0."
+    elif abs(figures["pull"]) < 0.005:
+        yield f"The pull is 0.00: borrowing did not move the {whose} level."
     elif np.isfinite(pull := figures["pull"]):
         size = "is beyond" if abs(pull) > LARGEST_PULL else "is within"
         yield (
-            f"The pull is {fixed(pull, 2)}: borrowing moved the {whose} mean "
-            f"{'up' if pull > 0 else 'down'} by {abs(pull):.2f} of its standard errors, on the "
-            f"scale of the link. That {size} the ±{LARGEST_PULL} at which a conflict is flagged."
+            f"The pull is {fixed(pull, 2)}: borrowing moved the {whose} level "
+            f"{'up' if pull > 0 else 'down'} by {abs(pull):.2f} of its standard errors, "
+            f"{link_units(analysis)}. That {size} the ±{LARGEST_PULL} that flags a conflict."
         )
     elif analysis.inputs.single_arm:
         yield "There is no pull, since the trial has no controls for the history to move."
@@ -85,9 +88,10 @@ def _reasons(found: Findings) -> Iterator[str]:
         )
     if np.isfinite(figures["informative_weight"]):
         before = 1 - np.exp(analysis.mixture[-1].log_share).item()
+        first, then = (spoken(probability(p)) for p in (before, figures["informative_weight"]))
         yield (
-            f"The probability that the history is relevant went from {probability(before)} in "
-            f"the prior to {probability(figures['informative_weight'])} in the posterior."
+            f"The probability that the history is relevant went from {first} in the prior to "
+            f"{then} in the posterior."
         )
     if (dial := analysis.mixture[0].dial) is not None:
         draws = labelled_draws(group(found.idata, "posterior")).get(dial_label(found.model, dial))

@@ -8,7 +8,7 @@ from bambi_ppdcpp.diagnostics.summary import summarize
 from bambi_ppdcpp.reporting.findings import Findings, Result, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
 from bambi_ppdcpp.reporting.scale import Scale
-from bambi_ppdcpp.reporting.words import amount, brief, capital, fixed, joined, probability
+from bambi_ppdcpp.reporting.words import amount, brief, capital, fixed, joined, probability, spoken
 
 HAZARD_RATIO = Scale("hazard ratio", "", ratio=True)
 # A warning that only some studies have names this many of them.
@@ -39,13 +39,9 @@ def _headline(found: Findings) -> str:
     chance = probability(decision.prob(result.effect), decision.threshold)
     verdict = "meets" if decision.met(result.effect) else "does not meet"
     return (
-        f"{text} The probability that {found.claim} is {_spoken(chance)}, which {verdict} the "
+        f"{text} The probability that {found.claim} is {spoken(chance)}, which {verdict} the "
         f"criterion of {brief(decision.threshold, 6)}."
     )
-
-
-def _spoken(chance: str) -> str:
-    return chance.replace(">", "more than").replace("<", "less than")
 
 
 def _table(found: Findings) -> Table:
@@ -93,6 +89,8 @@ def _gain(found: Findings) -> str:
     gained = size * ((found.unborrowed.effect.sd / found.borrowed.effect.sd).item() ** 2 - 1)
     if not np.isfinite(gained):
         return text
+    if abs(gained) < 0.5:
+        return f"{text} Judged by the precision of the effect, no {found.units} were gained."
     return (
         f"{text} Judged by the precision of the effect, the trial of {amount(size)} "
         f"{'gained' if gained >= 0 else 'lost'} about {fixed(abs(gained), 0)} {found.units}."

@@ -41,13 +41,13 @@ def data(found: Findings) -> list[Block]:
 def _overview(found: Findings) -> str:
     inputs, design = found.analysis.inputs, found.analysis.design
     count = len(inputs.studies)
-    text = f"The history is {'one study' if count == 1 else f'{count} studies'}."
+    text = f"The history consists of {'one study' if count == 1 else f'{count} studies'}."
     if inputs.single_arm:
         text += " The trial has a single arm, so all its controls come from the history."
     elif not inputs.comparable.all():
         text += (
-            f" It can speak to {amount(inputs.n.item())} of the trial's "
-            f"{amount(inputs.current.count.sum())} {found.units}, which are called the controls."
+            f" Of the trial's {amount(inputs.current.count.sum())} {found.units}, "
+            f"{amount(inputs.n.item())} are comparable with it, and are called the controls here."
         )
     if design.event is not None:
         text += f" An event is {design.response.name} = {design.event}."
@@ -106,7 +106,7 @@ def _totals(found: Findings, rows: Rows) -> dict[str, str]:
         return (
             totals
             | events
-            | {"Total time": number(weight @ y), "Median time": number(np.median(y))}
+            | {"Total time": number(weight @ y), "Median time observed": number(np.median(y))}
         )
     if "censoring" in rows.extra:
         return totals | {"Censored": amount(weight @ (rows.censoring[0] != 0))}

@@ -13,7 +13,7 @@ from bambi_ppdcpp.borrowing.normalized import Normalized
 from bambi_ppdcpp.families import Binomial
 
 # A unit of work is one row in a plain fit, and takes about 20 microseconds.
-BUDGET, LIMIT = 3e5, 4e6
+BUDGET, LIMIT = 4e5, 4e6
 MOST_TRIALS, FEWEST_TRIALS = 2000, 100
 SLOW_FAMILIES = {"negativebinomial": 2, "gamma": 2}
 
@@ -23,7 +23,7 @@ class Effort(NamedTuple):
 
     null_drifts: tuple[float, ...]
     power_drifts: tuple[float, ...]
-    further: tuple[float, ...]  # tried in turn, while the type I error is still rising
+    further: tuple[float, ...]  # tried in turn, while the worst may still lie ahead
     n_trials: int = 0  # 0 if even the fewest would take minutes
 
     @property
@@ -45,7 +45,7 @@ def effort(analysis: Analysis) -> Effort:
     if work * FEWEST_TRIALS * COARSE.scenarios > LIMIT:
         return COARSE
     return COARSE._replace(
-        n_trials=max(FEWEST_TRIALS, int(BUDGET / work / COARSE.scenarios / 100) * 100)
+        n_trials=max(FEWEST_TRIALS, int(1.5 * BUDGET / work / COARSE.scenarios / 100) * 100)
     )
 
 

@@ -129,7 +129,7 @@ def _fit(model: Any, seed: int, progressbar: bool) -> Any:
         return model.fit(1000 if large else 5000, inference_method="direct", random_seed=seed)
     with quiet_pymc():
         settings = {"progressbar": progressbar, "compute_convergence_checks": False}
-        return model.fit(chains=4, cores=1, random_seed=seed, **settings)
+        return model.fit(chains=4, cores=1, target_accept=0.95, random_seed=seed, **settings)
 
 
 @dataclass(frozen=True)

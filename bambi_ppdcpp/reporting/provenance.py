@@ -46,7 +46,7 @@ def _computation(found: Findings, posterior: xr.Dataset) -> Lines:
     stats = get_group(found.idata, "sample_stats")
     if posterior.attrs.get("inference_method") in ("direct", "exact"):
         lines, size = _independent(posterior, chains * draws), float(chains * draws)
-    elif stats is None:
+    elif stats is None or not stats.data_vars:
         warn(
             "The fit is an approximation, or has lost its sampler's statistics, so it is unchecked."
         )

@@ -34,8 +34,8 @@ def amount(value: float) -> str:
     return fixed(value, 1).removesuffix(".0")
 
 
-def percent(share: float) -> str:
-    return MISSING if np.isnan(share) else f"{100 * share:.1f}%"
+def percent(share: float, decimals: int = 1) -> str:
+    return MISSING if np.isnan(share) else f"{100 * share:.{decimals}f}%"
 
 
 def probability(value: float, threshold: float = np.nan) -> str:
@@ -48,6 +48,10 @@ def probability(value: float, threshold: float = np.nan) -> str:
     if value > 1 - step or value < step:
         return f"> {1 - step:.{decimals}f}" if value > 0.5 else f"< {step:.{decimals}f}"
     return fixed(value, decimals)
+
+
+def spoken(chance: str) -> str:
+    return chance.replace(">", "more than").replace("<", "less than")
 
 
 def joined(items: Iterable[str]) -> str:

@@ -346,3 +346,17 @@ def test_bad_arguments_are_refused(tmp_path):
     ]:
         with pytest.raises(error, match=message):
             report(*arguments, **settings)
+
+
+@pytest.mark.slow
+def test_the_drifts_reach_the_point_at_which_the_rule_lets_go(opt, monkeypatch):
+    """Here the error lies flat below its level for the first six standard errors."""
+    monkeypatch.setattr(borrowed, "_plots", lambda found: [])
+    model = quiet(OPT_FORMULA, *opt, priors="reference")
+    page = read(model, "Group", n_trials=1000)
+    table = page.tables[-4]
+    assert "still rising" not in page.text
+    rates = {numbers([drift])[0]: numbers(row[:2]) for drift, row in table.items()}
+    borrowing, plain = rates[max(rates, key=abs)]
+    assert rates[0][0] < 1 < plain
+    assert borrowing == pytest.approx(plain, abs=1)
