@@ -99,10 +99,10 @@ def slow(*values):
     ("rule", "limit"),
     [
         ("pool", 0.1),
-        (Robust("pool", 0.05), 0.1),
-        (Commensurate(sd=0.1), 0.1),
+        slow(Robust("pool", 0.05), 0.1),
+        slow(Commensurate(sd=0.1), 0.1),
         slow(MetaAnalytic(bmb.Prior("HalfNormal", sigma=0.1)), 0.1),
-        slow(SAM("pool", 0.3), 0.11),
+        slow(SAM("pool", 0.6), 0.1),
         slow(Normalized(), 0.1),
         slow(TestThenPool(0.5), 0.1),
     ],

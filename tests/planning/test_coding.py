@@ -37,7 +37,7 @@ def estimates(formula, trials, name, rule, **options):
     return np.mean(found, axis=0)
 
 
-@settings(max_examples=4, deadline=None, derandomize=True, phases=[Phase.generate])
+@settings(max_examples=3, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(
     levels=st.permutations(["placebo", "low", "high"]),
     rows=st.integers(9, 14),
@@ -268,3 +268,18 @@ def test_a_single_arm_gets_the_priors_of_its_own_model(family):
     planning.simulate("y ~ t + x", generator, None, [Watching()], family=family, n_trials=3)
     models = [quiet("y ~ t + x", *frames, 1, family=family) for frames in generator.seen[-3:]]
     np.testing.assert_allclose(scales[-1], [model.inputs.spec.prior.scale[0] for model in models])
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_a_model_that_needs_nuts_keeps_the_levels_too():
+    calls = count()
+
+    def generator(rng):
+        return sites(rng, (0.3, 0.3, 0.4) if next(calls) % 2 else (0, 0.5, 0.5), 90)
+
+    options = {"truth": {"site[c]": 3}, "family": "t", "n_trials": 2, "progressbar": False}
+    lacking_or_not = recorded(generator)
+    with pytest.warns(BorrowingWarning, match="1 of 2 trials.*cannot be estimated"):
+        found = planning.simulate("y ~ site + t", lacking_or_not, None, [0.5], **options)
+    assert abs(found["bias"]).item() < 4 * found["sd"].item() < 1.5

@@ -155,6 +155,8 @@ def test_every_statistic_and_two_looks_against_beta_posteriors():
     np.testing.assert_allclose([found[name] for name in names], means, atol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize(
     ("rule", "prior", "rates"),
     [
@@ -272,6 +274,8 @@ def test_identical_trials_are_analysed_once():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 def test_sample_size_allows_for_the_teeth_of_exact_power():
     trial, settings = planning.binary_trial(rate=0.15, effect=0.3), {"truth": {}}
     power = run(trial, {"n": np.arange(5, 41)}, ["pool"], totals(9, 60), **settings)["p_success"][0]

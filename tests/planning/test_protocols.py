@@ -51,6 +51,8 @@ def test_gsponers_table():
         plt.close(ax.figure)
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 def test_pococks_boundary_holds_its_level():
     """Three equal stages, each at z = 2.289, spend 2.5% on one side."""
     bound = Success("treatment", threshold=stats.norm.cdf(2.289))
@@ -170,6 +172,8 @@ def test_a_distribution_that_leaves_the_range_of_a_risk_is_refused():
         )
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize("name", ["treatment", lambda draws: np.exp(draws["treatment"]) - 1])
 def test_a_threshold_far_in_the_tail_is_resolved(name):
     """With priors this wide, draws must decide as the closed form does."""
@@ -177,5 +181,5 @@ def test_a_threshold_far_in_the_tail_is_resolved(name):
     trial, settings = planning.normal_trial(effect=0.7), {"n_trials": 100}
     closed = plain(trial, success=Success("treatment", threshold=0.9999), **settings)
     drawn = plain(trial, success=Success(name, threshold=0.9999), priors=wide, **settings)
-    # Draws that resolve only 1 in 1,024 would make 16 more trials in 100 succeed.
+    # Draws that resolve only 1 in 1,024 would make 20 more trials in 100 succeed.
     assert drawn["p_success"].item() == pytest.approx(closed["p_success"].item(), abs=0.03)

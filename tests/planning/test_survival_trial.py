@@ -82,7 +82,9 @@ def test_the_truth_of_a_model_of_times_is_a_log_time_ratio():
 @pytest.mark.longest
 def test_sample_size_gives_schoenfelds_events():
     trial = planning.survival_trial(m=10, events=0.7, hazard_ratio=0.5)
-    found = planning.sample_size(FORMULA, trial, rule="none", n_trials=1000, **PIECEWISE)
+    found = planning.sample_size(
+        FORMULA, trial, rule="none", n_range=(36, 60), n_trials=1000, **PIECEWISE
+    )
     events = 4 * (1.96 + stats.norm.ppf(0.8)) ** 2 / np.log(0.5) ** 2
     assert 0.7 * 2 * found["sample_size"].item() == pytest.approx(events, rel=0.12)
 
