@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.linear import LeastSquares, Sufficient, column_scale
-from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.borrowing.method import Borrowing, History, Method, Sweep
 from bambi_ppdcpp.borrowing.protocol import Weights
 from bambi_ppdcpp.messages import check_number, listing
@@ -21,7 +21,7 @@ from bambi_ppdcpp.posterior.spec import whole
 DEFAULT_SCALES = {"logit": 1.0, "log": 0.5}
 # The grid ends at this many default scales, where a study has long ceased to matter.
 REACH = 1e3
-SPLIT = 16  # points that integrate the prior over each cell
+SPLIT = 32  # points that integrate the prior over each cell
 
 
 class DriftMethod(Method):
@@ -98,38 +98,51 @@ def _adapted(history: History, grid: Grid, name: str, spread: Density, typical: 
     fine = np.minimum(2 * typical / np.sqrt(history.inputs.m + 1), spread.median())[:, None]
     low, high = (np.reshape(end, (-1, 1)) for end in spread.support())
     high = np.minimum(high, REACH * np.maximum(typical, spread.scale())[:, None])
-    count = 32 if history.real else 16
+    count = 16 if history.real else 8
     first, last = np.arcsinh(low / fine), np.arcsinh(high / fine)
     edges = first + (last - first) * np.linspace(0, 1, count + 1)
-    for attempt in range(8):
-        nodes, log_mass = _cells(spread, edges, fine)
-        dial = Dial(name, spread, fine * np.sinh(edges))
-        grid = replace(grid, log_weight=log_mass, drift_sd=nodes, dial=dial)
+    for attempt in range(10):
+        nodes, log_mass, ends = (
+            values.reshape(len(edges), -1) for values in _cells(spread, edges, fine)
+        )
+        dial = Dial(name, spread, fine * np.sinh(join([edges[:, :1], ends])))
+        grid = replace(grid, log_weight=log_mass, drift_sd=fine * np.sinh(nodes), dial=dial)
         sides = (None, history.inputs.current)[: 1 + history.with_current]
         batches = [batch_of(history.spec, grid, current) for current in sides]
         heights = [b.by_trial(np.where(b.improper, 0, b.rough_evidence())) for b in batches]
-        masses = [special.softmax(np.nan_to_num(h) + log_mass, axis=-1) for h in heights]
-        if attempt and np.max(masses) < 6 / count:
+        masses = special.softmax(np.nan_to_num(heights) + log_mass, axis=-1)
+        masses = masses[..., ::2] + masses[..., 1::2]  # (sides, trials, cells)
+        if attempt and masses.max() < 3.5 / count:
             break
-        edges = np.array([_respaced(*own) for own in zip(edges, np.stack(masses, 1), strict=True)])
+        edges = np.array([_respaced(own, masses[:, trial]) for trial, own in enumerate(edges)])
     return grid
 
 
-def _cells(spread: Density, edges: Array, fine: Array) -> tuple[Array, Array]:
-    """Each cell's mean SD under the prior, and its log mass."""
+def _cells(spread: Density, edges: Array, fine: Array) -> tuple[Array, Array, Array]:
+    """Two Gauss nodes for the prior on each cell, their log masses, and where each one's part ends.
+
+    All three have the axes (trials, cells, 2).
+    """
     width = np.diff(edges, axis=-1)[..., None] / SPLIT
     at = edges[:, :-1, None] + width * (np.arange(SPLIT) + 0.5)
-    sd = fine[..., None] * np.sinh(at)
-    log_mass = np.maximum(spread.log_pdf_of_log(sd), -1e100) + np.log(width / np.tanh(at))
-    nodes = np.sum(special.softmax(log_mass, axis=-1) * sd, axis=-1)
-    log_mass = special.logsumexp(log_mass, axis=-1)
+    density = np.maximum(spread.log_pdf_of_log(fine[..., None] * np.sinh(at)), -1e100)
+    log_mass = density + np.log(width / np.tanh(at))
+    share = special.softmax(log_mass, axis=-1)
+    log_mass = special.logsumexp(log_mass, axis=-1, keepdims=True)
     # The first cell may hold a spike at 0, which only the CDF can measure.
-    log_mass[:, :1] = np.log(np.maximum(spread.cdf(fine * np.sinh(edges[:, 1:2])), 1e-300))
-    return nodes, log_mass
+    log_mass[:, 0] = np.log(np.maximum(spread.cdf(fine * np.sinh(edges[:, 1:2])), 1e-300))
+
+    mean = np.sum(share * at, axis=-1, keepdims=True)
+    sd = np.sqrt(np.sum(share * (at - mean) ** 2, axis=-1, keepdims=True) + (width / 100) ** 2)
+    half_skew = np.sum(share * ((at - mean) / sd) ** 3, axis=-1, keepdims=True) / 2
+    z = half_skew + np.hypot(1, half_skew) * [-1, 1]
+    nodes = mean + sd * z
+    ends = np.stack([nodes.mean(axis=-1), edges[:, 1:]], axis=-1)
+    return nodes, log_mass - np.log1p(z**2), ends
 
 
 def _respaced(edges: Array, masses: Array) -> Array:
-    """Widths inverse to the cube root of the density, which is best for the midpoint rule."""
+    """Widths inverse to the cube root of the density, so that the tails get cells too."""
     # A peak may hide in a neighbour of the cell that seems to hold it.
     spilt = np.pad(masses, [(0, 0), (1, 1)])
     masses = np.maximum(masses, 0.02 * np.maximum(spilt[:, 2:], spilt[:, :-2]))
