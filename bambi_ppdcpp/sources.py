@@ -8,13 +8,13 @@ import numpy as np
 
 from bambi_ppdcpp.backend import priors as backend_priors
 from bambi_ppdcpp.backend.base import CurrentModel
-from bambi_ppdcpp.backend.describe import describe
+from bambi_ppdcpp.backend.describe import describe, describe_likelihood
 from bambi_ppdcpp.backend.design import Designer, column_terms, read_design
 from bambi_ppdcpp.backend.potential import check_new_groups
 from bambi_ppdcpp.backend.prediction import show_as_flags
 from bambi_ppdcpp.backend.sampling import Nuts
 from bambi_ppdcpp.backend.versions import FUNCTIONS
-from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.congruence.inputs import Inputs, counted
 from bambi_ppdcpp.data.dates import blaming_dates
 from bambi_ppdcpp.data.frames import Aligned, align
 from bambi_ppdcpp.data.source import CURRENT
@@ -74,7 +74,8 @@ class TwoSourceModel(CurrentModel):
             for name, source in self._aligned.studies.items()
         }
         self.design.check(self._current, list(self._studies.values()))
-        self._weighting = self.case_weights.weigh(self._aligned, self._current, self._studies)
+        rows = counted(describe_likelihood(self), self._current, self._studies, self.design.terms)
+        self._weighting = self.case_weights.weigh(self._aligned, *rows)
         self._studies = self._weighting.attach(self._studies)
         if reference:
             backend_priors.set_reference_priors(self, self._current.y)

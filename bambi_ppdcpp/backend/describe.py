@@ -28,7 +28,8 @@ from bambi_ppdcpp.posterior.priors import (
 from bambi_ppdcpp.posterior.spec import Spec
 
 
-def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] | None) -> Spec:
+def describe_likelihood(model: bmb.Model) -> Spec:
+    """All but the priors."""
     family, term = model.family, response(model)
     link = family.link[family.likelihood.parent].name
     distribution = _distribution(family, link)
@@ -38,7 +39,6 @@ def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] |
         family.name,
         link,
         distribution,
-        known_sigma=known_sigma,
         ordered=not (several or isinstance(family, univariate.VonMises)),
         implicit_intercept=ordinal or isinstance(family, PiecewiseFamily),
         one_predictor=not several,
@@ -54,13 +54,18 @@ def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] |
         or not (terms or distribution.baseline)
     ):
         return spec
-    spec = replace(spec, plain=True)
-    if model.potentials:
+    return replace(spec, plain=True)
+
+
+def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] | None) -> Spec:
+    spec = replace(describe_likelihood(model), known_sigma=known_sigma)
+    if spec.family is None or model.potentials:
         return spec
-    spec = replace(spec, shape_prior=_shape_prior(model, distribution))
-    if link == "identity" and list(parent(model).terms) == ["Intercept"]:
+    terms = coefficient_terms(parent(model))
+    spec = replace(spec, shape_prior=_shape_prior(model, spec.family))
+    if spec.link == "identity" and list(parent(model).terms) == ["Intercept"]:
         prior = terms[0].prior
-        name = {"bernoulli": "Beta", "binomial": "Beta", "poisson": "Gamma"}.get(family.name, "")
+        name = {"bernoulli": "Beta", "binomial": "Beta", "poisson": "Gamma"}.get(spec.name, "")
         if _signature(prior) == (name, "alpha", "beta"):
             return replace(spec, conjugate=(float(prior.args["alpha"]), float(prior.args["beta"])))
     coefficients = _location_scale([(term.prior, width(term)) for term in terms])

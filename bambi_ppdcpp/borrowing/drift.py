@@ -192,10 +192,11 @@ def _notes(history: History, method: str) -> list[str]:
             f"{method} takes the {len(rows)} rows of totals as one study, with one drift. If they "
             "are separate studies, pass a frame for each, as dict(list(frame.groupby('study')))."
         )
-    # A history of controls leaves the treated rows incomparable, and so cannot inform their effect.
+    # A history of controls leaves the treatment's term constant, and so cannot inform it.
     varies = np.any([np.ptp(rows.X[0], axis=0) > 0 for rows in inputs.studies.values()], axis=0)
     pooled = dict.fromkeys(t for t, own in zip(inputs.terms["X"], varies, strict=True) if own)
-    if pooled and inputs.comparable.all() and history.with_current:
+    untouched = [t for t in inputs.terms["X"] if t not in (*pooled, "Intercept") and ":" not in t]
+    if pooled and not untouched and history.with_current:
         notes.append(
             f"{method} lets only each study's level drift, so the effects of {listing(pooled)} are "
             "pooled in full. If one is the treatment, and you mean to borrow controls only, leave "

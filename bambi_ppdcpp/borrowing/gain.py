@@ -80,8 +80,14 @@ class Gain:
             return MISSING
         seen = sum(np.sum(p.rows.count * (p.rows.censoring <= 0), axis=-1) for p in parts)
         prior = self.history.prior(self.borrowing.mixture)
+        vector, offset = self._mean_row
+        if self.inputs.deaths.any():  # one observation is a patient with the history's follow-up
+            time = sum(np.sum(p.rows.weight * np.exp(p.rows.offset), axis=-1) for p in parts)
+            offset = np.where(
+                self.inputs.deaths[:, None], np.log(time / self.inputs.m)[:, None], offset
+            )
         with np.errstate(all="ignore"):
-            found = prior_ess(prior, *self._mean_row, (seen / self.inputs.m)[:, None])
+            found = prior_ess(prior, vector, offset, (seen / self.inputs.m)[:, None])
         return np.where(has_failed(prior), np.nan, found)
 
     @cached_property

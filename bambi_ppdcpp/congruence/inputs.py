@@ -131,3 +131,13 @@ class Inputs:
                 mean = self.spec.distribution.mean(times(rows.X, coefficients) + rows.offset)
                 expected = expected + counts * special.pdtrc(1, mean).sum(axis=-1)
         return binary[0] & (expected >= EXPECTED_ABOVE_ONE)
+
+
+def counted(
+    spec: Spec, current: Rows, studies: Mapping[str, Rows], terms: Mapping[str, tuple[str, ...]]
+) -> tuple[Rows, Mapping[str, Rows]]:
+    """The rows with their `count` before any case weights, for a propensity score to balance."""
+    if spec.name != "poisson":
+        return current, studies
+    inputs = Inputs.of(spec, current, studies, terms)
+    return inputs.current, inputs.studies

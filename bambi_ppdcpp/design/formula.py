@@ -155,6 +155,12 @@ class _Reader:
         if call.callee not in PROPORTIONS | WRAPPERS | COUNTS:
             return
         arguments = [*call.args, *call.kwargs.values()]
+        if call.callee == "weighted" and self.usage.family == "bernoulli":
+            raise ValueError(
+                "Bambi cannot weight a Bernoulli outcome. For counts of patients, write "
+                "p(events, patients) with family='binomial'. To weight the history, pass "
+                "`case_weights`."
+            )
         if call.callee == "censored":
             self.usage.time = written(arguments[0])
         if call.callee == "censored" and len(arguments) == 3:

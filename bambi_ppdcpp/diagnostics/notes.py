@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import special
 
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.borrowing.heterogeneity import p_same_level
 from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.frames import Aligned
 from bambi_ppdcpp.data.overlap import label_notes
 from bambi_ppdcpp.data.units import unit_notes
@@ -37,6 +39,12 @@ def study_notes(analysis: Analysis, comparisons: Mapping[str, Comparison]) -> di
                 "are read as patients who died or did not: they are counted as patients, and p_CM "
                 "scores them as censored exponential times. The likelihood is the same."
             )
+        elif "congruence" in analysis.weights[name].details and _ends_at_events(analysis.inputs):
+            notes[name].append(
+                "Rows with an event have less exposure than their rate implies, as when follow-up "
+                "ends at the event. p_CM is then wrong, and borrows most at the wrong hazard. If "
+                "so, write the response as Surv(time, event), with family='exponential'."
+            )
         if borrowed[name] != 0 and _extrapolates(comparison):
             notes[name].append(
                 f"The current rows lie far outside the covariates of {comparison.label}. p_CM does "
@@ -58,8 +66,9 @@ def _shared_notes(analysis: Analysis, total: float) -> list[str]:
         )
     if abs(pull) > LARGEST_PULL:
         rows = "current rows'" if analysis.inputs.comparable.all() else "current controls'"
+        what = "hazard" if analysis.spec.family and analysis.spec.family.baseline else "mean"
         notes.append(
-            f"Borrowing moved the {rows} mean {'up' if pull > 0 else 'down'} by {abs(pull):.1f} of "
+            f"Borrowing moved the {rows} {what} by {abs(pull):.1f} of "
             "its standard errors: the history conflicts with them, and is borrowed all the same. "
             f"{_remedies(analysis)} Check the conclusion with sensitivity()."
         )
@@ -72,13 +81,27 @@ def _shared_notes(analysis: Analysis, total: float) -> list[str]:
 
 
 def _remedies(analysis: Analysis) -> str:
-    if analysis.borrowing.equivalent:
-        return "Allow for more drift, or give the vague part of a Robust mixture more weight."
-    if analysis.spec.proper:
+    """A mixture is not offered: under wide priors on several terms it can fail to switch."""
+    if len(analysis.mixture) > 1:
         return (
-            "Bound the harm with borrow=Robust('ppdcpp'), or allow for drift with MetaAnalytic()."
+            "A mixture lets go of the history only if its vague part predicts the data better, so "
+            "give every term a narrower prior, or use borrow=MetaAnalytic()."
         )
-    return "Allow for drift with borrow=MetaAnalytic(), or use Robust('ppdcpp') with proper priors."
+    if analysis.borrowing.equivalent:
+        return "Allow for more drift, with a wider prior on its SD."
+    return "Allow for drift with borrow=MetaAnalytic() and no `max_borrowed`, or borrow less."
+
+
+def _ends_at_events(inputs: Inputs) -> bool:
+    """Whether single events crowd into the short exposures, by a score test on the offset."""
+    y, offset = inputs.current.y[0], inputs.current.offset[0]
+    if inputs.spec.link not in ("log", "cloglog") or not np.ptp(offset) or not y.any():
+        return False
+    if np.mean(np.isin(y, (0, 1))) < 0.9:
+        return False
+    expected = y.sum() * special.softmax(offset)
+    centred = offset - np.average(offset, weights=expected)
+    return bool(y @ centred < -5 * np.sqrt(expected @ centred**2))
 
 
 def _p_same_level(analysis: Analysis) -> float:

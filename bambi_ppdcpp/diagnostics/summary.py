@@ -12,6 +12,7 @@ from bambi_ppdcpp.diagnostics.group import is_pointwise, read_group, study_rows
 # Shares of a study's rows: from the first it counts as borrowed, and below the second a weight
 # is small enough to cost precision.
 MOST, LITTLE = 0.9, 0.1
+NEVER_DOUBTED = 0.9995
 MOVED = 0.25  # standard errors
 WHOLE_HISTORY = {"pull": "Pull", "prior_ess": "Prior ESS", "informative_weight": "Pr(relevant)"}
 NOT_RANDOMISED = (
@@ -85,6 +86,11 @@ def _cautions(study: xr.Dataset, share: float) -> list[str]:
     if share == 0:
         return []
     cautions = ["Borrowing raises the type I error under moderate drift: see planning.simulate."]
+    if study["informative_weight"] > NEVER_DOUBTED:
+        cautions.append(
+            "The vague part is so wide that only a gross conflict would switch the history off. "
+            "Narrow the prior on every term, or wrap a drift prior."
+        )
     if share < LITTLE and study.attrs["weights"] == "own":
         cautions.append("A small α on conflicting rows can cost precision: see sensitivity.")
     if is_pointwise(study) and study["alpha_raw"].mean() < MOST:

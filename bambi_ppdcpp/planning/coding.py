@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, join
-from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.congruence.inputs import Inputs, counted
 from bambi_ppdcpp.data.checks import check_outcome, current_space
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.design import Design
@@ -18,7 +18,6 @@ from bambi_ppdcpp.planning.naming import Names
 from bambi_ppdcpp.planning.single_arm import with_pooled_priors
 from bambi_ppdcpp.posterior.spec import Spec
 from bambi_ppdcpp.weighting import CaseWeights
-from bambi_ppdcpp.weighting.cases import patients
 from bambi_ppdcpp.weighting.score import Score
 from bambi_ppdcpp.weighting.trials import padded
 
@@ -92,7 +91,8 @@ class Template:
         }
         failures = {EMPTY: np.any(batch.lengths == 0, axis=1)}
         if self.refits_weights or (self.case_weights and not self.fixed):
-            counts = patients(current), {name: patients(rows) for name, rows in studies.items()}
+            now, past = counted(self.spec, current, studies, self.design.terms)
+            counts = now.count, {name: rows.count for name, rows in past.items()}
             weights, failures[SEPARATED] = self.case_weights.for_trials(
                 batch.current, self.kept or batch.studies, counts
             )

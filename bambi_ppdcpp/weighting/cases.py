@@ -116,7 +116,7 @@ class CaseWeights:
             return Weighting()
         found = {}
         for name, own in self.studies.items():
-            count = np.r_[patients(current)[0], patients(studies[name])[0]]
+            count = np.r_[current.count[0], studies[name].count[0]]
             weigh = _from_score if isinstance(own, Score) else self._from_numbers
             found[name] = weigh(own, name, aligned, count)
             source = aligned.studies[name]
@@ -158,8 +158,8 @@ class CaseWeights:
             Each has `frame`, the generator's own columns for all trials end to end, and
             `lengths`, the rows of each trial. One length means that all trials share the frame.
         counts : optional
-            `patients(rows)` of the current data, and of each study by name. They are needed
-            only where a row stands for several, as a binomial or `weighted()` one may.
+            `Rows.count` of the current data, and of each study by name. They are needed
+            only where a row stands for several, as a binomial or Poisson one may.
 
         Returns
         -------
@@ -187,11 +187,6 @@ class CaseWeights:
                     )
                 weights[name] = padded(stack)[1] * np.asarray(own, dtype=float)
         return weights, failed
-
-
-def patients(rows: Rows) -> Array:
-    """What each row stands for in the score. Exposure is left out: it may rest on the outcome."""
-    return rows.size * rows.extra.get("weight", 1.0)
 
 
 def _from_score(score: Score, name: str, model: Aligned, count: Array) -> StudyWeights:

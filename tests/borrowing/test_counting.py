@@ -142,7 +142,7 @@ def test_a_batch_tells_deaths_from_counts_trial_by_trial():
 def test_pull_is_the_move_of_the_controls_in_their_standard_errors():
     current = pd.concat([from_summary(50, 0.5, 1.0, t=0), from_summary(30, 9.0, 1.0, t=1)])
     history = from_summary(500, 0.0, 1.0, t=0)
-    with pytest.warns(BorrowingWarning, match="controls' mean down by 3.2 of its standard errors"):
+    with pytest.warns(BorrowingWarning, match="controls' mean by 3.2 of its standard errors"):
         model = PowerPriorModel(
             "y ~ t", current, history, "pool", known_sigma=1, priors="reference"
         )
@@ -164,3 +164,59 @@ def test_pull_for_rare_events_matches_the_beta_posteriors():
         "standard errors"
         in quiet("p(r, n) ~ t", current, history, family="binomial").borrowing["warnings"].item()
     )
+
+
+def test_a_score_balances_exposure_however_the_rows_group_it():
+    current = pd.DataFrame(
+        {"years": 1.0, "site": [*"AB"] * 100, "t": [0, 0, 1, 1] * 50, "k": [1, 3] * 100}
+    )
+    total = pd.DataFrame({"site": [*"AB"], "t": 0, "years": [900.0, 100.0], "k": [900, 300]})
+    rows = pd.DataFrame({"site": np.repeat([*"AB"], [900, 100]), "t": 0, "years": 1.0})
+    options = {"family": "poisson", "case_weights": pp.Propensity("site")}
+    for history in (total, rows.assign(k=np.where(rows["site"] == "A", 1, 3))):
+        model = quiet(EXPOSURE, current, history, "pool", **options)
+        np.testing.assert_allclose(np.unique(model.borrowing["case_weight"].round(6)), [0.2, 1.8])
+        assert model.borrowing["n_historical"].item() == pytest.approx(360)
+        found = planning.simulate(
+            EXPOSURE,
+            lambda rng, h=history: (current, h),
+            rules=["pool"],
+            truth={"t": 0},
+            n_trials=2,
+            **options,
+        )
+        assert found["bias"].item() == pytest.approx(0, abs=0.01)
+
+
+def test_the_prior_of_deaths_is_worth_its_patients():
+    current = follow_up(300, 0.05)
+    current = current.assign(
+        died=current["died"] * (current["months"] < 6), months=current["months"].clip(upper=6)
+    )
+    model = quiet(
+        "died ~ offset(log(months))", current, follow_up(400, 0.05), "pool", family="poisson"
+    )
+    assert model.borrowing["prior_ess"].item() == pytest.approx(400, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "poisson"},
+        {"family": "negativebinomial"},
+        {"family": "bernoulli", "link": "cloglog"},
+    ],
+)
+def test_follow_up_that_ends_at_the_event_is_pointed_out_where_p_cm_cannot_allow_for_it(options):
+    rows = follow_up(200, 0.05)
+    rows.loc[100, "died"] += options["family"] == "poisson"  # one second event
+    fixed = rows.assign(died=np.random.default_rng(0).random(200) < rows["months"] / 80)
+    for frame, expected in [(rows, True), (fixed, False)]:
+        found = quiet("died ~ offset(log(months))", frame, frame, **options).borrowing
+        assert ("Surv(time, event)" in found["warnings"].item()) == expected
+
+
+def test_a_weighted_bernoulli_outcome_is_refused_with_the_way_to_count_patients():
+    rows = pd.DataFrame({"y": [0, 1], "w": [30, 10]})
+    with pytest.raises(ValueError, match=r"p\(events, patients\)"):
+        quiet("weighted(y, w) ~ 1", rows, rows, 0.5, family="bernoulli")

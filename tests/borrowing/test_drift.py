@@ -298,6 +298,11 @@ def test_what_a_drift_prior_pools_or_merges_is_said():
     current, _ = cases.trial("gaussian")
     with pytest.warns(BorrowingWarning, match="effects of 't' are pooled"):
         PowerPriorModel("y ~ t", current, current, MetaAnalytic())
+    current["site"] = np.arange(120) // 2 % 3
+    with pytest.warns(BorrowingWarning, match="effects of 't', 'C.site.' are pooled"):
+        PowerPriorModel("y ~ t + C(site)", current, current[current["site"] < 2], MetaAnalytic())
+    controls = quiet("y ~ t + x", current, current[current["t"] == 0], MetaAnalytic())
+    assert "pooled" not in controls.borrowing["warnings"].item()
     table = totals(*np.transpose(cases.SPONDYLITIS))
     with pytest.warns(BorrowingWarning, match="8 rows of totals as one study"):
         PowerPriorModel("p(r, n) ~ 1", totals(1, 6), table, MetaAnalytic(), family="binomial")
@@ -380,3 +385,22 @@ def test_drift_in_a_mixed_model_absorbs_a_shifted_history():
     model.compute_log_likelihood(idata)
     model.compute_log_prior(idata)
     assert np.isfinite(idata["log_prior"]["historical_likelihood"]).all()
+
+
+def test_a_vague_part_that_is_too_wide_to_help_is_said_and_the_remedies_work():
+    rng, terms = np.random.default_rng(0), [*"abcde"]
+    trial = pd.concat([from_summary(50, 0, 1, t=t) for t in (0, 1)])
+    current, historical = (
+        frame.assign(**dict(zip(terms, rng.normal(size=(5, len(frame))), strict=True)))
+        for frame in (trial, from_summary(500, 0.6, 1, t=0))
+    )
+    arguments = f"y ~ t + {' + '.join(terms)}", current, historical
+    said = summarize(quiet(*arguments, Robust("pool")))["warnings"].item()
+    assert "narrower prior" in said
+    assert "only a gross conflict" in said
+    narrow = dict.fromkeys(terms, bmb.Prior("Normal", mu=0, sigma=0.1))
+    for model in (
+        quiet(*arguments, Robust("pool"), priors=narrow),
+        quiet(*arguments, MetaAnalytic()),
+    ):
+        assert abs(model.borrowing["pull"]) < 2
