@@ -36,6 +36,7 @@ def words(text):
     return " ".join(text.split())
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
@@ -59,6 +60,7 @@ def test_an_example_runs_and_saves_its_figures(script, tmp_path):
         assert (tmp_path / name).stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_the_first_example_prints_the_worked_values(tmp_path):
     rows = [
         line.split() for line in run([ROOT / "examples" / "birthweight.py"], tmp_path).splitlines()
@@ -69,6 +71,8 @@ def test_the_first_example_prints_the_worked_values(tmp_path):
     assert [row[4] for row in found.values()] == pytest.approx([-239.1, -127.9, -125.9], abs=1.5)
 
 
+@pytest.mark.longest
+@pytest.mark.slow
 def test_table_1_matches_the_paper(tmp_path):
     """The file holds α and coverage from Table 1 of Wang, Zhang, Kang and Zhang."""
     run([ROOT / "examples" / "paper" / "table1.py", "--csv", "table.csv"], tmp_path)

@@ -128,6 +128,7 @@ def test_exact_draws_follow_weighted_least_squares(known):
     assert not model.built
 
 
+@pytest.mark.slow
 def test_nuts_and_exact_agree_and_look_alike(opt):
     model = quiet(OPT_FORMULA, *opt, "ppdcpp-pw", priors="reference")
     model.set_alias({"Group": "effect", "sigma": "noise"})

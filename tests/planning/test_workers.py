@@ -43,6 +43,8 @@ def test_a_seed_gives_identical_results_with_any_workers():
     assert not binary_run(random_seed=1)["bias"].equals(alone["bias"])
 
 
+@pytest.mark.longest
+@pytest.mark.slow
 def test_workers_can_run_a_script_that_imports_scipy_functions(tmp_path):
     (tmp_path / "plan.py").write_text(
         "from scipy.special import expit\n"

@@ -250,6 +250,7 @@ def test_the_fast_posterior_and_nuts_agree(family, priors):
     assert np.abs(fast["p_cm_historical"] - nuts["p_cm_historical"]).mean() < 0.01
 
 
+@pytest.mark.slow
 def test_a_failed_diagnostic_falls_back_to_nuts_and_repeats_itself(monkeypatch):
     data = counts_frame(15, 50), counts_frame(12, 60)
     fast = quiet("y ~ 1", *data, family="bernoulli").borrowing

@@ -82,7 +82,7 @@ def test_a_saved_result_gives_the_same_summary_and_plots(result, tmp_path):
 
 def test_a_format_1_file_opens_whole():
     """The file holds the simulated vaccine trial's first 20 rows, and two studies of 10."""
-    saved = az.from_netcdf(str(Path(__file__).parent / "data" / "format_1.nc"))
+    saved = az.from_netcdf(str(Path(__file__).parents[1] / "data" / "format_1.nc"))
     group, table = read_group(saved), summarize(saved)
     assert group.attrs["format_version"] == 1
     assert table["rule"].tolist() == ["PPDCPP(pointwise=True)", "fixed at 0.25"]

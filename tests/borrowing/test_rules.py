@@ -241,7 +241,8 @@ def test_conjugate_constants_are_exact(interpreted):
     assert log_constant(model, 0.1) == pytest.approx(np.log(expected), abs=1e-6)
 
 
-@pytest.mark.parametrize("cap", [None, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cap", [None, pytest.param(12, marks=pytest.mark.longest)])
+@pytest.mark.slow
 def test_normalized_samples_the_known_posterior(cap):
     data = from_summary(20, 0.6, 1.0), from_summary(30, 0.0, 1.0)
     priors = {"Intercept": bmb.Prior("Normal", mu=0, sigma=5)}
