@@ -23,7 +23,7 @@ def unit_notes(usage: Usage, current: pd.DataFrame, study: pd.DataFrame, label: 
 def _note(use: Use, usage: Usage, current: pd.Series, study: pd.Series, label: str) -> str | None:
     if use.factor or use.amount:
         return None
-    codes, others = (pd.unique(column.to_numpy(dtype=float)) for column in (current, study))
+    codes, others = _codes(current), _codes(study)
     foreign = not np.isin(others, codes).all()
     if use.predictor and len(codes) == 1:  # a single arm, which must differ from its history
         return None
@@ -42,6 +42,13 @@ def _note(use: Use, usage: Usage, current: pd.Series, study: pd.Series, label: s
             f"{past:.3g} there, and {now:.3g} in the current data. If so, convert it."
         )
     return range_note(use.name, current, study, label) if use.predictor else None
+
+
+def _codes(column: pd.Series) -> Array:
+    """A column's distinct values, or just enough of them to show that they are not codes."""
+    values = column.to_numpy(dtype=float)
+    early = pd.unique(values[:1000])
+    return np.asarray(early if len(early) > cells.MAX_CODES else pd.unique(values))
 
 
 def _codes_note(name: str, codes: Array, others: Array, label: str) -> str:
