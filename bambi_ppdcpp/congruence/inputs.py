@@ -137,7 +137,9 @@ def counted(
     spec: Spec, current: Rows, studies: Mapping[str, Rows], terms: Mapping[str, tuple[str, ...]]
 ) -> tuple[Rows, Mapping[str, Rows]]:
     """The rows with their `count` before any case weights, for a propensity score to balance."""
-    studies = {name: rows.with_extra(case_weight=np.ones_like(rows.size)) for name, rows in studies.items()}
+    studies = {
+        name: rows.with_extra(case_weight=np.ones_like(rows.size)) for name, rows in studies.items()
+    }
     if spec.name != "poisson":
         return current, studies
     inputs = Inputs.of(spec, current, studies, terms)
