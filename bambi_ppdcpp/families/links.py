@@ -31,8 +31,12 @@ def softplus(values: Array) -> Array:
 
 
 def _expit(eta: Array) -> Array:
+    """Several times faster than SciPy's, partly since it fills one array."""
+    found = np.negative(eta, out=np.empty(np.shape(eta)))
     with np.errstate(over="ignore"):
-        return 1 / (1 + np.exp(-eta))  # several times faster than SciPy's
+        np.exp(found, out=found)
+    found += 1
+    return np.reciprocal(found, out=found)
 
 
 LINKS = {

@@ -41,6 +41,10 @@ def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
 def weighted_estimate(values: Array, weights: Array, ref_val: float, ci_prob: float) -> Estimate:
     values, weights = np.broadcast_arrays(values, weights)
     mean, variance = weighted_moments(values, weights)
-    levels = [(1 - ci_prob) / 2, (1 + ci_prob) / 2]
-    lower, upper = np.quantile(values, levels, -1, method="inverted_cdf", weights=weights)
+    # NumPy's weighted quantile takes one trial at a time, which is several times slower.
+    order, trials = np.argsort(values, axis=-1), np.arange(len(values))
+    mass = np.cumsum(np.take_along_axis(weights, order, axis=-1), axis=-1)
+    levels = np.reshape([(1 - ci_prob) / 2, (1 + ci_prob) / 2], (2, 1, 1))
+    ends = values[trials, order[trials, np.argmax(mass >= levels * mass[:, -1:], axis=-1)]]
+    lower, upper = np.where(np.isnan(values.max(axis=-1) + mass[:, -1]), np.nan, ends)
     return Estimate(mean, np.sqrt(variance), lower, upper, np.sum(weights * (values > ref_val), -1))
