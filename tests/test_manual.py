@@ -54,7 +54,8 @@ def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_runs_and_saves_its_figures(script, tmp_path):
     source = script.read_text("utf-8")
-    printed = run([script, *(["--trials", 20] if "parser(" in source else [])], tmp_path)
+    simulates = "parser(" in source or '"--trials"' in source
+    printed = run([script, *(["--trials", 20] if simulates else [])], tmp_path)
     assert printed.strip()
     for name in re.findall(r'"(\w+\.png)"', source):
         assert (tmp_path / name).stat().st_size > 5000
