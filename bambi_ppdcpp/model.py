@@ -280,7 +280,7 @@ class PowerPriorModel(TwoSourceModel):
             else "Drawing from the initial prior. Pass prior='power' to include the history."
         )
         analysis = self.analysis
-        if prior == "power" and any(part.weight.any() for part in analysis.mixture[0].parts):
+        if prior == "power" and analysis.mixture[0].borrows:
             rng = np.random.default_rng(random_seed)
             drawn = draw_power_prior(analysis, draws, rng)
             result = predictive.predict_from(analysis.nuts, drawn, var_names, omit_offsets, rng)

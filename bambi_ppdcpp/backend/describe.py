@@ -12,7 +12,7 @@ from bambi.families.multivariate import MultivariateFamily
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.design import centre, coefficient_names, coefficient_terms, width
 from bambi_ppdcpp.backend.piecewise import PiecewiseFamily
-from bambi_ppdcpp.backend.scaling import has_unit_priors
+from bambi_ppdcpp.backend.scaling import has_unit_priors, is_default
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.families import FAMILIES, Family, Piecewise
 from bambi_ppdcpp.posterior.defaults import Defaults
@@ -145,14 +145,11 @@ def _with_defaults(model: bmb.Model, spec: Spec, current: Rows) -> Spec:
     assert spec.family and spec.prior and spec.shape_prior
     terms, unit = coefficient_terms(parent(model)), has_unit_priors(model)
 
-    def scaled(prior: Any, name: str = "Normal") -> bool:
-        return bool(model.auto_scale and getattr(prior, "name", "") == name and prior.auto_scale)
-
     ends = np.cumsum([width(term) for term in terms])
     slopes = [
         slice(end - width(term), end)
         for term, end in zip(terms, ends, strict=True)
-        if term.kind != "intercept" and scaled(term.prior)
+        if term.kind != "intercept" and is_default(model, term.prior)
         if not unit or any(part.kind != "categoric" for part in term.term.components)
     ]
     shape = getattr(constants(model).get(spec.family.shape_name or ""), "prior", None)
@@ -162,8 +159,8 @@ def _with_defaults(model: bmb.Model, spec: Spec, current: Rows) -> Spec:
         unit=unit,
         on_outcome=spec.linear,
         slopes=tuple(slopes),
-        intercept=bool(intercept) and not unit and scaled(intercept.prior),
-        shape=spec.linear and scaled(shape, "HalfStudentT"),
+        intercept=bool(intercept) and not unit and is_default(model, intercept.prior),
+        shape=spec.linear and is_default(model, shape, "HalfStudentT"),
     )
     candidates = [replace(spec, defaults=defaults)]
     if isinstance(spec.family, Piecewise):  # a prior of the user's fixes the number of intervals

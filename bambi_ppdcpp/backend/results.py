@@ -121,3 +121,11 @@ def labelled_draws(posterior: xr.Dataset) -> dict[str, Array]:
             suffix = f"[{', '.join(map(str, levels))}]" if levels else ""
             found[f"{name}{suffix}"] = draws[:, column]
     return found
+
+
+def draw_columns(posterior: xr.Dataset, names: Sequence[str]) -> Array:
+    """The draws of these scalars: (draws, names)."""
+    found = labelled_draws(posterior)
+    if absent := [name for name in names if name not in found]:
+        raise ValueError(f"The result has no draws of {listing(absent)}. Pass a fit of this model.")
+    return np.column_stack([found[name] for name in names])

@@ -15,6 +15,11 @@ def has_unit_priors(model: bmb.Model) -> bool:
     return binary and model.family.link["p"].name in ("logit", "probit")
 
 
+def is_default(model: bmb.Model, prior: Any, name: str = "Normal") -> bool:
+    """Whether this is a prior of that name which Bambi scales to the data."""
+    return bool(model.auto_scale and getattr(prior, "name", "") == name and prior.auto_scale)
+
+
 def spline_prior(model: bmb.Model, term: Any) -> bmb.Prior | None:
     """The default for a spline in a logit or probit model, where Bambi's raises an error."""
     if not (has_unit_priors(model) and term.kind == "numeric" and term.data.ndim == 2):

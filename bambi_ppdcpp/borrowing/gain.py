@@ -60,7 +60,7 @@ class Gain:
     @property
     def pull(self) -> Array:
         """How far borrowing moved η̄, in its own SDs without borrowing."""
-        if not any(part.weight.any() for part in self.borrowing.mixture[0].parts):
+        if not self.borrowing.mixture[0].borrows:
             return np.zeros(1) if self.known else MISSING
         mean, _, plain_mean, plain_variance = self._moments
         return (mean - plain_mean) / np.sqrt(plain_variance)
@@ -73,11 +73,9 @@ class Gain:
 
     @cached_property
     def prior_ess(self) -> Array:
-        if not self.known:
+        if not (self.known and self.borrowing.mixture[0].borrows):
             return MISSING
         parts = self.borrowing.mixture[0].parts
-        if not any(part.weight.any() for part in parts):
-            return MISSING
         seen = sum(np.sum(p.rows.count * (p.rows.censoring <= 0), axis=-1) for p in parts)
         prior = self.history.prior(self.borrowing.mixture)
         vector, offset = self._mean_row

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from bambi_ppdcpp.analysis import Analysis
-from bambi_ppdcpp.backend.results import labelled_draws
+from bambi_ppdcpp.backend.results import draw_columns
 from bambi_ppdcpp.backend.sampling import group
 from bambi_ppdcpp.borrowing.method import History
 from bambi_ppdcpp.diagnostics.levels import Interval, Levels, is_rate, is_timed
 from bambi_ppdcpp.diagnostics.sensitivity import check_fit
 from bambi_ppdcpp.diagnostics.style import axes, finish, series
-from bambi_ppdcpp.messages import check_number, listing
+from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.posterior.engine import has_failed
 from bambi_ppdcpp.posterior.summaries import Draws
 
@@ -122,7 +122,7 @@ def _own_lines(analysis: Analysis, levels: Levels, ci_prob: float) -> list[Line]
 
 def _prior_lines(analysis: Analysis, levels: Levels, ci_prob: float) -> list[Line]:
     mixture = analysis.mixture
-    if not any(part.weight.any() for part in mixture[0].parts):
+    if not mixture[0].borrows:
         return [Line("prior", "Prior", "nothing is borrowed")]
     if not analysis.spec.on_arrays:
         return [Line("prior", "Prior", "takes MCMC")]
@@ -140,10 +140,7 @@ def _prior_lines(analysis: Analysis, levels: Levels, ci_prob: float) -> list[Lin
 
 
 def _draws(analysis: Analysis, levels: Levels, idata: Any) -> Draws:
-    found = labelled_draws(group(idata, "posterior"))
-    if absent := [name for name in analysis.names if name not in found]:
-        raise ValueError(f"The result has no draws of {listing(absent)}. Pass a fit of this model.")
-    values = np.column_stack([found[name] for name in analysis.names])
+    values = draw_columns(group(idata, "posterior"), analysis.names)
     if values.shape[1] == levels.columns:  # any shape is fixed
         values = np.column_stack([values, np.tile(levels.shape, (len(values), 1))])
     return Draws(values[None], np.ones((1, len(values))))

@@ -10,7 +10,7 @@ from scipy import stats
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.draws import DrawEvaluator
-from bambi_ppdcpp.backend.results import labelled_draws
+from bambi_ppdcpp.backend.results import draw_columns
 from bambi_ppdcpp.backend.sampling import NutsFit, group
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.finding import find, matches
@@ -188,10 +188,7 @@ def _distribution(
     if spec.family is None or (spec.family.shape_name and not free_shape):
         fit = NutsFit(DrawEvaluator(analysis.nuts.designer, spec, posterior), False)
         return fit.outcome(0), fit.at(rows)(draws)
-    found = labelled_draws(posterior)
-    if absent := [name for name in analysis.names if name not in found]:
-        raise ValueError(f"The result has no draws of {listing(absent)}. Pass a fit of this model.")
-    values = np.column_stack([found[name][draws] for name in analysis.names])[None]
+    values = draw_columns(posterior, analysis.names)[None, draws]
     eta = values[..., :columns] @ rows.X.mT + rows.offset[:, None]
     return spec.family.outcome, spec.family.parameters(eta, values[..., columns:])
 

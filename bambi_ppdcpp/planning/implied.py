@@ -106,8 +106,7 @@ def prior(
     implied = history.prior(borrowing.mixture)
     require_sound(implied, "the prior that the history implies")
     past = stack(list(inputs.studies.values()))
-    borrowed = any(part.weight.any() for part in borrowing.mixture[0].parts)
-    if not (borrowed or inputs.spec.proper):
+    if not (borrowing.mixture[0].borrows or inputs.spec.proper):
         raise ValueError(
             "Nothing is borrowed, and the initial prior is flat, so there is no prior."
         )

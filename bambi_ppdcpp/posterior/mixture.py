@@ -67,6 +67,11 @@ class Grid:
     def plain(self) -> bool:
         return self.values is None
 
+    @property
+    def borrows(self) -> bool:
+        """Whether any row has a weight, in any trial."""
+        return any(part.weight.any() for part in self.parts)
+
     def components(self, which: slice) -> "Grid":
         """Some of the components, without their dial."""
         power, drift_sd = (v if v is None else v[:, which] for v in (self.power, self.drift_sd))

@@ -109,7 +109,7 @@ def is_direct(analysis: Analysis) -> bool:
 
 
 def borrows(analysis: Analysis) -> bool:
-    return any(part.weight.any() for part in analysis.mixture[0].parts)
+    return analysis.mixture[0].borrows
 
 
 def _check_name(analysis: Analysis, var_name: str) -> None:
