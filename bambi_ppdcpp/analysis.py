@@ -8,6 +8,7 @@ import numpy as np
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.sampling import Nuts
 from bambi_ppdcpp.borrowing.gain import Gain
+from bambi_ppdcpp.borrowing.influence import largest_shift
 from bambi_ppdcpp.borrowing.method import Borrowing, History, Method
 from bambi_ppdcpp.borrowing.protocol import Weights
 from bambi_ppdcpp.congruence.inputs import Inputs
@@ -27,7 +28,7 @@ class Analysis:
     max_borrowed: float | str | None
     borrowing: Borrowing
     weights: Mapping[str, Weights]  # the method's own, or else the equivalent ones
-    figures: Mapping[str, float]  # pull, prior_ess and informative_weight
+    figures: Mapping[str, float]  # pull, prior_ess, informative_weight and largest_shift
     posterior: Posterior | None  # on arrays, where the model has one
     names: Sequence[str] = ()  # the coefficients and any free shape, under their present aliases
 
@@ -40,6 +41,7 @@ class Analysis:
             require_sound(posterior)  # NUTS too mixes its fits by these marginal likelihoods
         names = ("pull", "prior_ess", "informative_weight")
         figures = {name: np.ravel(getattr(gain, name))[0].item() for name in names}
+        figures["largest_shift"] = largest_shift(history, gain)
         return cls(
             design,
             aligned,

@@ -119,7 +119,7 @@ class PowerPriorModel(TwoSourceModel):
         self._describe()
         history = History(self.inputs, self._max_borrowed)
         self._analysis = Analysis.of(self.design, self._aligned, history, self._method)
-        found = study_notes(self._analysis, history.comparisons)
+        found = study_notes(self._analysis, history)
         notes = {name: self._notes[name] + found[name] for name in found}
         group = borrowing_group(self._analysis, history.comparisons, notes)
         self._borrowing = group.assign(self._weighting.variables())

@@ -66,6 +66,19 @@ class Rows:
     def with_extra(self, **extra: Array) -> "Rows":
         return replace(self, extra={**self.extra, **extra})
 
+    def censored_at(self, end: Array) -> "Rows":
+        """With follow-up ending at `end`, (trials, 1).
+
+        A row that is left-censored at a later time says nothing by then, as if censored at 0.
+        """
+        if np.all(end == end[:1]):
+            end = end[:1]
+        later = self.y > end
+        if not later.any():
+            return self
+        y = np.where(later, end * (self.censoring >= 0), self.y)
+        return replace(self.with_extra(censoring=np.where(later, 1.0, self.censoring)), y=y)
+
     def select(self, trials: Array | slice) -> "Rows":
         return self.apply(lambda values: pick(values, trials))
 
@@ -90,8 +103,10 @@ def join(arrays: Sequence[Array]) -> Array:
 def stack(parts: Sequence[Rows]) -> Rows:
     """The rows of several data sets, one after the other, without their `AMOUNTS`."""
     fields = [join([getattr(p, name) for p in parts]) for name in ("X", "y", "offset", "size")]
-    names = [name for name in parts[0].extra if name not in AMOUNTS]
+    names = [name for name in parts[0].extra if name not in (*AMOUNTS, "censoring")]
     extra = {name: join([p.extra[name] for p in parts]) for name in names}
+    if any("censoring" in p.extra for p in parts):
+        extra["censoring"] = join([p.censoring for p in parts])
     return Rows(fields[0], fields[1], fields[2], fields[3], extra)
 
 

@@ -15,7 +15,7 @@ from bambi_ppdcpp.backend.laplace import Backend
 from bambi_ppdcpp.backend.padding import remove_padding, set_pooled_priors, single_arm_terms
 from bambi_ppdcpp.backend.piecewise import PiecewiseModel, labelled_baseline, refuse_intercept_prior
 from bambi_ppdcpp.backend.prediction import PredictingModel
-from bambi_ppdcpp.backend.scaling import scale_thresholds, spline_prior
+from bambi_ppdcpp.backend.scaling import centre_intercept, scale_thresholds, spline_prior
 from bambi_ppdcpp.backend.versions import parent, response
 from bambi_ppdcpp.backend.wald import Wald
 from bambi_ppdcpp.design.padding import Padding
@@ -57,6 +57,7 @@ class CurrentModel(PredictingModel, CopyableModel, PiecewiseModel):
         super()._build_priors()
         if self.auto_scale:
             scale_thresholds(self)
+            centre_intercept(self)
 
     def _rescale_truncated(self) -> None:
         """Bambi scales priors on the outcome and its bounds together: NaN if one is infinite."""
@@ -65,6 +66,7 @@ class CurrentModel(PredictingModel, CopyableModel, PiecewiseModel):
             self.scaler = PriorScaler(self)
             self.scaler.response_mean, self.scaler.response_std = outcome.mean(), outcome.std()
             self.scaler.scale()
+            centre_intercept(self)
 
     def _mend_family(self) -> None:
         likelihood = self.family.likelihood

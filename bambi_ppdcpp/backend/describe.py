@@ -12,7 +12,7 @@ from bambi.families.multivariate import MultivariateFamily
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.design import centre, coefficient_names, coefficient_terms, width
 from bambi_ppdcpp.backend.piecewise import PiecewiseFamily
-from bambi_ppdcpp.backend.scaling import has_unit_priors, is_default
+from bambi_ppdcpp.backend.scaling import has_unit_priors, intercept_centring, is_default
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.families import FAMILIES, Family, Piecewise
 from bambi_ppdcpp.posterior.defaults import Defaults
@@ -41,6 +41,7 @@ def describe_likelihood(model: bmb.Model) -> Spec:
         distribution,
         ordered=not (several or isinstance(family, univariate.VonMises)),
         implicit_intercept=ordinal or isinstance(family, PiecewiseFamily),
+        grouped=any(own.group_specific_terms for own in regressions(model).values()),
         one_predictor=not several,
     )
     terms = coefficient_terms(parent(model))
@@ -72,6 +73,8 @@ def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] |
     if coefficients is None:
         return spec
     spec = replace(spec, prior=replace(coefficients, centre=centre(model, parent(model))[None]))
+    default = [is_default(model, term.prior) for term in terms for _ in range(width(term))]
+    spec = replace(spec, default_columns=tuple(np.flatnonzero(default).tolist()))
     return _with_defaults(model, spec, current) if spec.on_arrays else spec
 
 
@@ -161,6 +164,7 @@ def _with_defaults(model: bmb.Model, spec: Spec, current: Rows) -> Spec:
         slopes=tuple(slopes),
         intercept=bool(intercept) and not unit and is_default(model, intercept.prior),
         shape=spec.linear and is_default(model, shape, "HalfStudentT"),
+        centring=intercept_centring(model),
     )
     candidates = [replace(spec, defaults=defaults)]
     if isinstance(spec.family, Piecewise):  # a prior of the user's fixes the number of intervals

@@ -50,6 +50,9 @@ class PymcOutcome:
     def sample(self, parameters: Parameters, uniform: Array) -> Array:
         return self._call("sample", parameters, None)[0]
 
+    def log_density(self, parameters: Parameters, y: Array) -> Array:
+        return self._call("log density", parameters, y)[0]
+
     def _call(self, task: str, parameters: Parameters, y: Array | None) -> list[Array]:
         """Evaluate with draws and rows on one flat axis."""
         shape = next(iter(parameters.values())).shape[:3]
@@ -74,7 +77,9 @@ class PymcOutcome:
     def _compile(self, task: str, arguments: dict[str, Tensor], inputs: list[Tensor]) -> Any:
         replicate = make_distribution(self.model, arguments)
         outputs = [replicate]
-        if task != "sample":
+        if task == "log density":
+            outputs = [pm.logp(replicate, inputs[-1].astype(replicate.dtype))]
+        elif task != "sample":
             y = inputs[-1].astype(replicate.dtype)
             # A second copy gives the densities, so that they are not tied to the random draw.
             distribution = make_distribution(self.model, arguments)

@@ -4,9 +4,18 @@ from typing import Any
 
 import bambi as bmb
 import numpy as np
-from bambi.families.univariate import Bernoulli, Binomial, Cumulative, StoppingRatio
+from bambi.families.univariate import (
+    Bernoulli,
+    Binomial,
+    BinomialBaseFamily,
+    Cumulative,
+    Gaussian,
+    StoppingRatio,
+    StudentT,
+)
 
-from bambi_ppdcpp.backend.versions import constants, response
+from bambi_ppdcpp.backend.versions import constants, parent, response
+from bambi_ppdcpp.posterior.defaults import intercept_centre
 
 
 def has_unit_priors(model: bmb.Model) -> bool:
@@ -37,3 +46,27 @@ def scale_thresholds(model: bmb.Model) -> None:
         count = len(response(model).levels) - 1
         spread = 2 if isinstance(model.family, Cumulative) else 0
         prior.update(mu=np.round(np.linspace(-spread, spread, count), 2) + 0.0)
+
+
+def intercept_centring(model: bmb.Model) -> str:
+    """Whether the intercept is a log "rate", the log of a "positive" mean, or neither."""
+    link = model.family.link[model.family.likelihood.parent].name
+    if isinstance(model.family, Cumulative | StoppingRatio | Gaussian | StudentT):
+        return ""
+    if link in ("log", "cloglog") and parent(model).offset_terms:
+        return "rate"
+    positive = model.family.name in ("exponential", "weibull", "gamma", "wald", "hurdle_gamma")
+    return "positive" if positive and link == "log" else ""
+
+
+def centre_intercept(model: bmb.Model) -> None:
+    """Keep the intercept's default prior from depending on the unit of exposure or of time."""
+    intercept, centring = parent(model).intercept_term, intercept_centring(model)
+    if not (centring and intercept and is_default(model, intercept.prior)):
+        return
+    outcome = np.asarray(response(model).data, dtype=float).reshape(len(model.data), -1)
+    offset = sum(np.ravel(term.data) for term in parent(model).offset_terms.values())
+    trials = outcome[:, 1] if isinstance(model.family, BinomialBaseFamily) else 1
+    exposure = trials * np.exp(offset) * np.ones(len(outcome))
+    centre = intercept_centre(centring, outcome[:, 0], exposure, intercept.prior.args["sigma"])
+    intercept.prior.update(mu=float(centre))

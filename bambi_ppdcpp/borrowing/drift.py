@@ -69,7 +69,7 @@ class DriftMethod(Method):
         names = history.inputs.studies
         return Borrowing(
             (self._grid(history, spread, unit),),
-            dict.fromkeys(names, Weights(np.ones((1, 1)))),
+            dict.fromkeys(names, Weights(np.ones((1, 1)), raw=np.ones((1, 1)))),
             dict.fromkeys(names, repr(self)),
             equivalent=True,
             sweep=sweep,
@@ -186,12 +186,6 @@ def as_spread(name: str, value: Any) -> Density | float | None:
 
 def _notes(history: History, method: str) -> list[str]:
     notes, inputs = [], history.inputs
-    rows, *others = inputs.studies.values()
-    if not others and len(rows) > 1 and np.all(rows.count > 5) and not np.ptp(rows.X, axis=1).any():
-        notes.append(
-            f"{method} takes the {len(rows)} rows of totals as one study, with one drift. If they "
-            "are separate studies, pass a frame for each, as dict(list(frame.groupby('study')))."
-        )
     # A history of controls leaves the treatment's term constant, and so cannot inform it.
     varies = np.any([np.ptp(rows.X[0], axis=0) > 0 for rows in inputs.studies.values()], axis=0)
     pooled = dict.fromkeys(t for t, own in zip(inputs.terms["X"], varies, strict=True) if own)

@@ -1,5 +1,6 @@
 """What borrowing did to η̄, the mean linear predictor of the comparable current rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,25 +11,11 @@ from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.borrowing.method import Borrowing, History
 from bambi_ppdcpp.borrowing.per_study import n_borrowed
 from bambi_ppdcpp.borrowing.protocol import Weights
-from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
-from bambi_ppdcpp.posterior.information import prior_ess
+from bambi_ppdcpp.posterior.information import information_kept, prior_ess
+from bambi_ppdcpp.posterior.spec import Part
 
 MISSING = np.full(1, np.nan)
-
-
-def mean_row(inputs: Inputs) -> tuple[Array, Array]:
-    """η̄ = vector · (coefficients, shape) + offset. With no comparable row, it is the history's."""
-    assert inputs.spec.family is not None
-    sources = [inputs.current, *inputs.studies.values()]
-    alone = (inputs.n == 0)[:, None]
-    weights = [inputs.current.count * inputs.comparable, *(r.count * alone for r in sources[1:])]
-    used = [(rows, w) for rows, w in zip(sources, weights, strict=True) if w.any()]
-    total = sum(w.sum(axis=-1, keepdims=True) for _, w in used)
-    X = sum(times(rows.X.mT, w / total) for rows, w in used)
-    offset = sum(np.sum(rows.offset * w / total, axis=-1, keepdims=True) for rows, w in used)
-    vector = join([np.asarray(X), inputs.spec.family.level(inputs.current)])
-    return vector, np.asarray(offset if inputs.log_unit is None else inputs.log_unit)
 
 
 class Gain:
@@ -37,10 +24,32 @@ class Gain:
     def __init__(self, history: History, borrowing: Borrowing):
         self.history, self.borrowing = history, borrowing
         self.inputs, self.known = history.inputs, history.spec.on_arrays
+        self.comparable = history.comparable(borrowing.mixture)
+        self.n = np.sum(self.inputs.current.count * self.comparable, axis=-1)
 
     @cached_property
-    def _mean_row(self) -> tuple[Array, Array]:
-        return mean_row(self.inputs)
+    def _borrowed(self) -> Sequence[Part]:
+        """The studies with their weights. A trial that borrows nothing counts them all."""
+        parts = self.borrowing.mixture[0].parts
+        nothing = sum(part.weight.sum(axis=-1, keepdims=True) for part in parts) == 0
+        return [part._replace(alpha=np.where(nothing, 1, part.alpha)) for part in parts]
+
+    @cached_property
+    def mean_row(self) -> tuple[Array, Array]:
+        """η̄ = vector · (coefficients, shape) + offset.
+
+        With no comparable row, it is the mean over the borrowed rows.
+        """
+        inputs, alone = self.inputs, (self.n == 0)[:, None]
+        assert inputs.spec.family is not None
+        counts = [(inputs.current, inputs.current.count * self.comparable)]
+        counts += [(part.rows, part.rows.count * part.alpha * alone) for part in self._borrowed]
+        used = [(rows, count) for rows, count in counts if count.any()]
+        total = sum(count.sum(axis=-1, keepdims=True) for _, count in used)
+        X = sum(times(rows.X.mT, count / total) for rows, count in used)
+        offset = sum(np.sum(r.offset * count / total, axis=-1, keepdims=True) for r, count in used)
+        vector = join([np.asarray(X), inputs.spec.family.level(inputs.current)])
+        return vector, np.asarray(offset if inputs.log_unit is None else inputs.log_unit)
 
     @property
     def posterior(self) -> Posterior:
@@ -49,13 +58,13 @@ class Gain:
     @cached_property
     def _moments(self) -> Array:
         """The mean and the variance of η̄ with borrowing, and then without."""
-        if not (self.known and self.inputs.n.any() and not self.inputs.single_arm):
+        if not (self.known and self.n.any() and not self.inputs.single_arm):
             return np.full((4, 1), np.nan)
-        found = []
+        moments = []
         for posterior in (self.posterior, self.history.unborrowed):
-            usable = ~has_failed(posterior) & (self.inputs.n > 0)
-            found += [np.where(usable, v, np.nan) for v in posterior.moments(self._mean_row[0])]
-        return np.array(np.broadcast_arrays(*found))
+            usable = ~has_failed(posterior) & (self.n > 0)
+            moments += [np.where(usable, v, np.nan) for v in posterior.moments(self.mean_row[0])]
+        return np.array(np.broadcast_arrays(*moments))
 
     @property
     def pull(self) -> Array:
@@ -67,40 +76,41 @@ class Gain:
 
     @property
     def informative_weight(self) -> Array:
+        """The posterior probability of the part that borrows, or 0 if that part is empty."""
         if len(self.borrowing.mixture) == 1:
             return MISSING
-        return np.where(has_failed(self.posterior), np.nan, self.posterior.informative_weight)
+        borrows = sum(part.weight.sum(axis=-1) for part in self.borrowing.mixture[0].parts) > 0
+        weight = self.posterior.informative_weight * borrows
+        return np.where(has_failed(self.posterior), np.nan, weight)
 
     @cached_property
     def prior_ess(self) -> Array:
         if not (self.known and self.borrowing.mixture[0].borrows):
             return MISSING
-        parts = self.borrowing.mixture[0].parts
-        seen = sum(np.sum(p.rows.count * (p.rows.censoring <= 0), axis=-1) for p in parts)
-        prior = self.history.prior(self.borrowing.mixture)
-        vector, offset = self._mean_row
+        parts, prior = self._borrowed, self.history.prior(self.borrowing.mixture)
+        vector, offset = self.mean_row
         if self.inputs.deaths.any():  # one observation is a patient with the history's follow-up
-            time = sum(np.sum(p.rows.weight * np.exp(p.rows.offset), axis=-1) for p in parts)
-            offset = np.where(
-                self.inputs.deaths[:, None], np.log(time / self.inputs.m)[:, None], offset
-            )
+            time = sum(np.sum(p.weight * np.exp(p.rows.offset), axis=-1) for p in parts)
+            patients = sum(np.sum(p.alpha * p.rows.count, axis=-1) for p in parts)
+            offset = np.where(self.inputs.deaths[:, None], np.log(time / patients)[:, None], offset)
         with np.errstate(all="ignore"):
-            found = prior_ess(prior, vector, offset, (seen / self.inputs.m)[:, None])
-        return np.where(has_failed(prior), np.nan, found)
+            kept = information_kept(self.inputs.spec, parts)
+            size = prior_ess(prior, vector, offset, kept[:, None])
+        return np.where(has_failed(prior), np.nan, size)
 
     @cached_property
     def weights(self) -> dict[str, Weights]:
         """The method's own, or else those that amount to the precision that it gained."""
-        own = dict(self.borrowing.weights)
+        weights = dict(self.borrowing.weights)
         if not self.borrowing.equivalent:
-            return own
+            return weights
         _, variance, _, plain_variance = self._moments
-        gained = self.inputs.n * (plain_variance / variance - 1)
+        gained = self.n * (plain_variance / variance - 1)
         if np.isnan(gained).any():
             gained = np.where(np.isnan(gained), self.prior_ess, gained)
-        offered = sum(n_borrowed(self.history.comparisons[name], w) for name, w in own.items())
+        offered = sum(n_borrowed(self.history.comparisons[name], w) for name, w in weights.items())
         factor = np.where(offered > 0, np.maximum(gained, 0) / np.maximum(offered, 1e-300), 0)
         return {
             name: replace(w, alpha=np.minimum(w.alpha * factor[:, None], 1))
-            for name, w in own.items()
+            for name, w in weights.items()
         }

@@ -1,7 +1,7 @@
 """The general kind of borrowing method: one that turns the whole history into a mixture prior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -95,15 +95,24 @@ class History:
                 "Use a fixed weight, MetaAnalytic or Commensurate, alone or inside Robust."
             )
 
-    @property
-    def cap(self) -> Array | None:
-        """The most observations that may be borrowed in each trial."""
+    def cap(self, studies: Iterable[str]) -> Array | None:
+        """The most observations that may be borrowed in each trial, from these studies."""
         if not isinstance(self.max_borrowed, str):
             return None if self.max_borrowed is None else np.full(1, self.max_borrowed)
         self.require_current("max_borrowed='current'")
-        for comparison in self.comparisons.values():
-            comparison.require_comparable()
-        return self.inputs.n
+        comparable = np.zeros((1, 1), dtype=bool)
+        for name in studies:
+            self.comparisons[name].require_comparable()
+            comparable = comparable | self.comparisons[name].comparable
+        return np.sum(self.inputs.current.count * comparable, axis=-1)
+
+    def comparable(self, mixture: Mixture) -> Array:
+        """The current rows that a borrowed study can speak to, or any study if none is borrowed."""
+        comparable = borrows = np.zeros((1, 1), dtype=bool)
+        for part, comparison in zip(mixture[0].parts, self.comparisons.values(), strict=False):
+            used = part.weight.any(axis=-1, keepdims=True)
+            comparable, borrows = comparable | (comparison.comparable & used), borrows | used
+        return np.where(borrows, comparable, self.inputs.comparable)
 
     def parts(self, weights: Mapping[str, Weights]) -> list[Part]:
         return [Part(rows, weights[name].alpha, True) for name, rows in self.inputs.studies.items()]

@@ -74,8 +74,10 @@ class Normalized(Method):
                 "at small α. Use Bambi's default priors or your own, not flat or 'reference' ones."
             )
         log_constant, marginal, error = _splines(comparison, evidence)
-        cap = np.inf if history.cap is None else history.cap
-        upper = np.clip(cap / comparison.m, 1e-300, 1) * np.ones(comparison.trials)
+        cap = history.cap([comparison.study])
+        upper = np.clip((np.inf if cap is None else cap) / comparison.m, 1e-300, 1) * np.ones(
+            comparison.trials
+        )
 
         # The prior and the posterior of α, in fine cells.
         smallest = np.exp(marginal.x[0])

@@ -30,7 +30,8 @@ class PerStudy(Method):
             if not isinstance(rule, Fixed):
                 history.require_current(repr(rule))
         weights = {name: _checked(self.rules[name], comparisons[name]) for name in comparisons}
-        if (cap := history.cap) is not None:
+        unused = {k for k, r in self.rules.items() if isinstance(r, Fixed) and not np.any(r.alpha)}
+        if (cap := history.cap(name for name in comparisons if name not in unused)) is not None:
             total = sum(n_borrowed(comparisons[name], found) for name, found in weights.items())
             factor = np.minimum(1, cap / np.maximum(total, 1e-300))[:, None]
             weights = {name: replace(w, alpha=w.alpha * factor) for name, w in weights.items()}

@@ -142,6 +142,8 @@ def _compare_statistics(
     plain = not (_is_censored(comparison) or "lower" in comparison.current.extra)
     if not plain or comparison.family not in ("gaussian", "bernoulli", "binomial", "poisson"):
         return
+    if comparison.spec.grouped and comparison.family == "poisson":  # its density takes replicates
+        return
     unused = "obs" if used == "lik" else "lik"
     own, other = (
         curve(measure_global(comparison, s, estimator, seed).score[:, None]).item()

@@ -96,4 +96,6 @@ def with_vague_part(
     sweep = Sweep("vague weight", label, float(vague[0]), np.arange(21) / 20, 1, at)
     name = type(method).__name__
     rules = {study: f"{name}({rule}, {settings})" for study, rule in inner.rules.items()}
-    return replace(inner, mixture=at(vague), rules=rules, equivalent=True, sweep=sweep)
+    # With no vague part this is the wrapped rule, whose own weights are the ones to report.
+    equivalent = inner.equivalent or getattr(method, "weight", None) != 0
+    return replace(inner, mixture=at(vague), rules=rules, equivalent=equivalent, sweep=sweep)

@@ -12,7 +12,7 @@ from bambi_ppdcpp.borrowing.method import Borrowing, History, Wrapper
 from bambi_ppdcpp.borrowing.robust import informative_part, with_vague_part
 from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import check_number
-from bambi_ppdcpp.posterior.summaries import Draws
+from bambi_ppdcpp.posterior.mixture import Mixture
 
 
 @dataclass(frozen=True)
@@ -52,20 +52,22 @@ class SAM(Wrapper):
         history.require_current("SAM")
         inner = informative_part(history, self)
         history.require(
-            history.inputs.n > 0,
+            history.comparable(inner.mixture).any(axis=-1),
             "SAM takes its weight from the current rows that are comparable with the history, and "
             "there are none. Use Robust, whose weight you choose.",
         )
-        log_ratio = self._log_ratio(history, history.prior(inner.mixture).draws)
+        log_ratio = self._log_ratio(history, inner.mixture)
         settings = f"margin={self.margin:g}"
         return with_vague_part(history, inner, special.expit(-log_ratio), settings, self)
 
-    def _log_ratio(self, history: History, prior: Draws) -> Array:
+    def _log_ratio(self, history: History, mixture: Mixture) -> Array:
         """log L₀ − log max L±."""
         family, inputs = history.spec.family, history.inputs
         assert family is not None
         rows, p = inputs.current, inputs.current.X.shape[-1]
-        share = rows.count * inputs.comparable / np.maximum(inputs.n, 1e-300)[:, None]
+        prior, comparable = history.prior(mixture).draws, history.comparable(mixture)
+        share = rows.count * comparable
+        share = share / np.maximum(share.sum(axis=-1, keepdims=True), 1e-300)
         level = family.level(rows)
 
         def linear_predictor(values: Array) -> Array:
@@ -97,7 +99,7 @@ class SAM(Wrapper):
         )
         shift = elementwise.find_root(excess, ends, args=(wanted, np.arange(len(eta))[:, None])).x
 
-        weight = rows.weight * inputs.comparable
+        weight = rows.weight * comparable
         totals = {"y": rows.y[:, None]}
         for name, values in (family.statistics(rows) | {"count": rows.size}).items():
             totals[name] = (values * (weight if values.ndim == 2 else weight[..., None]))[:, None]

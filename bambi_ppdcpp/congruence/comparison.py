@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bambi_ppdcpp.arrays.linear import LeastSquares, RowSpace, Sufficient
-from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import describe_study, listing
 from bambi_ppdcpp.posterior.spec import Part
@@ -76,7 +76,7 @@ class Comparison:
         rows = self.historical if historical else self.current
         alpha = np.ones((1, 1)) if historical else self.comparable.astype(float)
         if self.horizon is not None:
-            rows = _censored_at(rows, self.horizon)
+            rows = rows.censored_at(self.horizon)
         return Part(rows, alpha, historical)
 
     def least_squares(self, historical: bool) -> LeastSquares:
@@ -159,11 +159,3 @@ def single_arm_refusal(inputs: Inputs, reason: str) -> str:
         "borrow=Commensurate(sd=...) or borrow=MetaAnalytic(). Match the populations with "
         "case_weights=Propensity('...'), and test the result with sensitivity(..., drift=[...])."
     )
-
-
-def _censored_at(rows: Rows, horizon: Array) -> Rows:
-    """A row known only to end before a later time says nothing by then, as if censored at 0."""
-    later, status = rows.y > horizon, rows.censoring
-    y = np.where(later, horizon * (status >= 0), rows.y)
-    extra = {**rows.extra, "censoring": np.where(later, 1.0, status)}
-    return Rows(rows.X, y, rows.offset, rows.size, extra)

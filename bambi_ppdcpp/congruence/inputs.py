@@ -1,5 +1,6 @@
 """A model and its data, on arrays, with what each row counts for settled once."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -17,6 +18,7 @@ from bambi_ppdcpp.posterior.spec import Part, Spec, whole
 
 # Poisson rows that are all 0 or 1 are deaths if the fit expects this many of them above 1.
 EXPECTED_ABOVE_ONE = 3
+TREATMENT_NAMES = re.compile(r"(?i)trt|treat|\barm|group|drug|dose|vaccin|active|therap|\b[rt]x\b")
 
 
 class Fit(Protocol):
@@ -58,17 +60,24 @@ class Inputs:
     terms: Mapping[str, tuple[str, ...]]  # the term of each column: under "X", and in `extra`
     summarised: frozenset[str] = frozenset()  # the studies that `from_summary` made
     sampler: Sampler | None = None  # None for simulated trials, which never run NUTS
-    single_arm: tuple[str, ...] = ()  # the terms that only the history varies
+    constant_terms: tuple[str, ...] = ()  # the terms that only the history varies
     overlaps: Mapping[str, Overlap] = field(default_factory=dict)
     # For Poisson rows with an offset: the log of one unit of exposure, (trials, 1); and the
     # trials whose rows are patients who died or did not.
     log_unit: Array | None = None
     deaths: Array = field(default_factory=lambda: np.zeros(1, dtype=bool))
+    # The studies as they were observed, before any censoring at the trial's last time.
+    observed_studies: Mapping[str, Rows] = field(default_factory=dict)
 
     @classmethod
     def of(cls, *args: Any, **kwargs: Any) -> "Inputs":
-        """From the fields up to `single_arm`."""
+        """From the fields up to `constant_terms`."""
         raw = cls(*args, **kwargs)
+        raw = replace(raw, observed_studies=raw.studies)
+        if raw.spec.distribution is not None and raw.spec.distribution.baseline:
+            # Later follow-up would inform the last interval's hazard, and so fake an effect.
+            studies = {k: rows.censored_at(raw.last_time) for k, rows in raw.studies.items()}
+            raw = replace(raw, studies=studies)
         overlaps = {
             name: Overlap(raw.current, rows, raw.terms, raw.spec.implicit_intercept)
             for name, rows in raw.studies.items()
@@ -76,7 +85,7 @@ class Inputs:
         inputs = replace(raw, overlaps=overlaps)
         has_exposure = any(rows.offset.any() for rows in (raw.current, *raw.studies.values()))
         if (raw.spec.name, raw.spec.link) == ("poisson", "log") and has_exposure:
-            return inputs._counted_by_exposure()
+            return inputs.counted_by_exposure()
         return inputs
 
     @cached_property
@@ -89,6 +98,28 @@ class Inputs:
         return reduce(np.logical_or, (overlap.comparable for overlap in self.overlaps.values()))
 
     @property
+    def last_time(self) -> Array:
+        """The end of the current trial's follow-up, (trials, 1)."""
+        return self.current.y.max(axis=-1, keepdims=True)
+
+    @cached_property
+    def single_arm(self) -> tuple[str, ...]:
+        """The constant terms of a trial that has no control arm; empty for any other trial.
+
+        A covariate that is constant, as in a trial of women, leaves the controls comparable and
+        the treated rows not. A history with both arms makes every row comparable. The trial is
+        then a single arm if a constant term is named like a treatment, or no indicator varies.
+        """
+        if not self.constant_terms or not self.comparable.any():
+            return self.constant_terms
+        if not self.comparable.all():
+            return ()
+        X = self.current.X[0]
+        indicator_varies = np.any(np.isin(X, (0, 1)).all(axis=0) & (np.ptp(X, axis=0) > 0))
+        named = any(TREATMENT_NAMES.search(term) for term in self.constant_terms)
+        return self.constant_terms if named or not indicator_varies else ()
+
+    @property
     def n(self) -> Array:
         return np.sum(self.current.count * self.comparable, axis=-1)
 
@@ -99,16 +130,19 @@ class Inputs:
     def take(self, trials: Array) -> "Inputs":
         studies = {name: rows.select(trials) for name, rows in self.studies.items()}
         spec, current = self.spec.select(trials), self.current.select(trials)
-        settings = self.terms, self.summarised, self.sampler, self.single_arm
+        settings = self.terms, self.summarised, self.sampler, self.constant_terms
         return Inputs.of(spec, current, studies, *settings)
 
-    def _counted_by_exposure(self) -> "Inputs":
-        """A row is its exposure, in units of a comparable current row's; or else one patient."""
+    def counted_by_exposure(self, log_unit: Array | None = None) -> "Inputs":
+        """A row is its exposure, or else one patient.
+
+        The default unit of exposure is that of an average comparable current row.
+        """
         among = np.where(self.comparable.any(axis=-1, keepdims=True), self.comparable, True)
         weight = among * self.current.weight
-        log_unit = special.logsumexp(
-            self.current.offset + 0 * weight, -1, weight / weight.sum(-1, keepdims=True), True
-        )
+        if log_unit is None:
+            share = weight / weight.sum(-1, keepdims=True)
+            log_unit = special.logsumexp(self.current.offset + 0 * weight, -1, share, True)
         deaths = self._are_deaths()
 
         def counted(rows: Rows) -> Rows:
@@ -117,7 +151,8 @@ class Inputs:
 
         studies = {name: counted(rows) for name, rows in self.studies.items()}
         current = counted(self.current)
-        return replace(self, current=current, studies=studies, log_unit=log_unit, deaths=deaths)
+        changes = {"current": current, "studies": studies, "observed_studies": studies}
+        return replace(self, log_unit=log_unit, deaths=deaths, **changes)  # type: ignore[arg-type]
 
     def _are_deaths(self) -> Array:
         binary = [rows.y.max(axis=-1) <= 1 for rows in (self.current, *self.studies.values())]

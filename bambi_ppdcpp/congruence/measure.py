@@ -10,7 +10,11 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.congruence.closed_form import average_over_draws, closed_form, reference_variances
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.fits import AsTimes, as_times, fit_side
+from bambi_ppdcpp.congruence.inputs import Fit
+from bambi_ppdcpp.congruence.mixed_models import PredictiveFit
 from bambi_ppdcpp.congruence.simulated import RowWise, score_fitted, score_observed
+from bambi_ppdcpp.congruence.ties import has_continuous_times, has_tied_events, is_tied
+from bambi_ppdcpp.posterior.summaries import weighted_moments
 
 NOT_FINITE = (
     "p_CM is not finite: a fit gives invalid parameters at some rows. Use a link that keeps the "
@@ -53,7 +57,7 @@ def measure_global(comparison: Comparison, statistic: str, estimator: str, seed:
             rows, mcse = _gaussian(comparison, False, used, share, statistic, estimator, seed)
             method = "closed form" if estimator == "thm" else "exact draws"
         else:
-            fit = fit_side(comparison, True, seed)
+            fit = _reference_fit(comparison, True, statistic, seed)
             current, method = comparison.side(False).rows.take(used), fit.estimator
 
             def score(deaths: bool) -> tuple[Array, ...]:
@@ -64,10 +68,48 @@ def measure_global(comparison: Comparison, statistic: str, estimator: str, seed:
             middle, ties, error = _by_kind(comparison, score)
             rows, mcse = RowWise(middle, ties), error[:, 0]
         p, ties = (np.sum(np.where(share > 0, v * share, 0), axis=-1) for v in rows)
+        by_row = rows.p
+        if (tied := _history_has_ties(comparison)).any():
+            centre, variance = _self_congruence(comparison, statistic, seed)
+            misfit = np.where(tied, centre - 0.5, 0)
+            p, by_row = np.clip(p - misfit, 0, 1), np.clip(by_row - misfit[:, None], 0, 1)
+            ties = np.where(tied, np.maximum(1 - 12 * variance, ties), ties)
         comparison.require(np.isfinite(p), NOT_FINITE)
-        return Congruence(p, mcse, discrepancy(p, ties), _place(rows.p, used, comparable), method)
+        return Congruence(p, mcse, discrepancy(p, ties), _place(by_row, used, comparable), method)
 
     return comparison.memo(("global", statistic, estimator, seed), measure)
+
+
+def _reference_fit(comparison: Comparison, historical: bool, statistic: str, seed: int) -> Fit:
+    """The fit that replicates are drawn from."""
+    fit, spec = fit_side(comparison, historical, seed), comparison.spec
+    if spec.grouped and statistic == "lik":
+        return PredictiveFit(fit, spec.link == "identity")
+    return fit
+
+
+def _history_has_ties(comparison: Comparison) -> Array:
+    rows, deaths = comparison.side(True).rows, comparison.inputs.deaths
+    if deaths.any():  # the times are then the exposures
+        return deaths & is_tied(rows.offset, rows.y > 0)
+    if has_continuous_times(comparison.spec):
+        return comparison.memo("ties", lambda: has_tied_events(rows))
+    return np.zeros(1, dtype=bool)
+
+
+def _self_congruence(comparison: Comparison, statistic: str, seed: int) -> tuple[Array, Array]:
+    """The mean and the variance of the history's row-wise p_CM under its own fit.
+
+    No continuous family fits heavily tied times, so even a copy of the history would miss ½. This
+    mean is what full agreement looks like. The variance is 1/12 without ties, and so gives the
+    correction for them.
+    """
+    fit, rows = _reference_fit(comparison, True, statistic, seed), comparison.side(True).rows
+    share = rows.weight / rows.weight.sum(axis=-1, keepdims=True)
+    if comparison.inputs.deaths.any():
+        fit, rows = AsTimes(fit), as_times(rows)
+    p = score_observed(fit, rows, share, statistic, seed, comparison.progressbar)[0].p
+    return weighted_moments(p, share)
 
 
 def measure_pointwise(
@@ -84,7 +126,8 @@ def measure_pointwise(
             share = np.zeros((1, len(used)))
             rows, _ = _gaussian(comparison, True, used, share, statistic, estimator, seed)
         else:
-            reference, target = (fit_side(comparison, side, seed) for side in (False, True))
+            reference = _reference_fit(comparison, False, statistic, seed)
+            target = fit_side(comparison, True, seed)
             at = comparison.historical.take(used)
             if (unit := comparison.inputs.log_unit) is not None:
                 at = replace(at, offset=unit + np.zeros(len(at)))

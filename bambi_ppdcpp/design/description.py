@@ -22,7 +22,11 @@ def describe_outcome(design: Design, current: Rows, studies: Mapping[str, Rows])
         return _entry("Levels", [separator.join(map(str, design.levels))])
     if "censoring" in current.extra and (usage.event or usage.family in TIME_FAMILIES):
         sources = [("current", current), *studies.items()]
-        return _entry("Follow-up", [f"{name}: {_follow_up(rows)}" for name, rows in sources])
+        lines = [f"{name}: {_follow_up(rows)}" for name, rows in sources]
+        end = current.y.max()
+        if usage.family == "piecewise_exponential" and any(r.y.max() > end for _, r in sources):
+            lines.append(f"the history is censored at the trial's last time, {end:.4g}")
+        return _entry("Follow-up", lines)
     return ""
 
 

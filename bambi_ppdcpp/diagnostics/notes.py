@@ -1,21 +1,41 @@
 """The warnings that an analysis raises, and keeps in its result."""
 
-from collections.abc import Mapping
+import re
 
 import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.arrays.rows import Rows
+from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.heterogeneity import p_same_level
+from bambi_ppdcpp.borrowing.influence import (
+    WIDER,
+    conflict_to_take_over,
+    shift_by_default_priors,
+    shift_by_history,
+)
+from bambi_ppdcpp.borrowing.method import History
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.frames import Aligned
 from bambi_ppdcpp.data.overlap import label_notes
+from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.units import unit_notes
 from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.diagnostics.time_notes import time_notes
+from bambi_ppdcpp.messages import listing
 
 LARGEST_PULL = 2
 DISAGREEMENT = 0.05
+# The chance that agreeing data draw a warning about an indicator, and about any other term.
+FALSE_ALARMS = 0.024, 0.008
+PRIOR_SHIFT = 0.5  # posterior SDs
+LARGEST_CONFLICT = 4  # standard errors
+TOTALS_RATIO = 10
+STUDY_NAMES = re.compile(r"(?i)(study|trial)[_. ]?(id|name|no|number)?")
+BY_ROW = "[frame.iloc[[k]] for k in range(len(frame))]"
 
 
 def data_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
@@ -27,9 +47,14 @@ def data_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
     return notes
 
 
-def study_notes(analysis: Analysis, comparisons: Mapping[str, Comparison]) -> dict[str, list[str]]:
-    borrowed = analysis.n_borrowed
-    shared = [*analysis.borrowing.notes, *_shared_notes(analysis, sum(borrowed.values()))]
+def study_notes(analysis: Analysis, history: History) -> dict[str, list[str]]:
+    comparisons, borrowed = history.comparisons, analysis.n_borrowed
+    gain = Gain(history, analysis.borrowing)
+    shared = [*analysis.borrowing.notes, *_shared_notes(analysis, gain, sum(borrowed.values()))]
+    shared += [*_shift_notes(analysis, history), *_vague_part_notes(analysis, history)]
+    # These concern the analysis whether or not anything is borrowed.
+    general = [*default_prior_notes(history, gain, analysis.design), *_constant_notes(analysis)]
+    times, tables = time_notes(analysis, history), table_notes(analysis.aligned, history, gain)
     notes = {}
     for name, comparison in comparisons.items():
         notes[name] = list(comparison.notes)
@@ -52,12 +77,13 @@ def study_notes(analysis: Analysis, comparisons: Mapping[str, Comparison]) -> di
             )
         if borrowed[name] != 0 or analysis.borrowing.equivalent:
             notes[name] += shared
+        notes[name] += [*times[name], *tables[name], *_exposure_notes(comparison), *general]
     return notes
 
 
-def _shared_notes(analysis: Analysis, total: float) -> list[str]:
+def _shared_notes(analysis: Analysis, gain: Gain, total: float) -> list[str]:
     """Those that concern the history as a whole."""
-    notes, n, pull = [], analysis.inputs.n.item(), analysis.figures["pull"]
+    notes, n, pull = [], gain.n.item(), analysis.figures["pull"]
     plain = not analysis.borrowing.equivalent
     if plain and total > n * (1 + 1e-9) > 0:
         notes.append(
@@ -65,7 +91,7 @@ def _shared_notes(analysis: Analysis, total: float) -> list[str]:
             f"({n:g}), so the history outweighs them. To cap it, pass max_borrowed='current'."
         )
     if abs(pull) > LARGEST_PULL:
-        rows = "current rows'" if analysis.inputs.comparable.all() else "current controls'"
+        rows = "current rows'" if gain.comparable.all() else "current controls'"
         what = "hazard" if analysis.spec.family and analysis.spec.family.baseline else "mean"
         notes.append(
             f"Borrowing moved the {rows} {what} by {abs(pull):.1f} of "
@@ -78,6 +104,148 @@ def _shared_notes(analysis: Analysis, total: float) -> list[str]:
             "weights do not allow for. borrow=MetaAnalytic() does, with no `max_borrowed`."
         )
     return notes
+
+
+def _shift_notes(analysis: Analysis, history: History) -> list[str]:
+    """Coefficients that borrowing moved by much, and further than agreeing data would."""
+    inputs = analysis.inputs
+    if not (analysis.spec.on_arrays and analysis.mixture[0].borrows) or inputs.single_arm:
+        return []
+    effects = ~np.isin(inputs.terms["X"], ["Intercept", *inputs.constant_terms])
+    # The treatment is among the indicators, so they share most of the false alarms.
+    indicator = np.isin(inputs.current.X[0], (0, 1)).all(axis=0)
+    counts = [max(np.sum(effects & kind), 1) for kind in (indicator, ~indicator)]
+    level = np.where(indicator, FALSE_ALARMS[0] / counts[0], FALSE_ALARMS[1] / counts[1])
+    shift = shift_by_history(history, analysis.mixture)
+    moved = effects & (np.abs(shift.size) > LARGEST_PULL)
+    moved &= np.abs(shift.z) > special.ndtri(1 - level / 2)
+    if not moved.any():
+        return []
+    changes = [
+        f"{analysis.design.names[k]!r} from {shift.reference_mean[k]:z.3g} to "
+        f"{shift.mean[k]:z.3g} ({abs(shift.size[k]):.1f} of its standard errors)"
+        for k in np.flatnonzero(moved)[:5]
+    ]
+    return [
+        f"Borrowing moved {', '.join(changes)}. The history shares every coefficient with the "
+        "trial, and disagrees with it here. If it holds treated patients, leave them out to borrow "
+        "controls only. Otherwise borrow less, and check the conclusion with sensitivity()."
+    ]
+
+
+def default_prior_notes(history: History, gain: Gain, design: Design) -> list[str]:
+    """Where much wider priors than the defaults would give another answer."""
+    if (shift := shift_by_default_priors(history, gain)) is None:
+        return []
+    terms = np.array([*history.inputs.terms["X"], "level"])
+    effects = ~np.isin(terms, ["Intercept", "level"]) & history.with_current
+    if not history.inputs.single_arm:
+        effects &= ~np.isin(terms, history.inputs.constant_terms)
+    moved = effects & (np.abs(shift.size) > PRIOR_SHIFT)
+    # Beside an effect, the level is seldom the answer.
+    moved[-1] = abs(shift.size[-1]) > PRIOR_SHIFT * (2 if effects.any() else 1)
+    if not moved.any():
+        return []
+    names = [*map(repr, design.names), "the mean linear predictor"]
+    changes = [
+        f"{names[k]} is {shift.mean[k]:z.3g}, against {shift.reference_mean[k]:z.3g}"
+        for k in np.flatnonzero(moved)[:5]
+    ]
+    assert history.spec.prior is not None
+    prior, wider = history.spec.prior, {}
+    for k in history.spec.default_columns:
+        mean, sd = prior.loc[0, k], WIDER * prior.scale[0, k]
+        wider[str(terms[k])] = f"bambi.Prior('Normal', mu={mean:z.3g}, sigma={sd:.3g})"
+    chosen = ", ".join(f"{term!r}: {text}" for term, text in wider.items())
+    return [
+        f"The default priors affect the answer: {'; '.join(changes)} under priors {WIDER} times as "
+        f"wide. Choose priors that you can defend. The wide ones are priors={{{chosen}}}."
+    ]
+
+
+def _vague_part_notes(analysis: Analysis, history: History) -> list[str]:
+    mixture = analysis.mixture
+    weight = getattr(analysis.method, "weight", 0)
+    if not (len(mixture) == 2 and mixture[0].borrows and 0 < weight < 1):
+        return []
+    conflict = conflict_to_take_over(history, mixture)
+    if not conflict > LARGEST_CONFLICT:
+        return []
+    return [
+        f"The vague part of the robust mixture is too wide to take over: that would need a "
+        f"conflict of about {conflict:.1f} standard errors, since it spreads over every "
+        "parameter. Give each term a prior that is worth about one patient, or use fewer terms."
+    ]
+
+
+def _constant_notes(analysis: Analysis) -> list[str]:
+    """A constant covariate that no borrowed row varies either."""
+    inputs = analysis.inputs
+    if inputs.single_arm or not inputs.constant_terms:
+        return []
+    borrowed = [part.rows.X[0, part.weight[0] > 0] for part in analysis.mixture[0].parts]
+    varies = np.ptp(np.concatenate([inputs.current.X[0], *borrowed]), axis=0) > 0
+    terms = zip(inputs.terms["X"], varies, strict=True)
+    unknown = {term for term, known in terms if not known and term in inputs.constant_terms}
+    if not unknown:
+        return []
+    return [
+        f"The term {listing(sorted(unknown))} is constant in the current data and in the rows that "
+        "are borrowed, so its posterior is only its prior. Remove it from the formula."
+    ]
+
+
+def _exposure_notes(comparison: Comparison) -> list[str]:
+    """Totals under a family whose dispersion is that of one patient."""
+    if not comparison.family.endswith("negativebinomial") or comparison.spec.link != "log":
+        return []
+    current, past = comparison.current.offset[0], comparison.historical.offset[0]
+    if len(past) < 30:
+        ratio = np.exp(past.max() - np.quantile(current, 0.9))
+    else:
+        ratio = np.exp(np.median(past) - np.median(current))
+    reverse = np.exp(np.median(current) - np.median(past))
+    if max(ratio, reverse) < TOTALS_RATIO:
+        return []
+    larger, smaller = (comparison.label, CURRENT)[:: 1 if ratio > reverse else -1]
+    return [
+        f"Rows of {larger} have {max(ratio, reverse):.0f} times the exposure of {smaller}. "
+        "Unless the units differ they are totals, but the negative binomial family takes each row "
+        "for one patient, with one patient's overdispersion. Give a row for each patient, or use "
+        "family='poisson' with borrow=MetaAnalytic()."
+    ]
+
+
+def table_notes(aligned: Aligned, history: History, gain: Gain) -> dict[str, list[str]]:
+    """Under a drift prior: a frame that seems to hold several studies."""
+    notes: dict[str, list[str]] = {name: [] for name in aligned.studies}
+    if gain.borrowing.mixture[0].drift_sd is None:
+        return notes
+    for name, source in aligned.studies.items():
+        rows, frame = history.inputs.studies[name], source.original
+        labels = [c for c in frame if STUDY_NAMES.fullmatch(str(c)) and frame[c].nunique() > 1]
+        labels = [column for column in labels if column not in source.found.values()]
+        repeated = len(np.unique(rows.X[0], axis=0)) < len(rows)
+        totals = repeated and _are_totals(rows, history.inputs)
+        if labels or totals:
+            split = f"dict(list(frame.groupby({labels[0]!r})))" if labels else BY_ROW
+            notes[name].append(
+                f"In {source.label}, the drift prior takes the {len(rows)} rows"
+                f"{' of totals' * totals} as one study. If they are separate studies, pass a "
+                f"frame for each, as {split}."
+            )
+    return notes
+
+
+def _are_totals(rows: Rows, inputs: Inputs) -> bool:
+    """Whether each row counts many trials, or the events of much more than one patient."""
+    if np.all(rows.size > 5):
+        return True
+    family = inputs.spec.distribution
+    if not (family and family.discrete and rows.offset.any() and len(rows) <= 40):
+        return False
+    few_current_rows = len(inputs.current) <= 4 or len(rows) <= 15
+    return bool(np.median(rows.count) > 5 or (few_current_rows and np.mean(rows.y) > 3))
 
 
 def _remedies(analysis: Analysis) -> str:

@@ -12,7 +12,6 @@ from bambi_ppdcpp.diagnostics.group import is_pointwise, read_group, study_rows
 # Shares of a study's rows: from the first it counts as borrowed, and below the second a weight
 # is small enough to cost precision.
 MOST, LITTLE = 0.9, 0.1
-NEVER_DOUBTED = 0.9995
 MOVED = 0.25  # standard errors
 WHOLE_HISTORY = {"pull": "Pull", "prior_ess": "Prior ESS", "informative_weight": "Pr(relevant)"}
 NOT_RANDOMISED = (
@@ -37,7 +36,8 @@ def summarize(idata: Any) -> pd.DataFrame:
         "borrowed" from 90% of the rows, "discarded" below 1%, and "partly borrowed" between;
         the `rule`; and the `warnings` that apply, one to a line. For a drift prior or a mixture,
         `alpha` and `n_borrowed` are the equivalent weight and the observations gained, and
-        the verdict is "no gain" where the history moves the result without sharpening it.
+        the verdict is "no gain" where the history moves the result without sharpening it. A
+        study that moves the result is never called discarded.
 
         Three more concern the whole history, and are NaN where they do not apply or would take
         MCMC. `pull` is how far borrowing moved the mean of the comparable current rows, in its
@@ -61,8 +61,8 @@ def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
     rounded = np.round(share, 12)
     cases = [rounded >= MOST, rounded >= 0.01, rounded >= 0]
     verdict = str(np.select(cases, ["borrowed", "partly borrowed", "discarded"], "not computed"))
-    if verdict == "discarded" and study.attrs["weights"] != "own" and abs(study["pull"]) > MOVED:
-        verdict = "no gain"  # the history still moves the result, though it adds no precision
+    if verdict == "discarded" and _moved_the_result(study):
+        verdict = "partly borrowed" if study.attrs["weights"] == "own" else "no gain"
     return {
         "p_cm": study["p_cm"].item(),
         "p_cm_mcse": study["p_cm_mcse"].item(),
@@ -79,6 +79,19 @@ def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
     }
 
 
+def _moved_the_result(study: xr.Dataset) -> bool:
+    """A small share of a large history can do so, as can a history that adds no precision."""
+    has_weights = study.attrs["weights"] == "own"
+    if has_weights and study["n_borrowed"] == 0:
+        return False
+    if not study["alpha_raw"].any() and "largest_shift" in study:  # the rule gave it no weight
+        return False
+    shift = np.fmax(abs(study["pull"].item()), float(study.get("largest_shift", np.nan)))
+    if np.isnan(shift) and has_weights:
+        return bool(study["n_borrowed"] > 0.05 * study["n_comparable"])
+    return bool(shift > MOVED)
+
+
 def _cautions(study: xr.Dataset, share: float) -> list[str]:
     """The method's known weaknesses, where this analysis is exposed to them."""
     if study.attrs["single_arm"]:
@@ -86,11 +99,6 @@ def _cautions(study: xr.Dataset, share: float) -> list[str]:
     if share == 0:
         return []
     cautions = ["Borrowing raises the type I error under moderate drift: see planning.simulate."]
-    if study["informative_weight"] > NEVER_DOUBTED:
-        cautions.append(
-            "The vague part is so wide that only a gross conflict would switch the history off. "
-            "Narrow the prior on every term, or wrap a drift prior."
-        )
     if share < LITTLE and study.attrs["weights"] == "own":
         cautions.append("A small α on conflicting rows can cost precision: see sensitivity.")
     if is_pointwise(study) and study["alpha_raw"].mean() < MOST:

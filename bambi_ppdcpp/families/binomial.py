@@ -8,8 +8,9 @@ from bambi_ppdcpp.families.base import Derivatives, Family, Totals, added, total
 from bambi_ppdcpp.families.links import LINKS, TINY, exp, softplus
 from bambi_ppdcpp.families.outcomes import Finite, Parameters
 
-# The self-adapting mixture keeps a moved risk within these.
-LOWEST_RISK, HIGHEST_RISK = 0.01, 0.99
+# The self-adapting mixture keeps a moved risk this far from 0 and 1, as the SAMprior package does,
+# unless the risk is itself rare.
+LOWEST_RISK, RARE_RISK = 0.01, 0.04
 
 
 class Binomial(Family):
@@ -70,8 +71,11 @@ class Binomial(Family):
         return np.clip(eta, TINY, 1 - TINY) if self.bounded else LINKS[self.link].mean(eta)
 
     def moved_mean(self, mean: Array, by: float) -> Array:
-        moved = np.clip(mean + by, LOWEST_RISK, HIGHEST_RISK)
-        return np.where((moved - mean) * by > 0, moved, np.nan)
+        room = mean if by < 0 else 1 - mean  # the distance to the end that the risk moves towards
+        left = room - abs(by)
+        if_rare = np.where(left > 0, left, room * LOWEST_RISK / RARE_RISK)
+        left = np.where(room < RARE_RISK, if_rare, np.maximum(left, LOWEST_RISK))
+        return left if by < 0 else 1 - left
 
     def information(self, eta: Array, shape: Array, seen: Array) -> Array:
         up, down = self._slopes(eta)

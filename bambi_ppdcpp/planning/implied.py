@@ -64,7 +64,8 @@ def prior(
     xarray.Dataset
         `mean`, `sd`, `lower` and `upper` describe the mean outcome of patients like the
         history's: a risk, a rate for each unit of exposure, a mean, or a typical hazard.
-        `prior_ess` is the prior's effective sample size. `outcome` holds draws of that mean, and
+        `prior_ess` is the prior's effective sample size, in
+        units of exposure for a rate. `outcome` holds draws of that mean, and
         `draws` those of each `parameter` that the history informs.
 
     Examples
@@ -77,6 +78,7 @@ def prior(
     (0.3, 50)
     """
     from bambi_ppdcpp.backend.describe import parameter_names
+    from bambi_ppdcpp.diagnostics.notes import default_prior_notes, table_notes
     from bambi_ppdcpp.sources import TwoSourceModel
 
     check_integer("draws", draws, 1)
@@ -101,6 +103,8 @@ def prior(
     inputs, method = model.inputs, resolve(rule, model.aligned.studies)
     require_arrays(inputs.spec, "planning.prior", "Use a model's prior_predictive(prior='power').")
 
+    if inputs.log_unit is not None:  # there is no current row to take the unit of exposure from
+        inputs = inputs.counted_by_exposure(np.zeros((1, 1)))
     history = History(inputs, max_borrowed, seed=random_seed, draws=2**14, with_current=False)
     borrowing = history.run(method)
     implied = history.prior(borrowing.mixture)
@@ -110,6 +114,11 @@ def prior(
         raise ValueError(
             "Nothing is borrowed, and the initial prior is flat, so there is no prior."
         )
+    gain = Gain(history, borrowing)
+    notes = [note for notes in table_notes(model.aligned, history, gain).values() for note in notes]
+    notes += default_prior_notes(history, gain, model.design)
+    for note in notes:
+        warn(note)
     outcome = _mean_outcome(inputs, past, implied.draws.values[0])
     summary = weighted_estimate(outcome[None], implied.draws.weights, 0, ci_prob)
 
@@ -127,11 +136,12 @@ def prior(
     variables: dict[str, Any] = {
         k: getattr(summary, k).item() for k in ("mean", "sd", "lower", "upper")
     }
-    variables["prior_ess"] = Gain(history, borrowing).prior_ess.item()
+    variables["prior_ess"] = gain.prior_ess.item()
     variables["outcome"] = "draw", _mean_outcome(inputs, past, drawn.values)
     variables["draws"] = ("draw", "parameter"), np.reshape(list(columns.values()), (-1, draws)).T
     coords = {"draw": np.arange(draws), "parameter": list(columns)}
-    return xr.Dataset(variables, coords, {"rule": repr(method), "ci_prob": ci_prob})
+    attrs = {"rule": repr(method), "ci_prob": ci_prob, "warnings": "\n".join(notes)}
+    return xr.Dataset(variables, coords, attrs)
 
 
 def _stand_in(

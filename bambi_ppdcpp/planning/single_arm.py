@@ -13,7 +13,7 @@ from bambi_ppdcpp.posterior.spec import Spec
 def pooled_columns(inputs: Inputs) -> tuple[slice, ...]:
     """The columns of each term whose prior is that default, and not the user's."""
     spec, terms, found = inputs.spec, inputs.terms["X"], []
-    for term in inputs.single_arm if spec.rescalable else ():
+    for term in inputs.constant_terms if spec.rescalable else ():
         assert spec.prior is not None
         own = slice(terms.index(term), terms.index(term) + terms.count(term))
         default = _scales(spec, [inputs.current, *inputs.studies.values()], (own,))

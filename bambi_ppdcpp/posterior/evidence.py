@@ -61,6 +61,12 @@ class Evidence:
             if self.sampled:
                 found = batch.sample(Points(self.seed, DRAWS, shared=True)).sample
                 value, error = found.log_evidence, np.where(found.reliable, found.mcse, np.inf)
+                if len(alpha) == 1 and np.any(np.isinf(error) & ~batch.improper):
+                    # The diagnostic is itself noisy, and one false alarm would end the analysis.
+                    again = batch.sample(Points(self.seed, 4 * DRAWS, shared=True)).sample
+                    mended = np.isinf(error) & again.reliable
+                    value = np.where(mended, again.log_evidence, value)
+                    error = np.where(mended, again.mcse, error)
             else:
                 value, error = batch.rough_evidence(), np.zeros(1)
             values.append(batch.by_trial(np.where(batch.improper, np.inf, value)))

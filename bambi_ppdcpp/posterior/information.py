@@ -4,11 +4,17 @@ It is the prior mean of −(log p)″(η̄) over one observation's Fisher inform
 Weber, Schmidli and O'Hagan, 2020).
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
+from bambi_ppdcpp.arrays.linear import times
 from bambi_ppdcpp.arrays.rows import Array, join, pick
+from bambi_ppdcpp.posterior.likeliest import likeliest
 from bambi_ppdcpp.posterior.mixed import MixedPosterior
+from bambi_ppdcpp.posterior.mixture import with_columns
+from bambi_ppdcpp.posterior.spec import Part, Spec
 from bambi_ppdcpp.posterior.summaries import Draws, weighted_moments
 
 POINTS = 241
@@ -49,6 +55,30 @@ def prior_ess(prior: MixedPosterior, vector: Array, offset: Array, seen: Array) 
     counted = inside & (unit > LEAST_INFORMATION * typical)
     ratio = -bend * np.exp(log_density[:, 1:-1]) / np.maximum(unit, 1e-300)
     return np.maximum(np.sum(ratio, axis=-1, where=counted), 0)
+
+
+def information_kept(spec: Spec, parts: Sequence[Part]) -> Array:
+    """The share of an uncensored observation's information on η that these rows hold, on average.
+
+    Without a shape to estimate, it is the share that had their event. Otherwise censoring also
+    confounds η with the shape, so it is taken from the profile likelihood.
+    """
+    family = spec.family
+    assert family is not None and spec.shape_prior is not None
+    counts = [part.alpha * part.rows.count for part in parts]
+    events = sum(
+        np.sum(n * (p.rows.censoring <= 0), -1) for n, p in zip(counts, parts, strict=True)
+    )
+    share = events / sum(count.sum(axis=-1) for count in counts)
+    if family.baseline or not spec.shape_prior.size or np.all(share == 1):
+        return np.asarray(share)
+    target, theta = likeliest(spec, [with_columns(part, np.ones(1)) for part in parts])
+    information = target.likelihood_curvature(theta)[1][:, -2:, -2:]  # of the level and the shape
+    profile = information[:, 0, 0] - information[:, 0, 1] ** 2 / information[:, 1, 1]
+    coefficients, free = target.split(theta)
+    eta = times(target.X, coefficients) + target.offset
+    each = family.information(eta, target.shape_prior.natural(free), np.ones(1))
+    return profile / np.sum(each * target.totals["count"][:, 0], axis=-1)
 
 
 def _grid(mass: Array, mean: Array, sd: Array) -> tuple[Array, Array]:

@@ -21,11 +21,13 @@ class Spec:
     prior: CoefficientPrior | None = None
     shape_prior: ShapePrior | None = None
     defaults: Defaults | None = None
+    default_columns: tuple[int, ...] = ()  # the coefficients whose prior the user did not choose
     known_sigma: tuple[float, float] | None = None  # current, historical
     # The two parameters of a beta or gamma prior on the mean of `y ~ 1` with the identity link.
     conjugate: tuple[float, float] | None = None
     ordered: bool = True
     implicit_intercept: bool = False  # thresholds or a baseline hazard stand in for it
+    grouped: bool = False  # there are group-specific terms
     one_predictor: bool = True  # a row has one linear predictor, and not one for each category
 
     @property

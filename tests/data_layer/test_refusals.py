@@ -47,7 +47,11 @@ from bambi_ppdcpp import from_summary
             None,
             "'vaccine' is constant in the current data.*single-arm",
         ),
-        (lambda f: f.assign(sex="F"), None, "'sex' is constant in the current data"),
+        (
+            lambda f: f.assign(sex="F"),
+            lambda f: f.assign(sex="F"),
+            "'sex' is constant in the current data",
+        ),
         (lambda f: f.assign(age=3 * f["vaccine"]), None, "'age', 'vaccine' are collinear"),
         (
             None,

@@ -45,6 +45,9 @@ def test_the_log_hazard_ratio_against_quadrature(flat_on_the_hazard):
     model = quiet(formula, current, history, 0.5, family=family, priors=priors)
     draws = draws_of(model.fit(10_000, inference_method="direct", random_seed=0), "arm")
 
+    end = current["time"].max()  # where the history is censored
+    history = history.assign(event=history["event"] * (history["time"] <= end))
+    history["time"] = history["time"].clip(upper=end)
     both = pd.concat([current.assign(weight=1), history.assign(weight=0.5)])
     time, event, arm, weight = both[["time", "event", "arm", "weight"]].to_numpy().T
     at_risk = np.diff(np.minimum([0, *model.family.cuts, np.inf], time[:, None]))
