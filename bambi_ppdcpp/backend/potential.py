@@ -7,6 +7,7 @@ import bambi as bmb
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from bambi.backend.utils import get_distribution_from_prior
 
 from bambi_ppdcpp.arrays.linear import column_scale
@@ -87,6 +88,33 @@ def _add_new_groups(pymc_model: pm.Model, designer: Designer, studies: Sequence[
                 pm.Deterministic(name + HISTORICAL, offset * arguments["sigma"], dims=dims)
             else:
                 get_distribution_from_prior(term.prior)(name + HISTORICAL, **arguments, dims=dims)
+
+
+def redraw_new_groups(
+    pymc_model: pm.Model, model: bmb.Model, posterior: xr.Dataset, seed: int
+) -> xr.Dataset:
+    """Replace the effects of groups that only the history has by draws from their population.
+
+    A pointwise weight then compares populations. A patient's own effect would make it depend on
+    that patient's outcomes, which would shrink the SD between patients.
+    """
+    rng, posterior = np.random.default_rng(seed), posterior.copy()
+    for component in regressions(model).values():
+        for term in component.group_specific_terms.values():
+            name = label(term)
+            if (effects := posterior.get(name + HISTORICAL)) is None:
+                continue
+            arguments = dict(term.prior.args)
+            for key in (key for key, value in arguments.items() if isinstance(value, bmb.Prior)):
+                draws = posterior[f"{name}_{term.hyperprior_alias.get(key, key)}"]
+                arguments[key] = draws.broadcast_like(effects).transpose(*effects.dims).to_numpy()
+            if f"{name}_offset" in pymc_model.named_vars:
+                values = arguments["sigma"] * rng.standard_normal(effects.shape)
+            else:
+                law = get_distribution_from_prior(term.prior).dist(**arguments, shape=effects.shape)
+                values = pm.draw(law, random_seed=rng, mode="FAST_COMPILE")
+            posterior[name + HISTORICAL] = effects.copy(data=values)
+    return posterior
 
 
 def blind_precisions(model: bmb.Model, parts: Sequence[Part]) -> dict[str, Array]:

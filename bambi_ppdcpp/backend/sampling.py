@@ -1,6 +1,6 @@
 """NUTS on the model with other weights on its rows: one side alone, or another α."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +15,9 @@ from bambi_ppdcpp.backend.base import CurrentModel
 from bambi_ppdcpp.backend.design import Designer
 from bambi_ppdcpp.backend.dials import check_names
 from bambi_ppdcpp.backend.draws import DrawEvaluator
-from bambi_ppdcpp.backend.likelihood import Likelihood, check_assumptions, historical_dim
+from bambi_ppdcpp.backend.likelihood import Likelihood, check_assumptions
 from bambi_ppdcpp.backend.outcome import choose_outcome
-from bambi_ppdcpp.backend.potential import add_rows, pin_blind_directions
+from bambi_ppdcpp.backend.potential import add_rows, pin_blind_directions, redraw_new_groups
 from bambi_ppdcpp.backend.quiet import quiet_pymc
 from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels
 from bambi_ppdcpp.families.outcomes import Finite, Outcome, Parameters
@@ -78,7 +78,7 @@ class Nuts:
             pin_blind_directions(backend.model, likelihood, part)
         posterior, complaints = self._posterior(backend, seed, 1000)
         if part.historical:
-            posterior = _with_groups_rotated(posterior, self.designer.new_groups)
+            posterior = redraw_new_groups(backend.model, self.model, posterior, seed)
         evaluator = DrawEvaluator(self.designer, self.spec, posterior)
         return NutsFit(evaluator, part.historical), complaints
 
@@ -95,22 +95,6 @@ class Nuts:
                 result, omit_offsets=True, include_response_params=False
             )
         return group(result, "posterior"), complaints
-
-
-def _with_groups_rotated(posterior: xr.Dataset, factors: Iterable[str]) -> xr.Dataset:
-    """In each draw, give every group that only the history has the effect of another such group.
-
-    A pointwise weight then compares populations. A patient's own effect would make it depend on
-    that patient's outcomes, which would shrink the SD between patients.
-    """
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    steps = xr.DataArray(np.arange(np.prod(shape)).reshape(shape), dims=("chain", "draw"))
-    for dim in (dim for dim in map(historical_dim, factors) if dim in posterior.dims):
-        groups = posterior.sizes[dim]
-        other = (steps + xr.DataArray(np.arange(groups), dims=dim)) % groups
-        effects = posterior[[name for name in posterior if dim in posterior[name].dims]]
-        posterior = posterior.assign(effects.drop_vars(dim).isel({dim: other}).data_vars)
-    return posterior
 
 
 def fit_quietly(model: Any, seed: Any, draws: int = 1000) -> tuple[xr.Dataset, list[str]]:

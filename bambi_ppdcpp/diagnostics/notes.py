@@ -114,7 +114,7 @@ def _shift_notes(analysis: Analysis, history: History) -> list[str]:
     effects = ~np.isin(inputs.terms["X"], ["Intercept", *inputs.constant_terms])
     # The treatment is among the indicators, so they share most of the false alarms.
     indicator = np.isin(inputs.current.X[0], (0, 1)).all(axis=0)
-    counts = [max(np.sum(effects & kind), 1) for kind in (indicator, ~indicator)]
+    counts = [max(int(np.sum(effects & kind)), 1) for kind in (indicator, ~indicator)]
     level = np.where(indicator, FALSE_ALARMS[0] / counts[0], FALSE_ALARMS[1] / counts[1])
     shift = shift_by_history(history, analysis.mixture)
     moved = effects & (np.abs(shift.size) > LARGEST_PULL)

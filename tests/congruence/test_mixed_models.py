@@ -51,3 +51,11 @@ def test_lik_tells_a_copy_from_a_shift_in_other_families(family):
     rule = pp.PPDCPP(statistic="lik")
     table = pp.summarize(quiet("y ~ 1 + (1|id)", current, [copy, shifted], rule, family=family))
     assert table["alpha"].iloc[0] > 0.9 and table["alpha"].iloc[1] < 0.05
+
+
+@pytest.mark.longest
+def test_pointwise_weights_ignore_a_patients_own_level():
+    rng = np.random.default_rng(0)
+    current, history = visits(rng, "new", between=3), visits(rng, "old", between=3)
+    model = quiet("y ~ 1 + (1|id)", current, history, "ppdcpp-pw", noncentered=False)
+    assert np.ptp(model.borrowing["p_cm_historical"].to_numpy()) < 0.05

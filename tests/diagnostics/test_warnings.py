@@ -104,7 +104,7 @@ def test_a_copy_of_tied_deaths_in_poisson_rows_is_borrowed():
 
 @pytest.mark.parametrize(
     ("family", "rounding", "sign"),
-    [(PIECEWISE, np.ceil, 1), (PIECEWISE, np.floor, 1), ("exponential", np.ceil, -1)],
+    [(PIECEWISE, np.ceil, 1), ("exponential", np.floor, -1), ("exponential", np.ceil, -1)],
 )
 def test_the_remedy_for_ties_recovers_the_hazard_ratio(family, rounding, sign):
     current = pd.concat([at_visits(0.12, 0, rounding), at_visits(0.06, 1, rounding)])
