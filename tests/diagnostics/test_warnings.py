@@ -79,7 +79,8 @@ def test_extra_follow_up_that_the_family_fits_is_quiet():
 
 
 def at_visits(hazard, arm=0, rounding=np.ceil):
-    return times(6 * rounding(stats.expon.ppf(grid(300), scale=1 / hazard) / 6), 60, arm)
+    exact = times(stats.expon.ppf(grid(300), scale=1 / hazard), 60, arm)
+    return exact.assign(t=6 * rounding(exact["t"] / 6))
 
 
 @pytest.mark.parametrize("borrow", ["ppdcpp", "ppdcpp-pw"])
