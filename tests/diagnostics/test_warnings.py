@@ -117,7 +117,8 @@ def test_the_remedy_for_ties_recovers_the_hazard_ratio(family, rounding, sign):
     remedied = quiet(SURVIVAL, current, history, "pool", family=family)
     assert "tied" not in saved_warnings(remedied)
     errors = [abs(sign * posterior_mean(m) - np.log(0.5)) for m in (model, remedied)]
-    assert errors[1] < 0.05 < errors[0]
+    # Even spreading leaves an error of log(tanh(0.36) / tanh(0.18) / 2) = 0.03, and noise of 0.02.
+    assert errors[1] < 0.03 + 2 * 0.02 and errors[0] > 0.15
 
 
 @pytest.mark.parametrize("family", ARRAY_FAMILIES)
