@@ -33,6 +33,13 @@ def check_names(model: bmb.Model, grid: Grid) -> None:
         )
 
 
+def sampled_names(model: bmb.Model, grid: Grid) -> set[str]:
+    """Every name under which PyMC may sample the dial and the drifts."""
+    dial = [dial_label(model, grid.dial)] if grid.dial else []
+    drifts = [] if grid.drift_sd is None else [DRIFT, "current_drift"]
+    return {*dial, *(f"{name}_offset" for name in (*dial, *drifts))}
+
+
 def add_dial(model: bmb.Model, dial: Dial) -> Tensor:
     name, prior = dial_label(model, dial), dial.prior
     law, factor = getattr(pm, prior.name), float(np.ravel(prior.factor)[0])

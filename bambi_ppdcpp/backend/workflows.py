@@ -8,11 +8,13 @@ import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import stats
 
 from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.backend.design import centre, coefficient_terms, width
-from bambi_ppdcpp.backend.dials import dial_label
+from bambi_ppdcpp.backend.dials import dial_label, sampled_names
 from bambi_ppdcpp.backend.draws import DrawEvaluator, flatten, over_draws
+from bambi_ppdcpp.backend.likelihood import DRIFT, STUDY
 from bambi_ppdcpp.backend.potential import POTENTIAL, history_term
 from bambi_ppdcpp.backend.results import OBS, by_draw
 from bambi_ppdcpp.backend.sampling import Nuts, group
@@ -43,7 +45,7 @@ def add_log_likelihood(nuts: Nuts, result: Result, rows: Rows, data: pd.DataFram
 
 
 def add_log_prior(nuts: Nuts, result: Result, mixture: Mixture) -> None:
-    """The initial prior of each parameter in the posterior, and the history's term."""
+    """The prior of each parameter in the posterior, and the history's term."""
     posterior = group(result, "posterior")
     evaluator = DrawEvaluator(nuts.designer, nuts.spec, posterior)
     grid = mixture[0]
@@ -52,16 +54,18 @@ def add_log_prior(nuts: Nuts, result: Result, mixture: Mixture) -> None:
         history = history_term(evaluator.likelihood, grid, dial)
     elif grid.drift_sd is None:
         history = pt.logsumexp(pt.concatenate([_log_terms(evaluator, own) for own in mixture]))
-        posterior = posterior.drop_vars([dial_label(nuts.model, grid.dial)] if grid.dial else [])
     else:
         raise ValueError(
             "A mixture around a drift prior has no log-prior draw by draw, since `drift` belongs "
             "to only one of its parts. Use `sensitivity` to see how much the prior matters."
         )
     found = {POTENTIAL: by_draw(posterior, evaluator.evaluate([history])[0])}
+    if len(mixture) == 1:  # in a mixture, α is integrated out
+        found |= _borrowing_log_priors(nuts.model, posterior, grid)
 
     pymc_model = remove_value_transforms(nuts.model.backend.model)
-    variables = [rv for rv in pymc_model.free_RVs if rv.name in posterior]
+    added = sampled_names(nuts.model, grid)
+    variables = [rv for rv in pymc_model.free_RVs if rv.name in posterior and rv.name not in added]
     dims = [tuple(pymc_model.named_vars_to_dims.get(rv.name, ())) for rv in variables]
     function = pymc_model.compile_fn(
         pymc_model.logp(variables, sum=False),
@@ -75,6 +79,29 @@ def add_log_prior(nuts: Nuts, result: Result, mixture: Mixture) -> None:
     for rv, own, values in zip(variables, dims, outputs, strict=True):
         found[rv.name] = by_draw(posterior, values, own[: values.ndim - 1])
     set_group(result, "log_prior", stamped(xr.Dataset(found)))
+
+
+def _borrowing_log_priors(
+    model: bmb.Model, posterior: xr.Dataset, grid: Grid
+) -> dict[str, xr.DataArray]:
+    """Of α, τ or the drift's SD, and of the drifts: as results hold them, not as NUTS does."""
+    terms, sd = {}, grid.drift_sd
+    if grid.dial is not None:
+        name = dial_label(model, grid.dial)
+        values = flatten(posterior[name], ())
+        density = grid.dial.prior.log_pdf_of_log(values[None])[0] - np.log(values)
+        terms[name] = by_draw(posterior, density)
+        sd = None if sd is None else values[:, None]
+    if sd is None:
+        return terms
+    standard = flatten(posterior[DRIFT], (STUDY,)) / sd
+    if not grid.current_drifts:
+        return terms | {
+            DRIFT: by_draw(posterior, stats.norm.logpdf(standard) - np.log(sd), (STUDY,))
+        }
+    # The drifts all hold the current study's own deviation, so they have one joint density.
+    joint = stats.multivariate_normal(cov=grid.loadings @ grid.loadings.T).logpdf(standard)
+    return terms | {DRIFT: by_draw(posterior, joint - len(grid.parts) * np.log(sd[:, 0]))}
 
 
 def _log_terms(evaluator: DrawEvaluator, grid: Grid) -> Any:

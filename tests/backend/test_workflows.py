@@ -93,8 +93,9 @@ def test_log_prior_holds_the_history_and_power_scaling_sees_it(interpreted):
 
 def test_the_intercepts_log_prior_is_taken_where_its_prior_sits(interpreted):
     current, historical = normal_pair()
-    idata = exact_fit()[1]
-    quiet(FORMULA, current, historical, 0.5, priors=WIDE).compute_log_prior(idata)
+    model = quiet(FORMULA, current, historical, 0.5, priors=WIDE)
+    idata = model.fit(inference_method="direct", draws=50, random_seed=0)
+    model.compute_log_prior(idata)
     expected = stats.norm.logpdf(means(idata, current).mean(axis=1), 0, 30)
     np.testing.assert_allclose(idata["log_prior"]["Intercept"].to_numpy().ravel(), expected)
 
