@@ -78,6 +78,20 @@ class Source:
             if cells.is_numbers(column) and cells.is_boolean(self.original[self.found[name]])
         ]
 
+    def row_hashes(self) -> Array:
+        """For each row, 64 bits that depend only on its values in the formula's columns."""
+        hashes = np.zeros(len(self.frame), dtype=np.uint64)
+        for name in sorted(self.frame):
+            column = self.frame[name]
+            if column.dtype.kind in "biuf":
+                # Rounded to 8 digits or so, which a trip through a text file leaves as they are.
+                bits = ((column.to_numpy(dtype=float) + 0.0).view(np.uint64) + 2**23) >> 24
+            else:
+                codes, levels = pd.factorize(column)
+                bits = pd.util.hash_array(np.array(list(map(str, levels)), dtype=object))[codes]
+            hashes = pd.util.hash_array(hashes + bits)
+        return hashes
+
     def with_other_columns(self) -> pd.DataFrame:
         """The user's frame, with the aligned columns in place of theirs."""
         full = self.original[self.kept].rename(columns={v: k for k, v in self.found.items()})

@@ -1,7 +1,7 @@
 """Write and read the `borrowing` group. docs/format.md describes it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -16,6 +16,7 @@ from bambi_ppdcpp.borrowing.protocol import Weights
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.fits import side_posterior
 from bambi_ppdcpp.congruence.measure import Congruence, measure_global
+from bambi_ppdcpp.diagnostics.fingerprint import differences, fingerprint, rule_text
 from bambi_ppdcpp.posterior.engine import has_failed
 from bambi_ppdcpp.version import __version__
 
@@ -68,6 +69,7 @@ def borrowing_group(
         "repairs": "\n".join(aligned.repairs),
         "single_arm": "\n".join(analysis.inputs.single_arm),
         "weights": "equivalent" if analysis.borrowing.equivalent else "own",
+        "fingerprint": json.dumps(fingerprint(analysis)),
     }
     return xr.Dataset(variables, coords, attrs)
 
@@ -178,6 +180,62 @@ def _with_additions(found: xr.Dataset) -> xr.Dataset:
     added = dict.fromkeys(["pull", "prior_ess", "informative_weight"], np.nan)
     found = found.assign(added).assign(case_weight=xr.ones_like(found["alpha"]))
     return found.assign_attrs(single_arm="", weights="own")
+
+
+def check_fit(model: Any, idata: Any, only: Collection[str] | None = None) -> None:
+    """Refuse a fit of another model. `only` limits this to some entries of the fingerprint."""
+    if idata is None:
+        return
+    ours, theirs = read_group(model), read_group(idata)
+    if "fingerprint" in theirs.attrs:
+        expected, saved = (json.loads(group.attrs["fingerprint"]) for group in (ours, theirs))
+    else:
+        expected, saved = _without_fingerprint(model.analysis, ours, theirs, idata)
+    saved = {name: value for name, value in saved.items() if only is None or name in only}
+    if phrases := differences(expected, saved):
+        raise ValueError(
+            f"`idata` is a fit of another model: it has {', and '.join(phrases)}. Pass a fit of "
+            "this model."
+        )
+
+
+def _without_fingerprint(
+    analysis: Analysis, ours: xr.Dataset, theirs: xr.Dataset, idata: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The entries that a result of release 0.1.0 or 0.2.0 shows, for the model and for the fit."""
+
+    def agree(name: str) -> bool:
+        first, second = ours[name], theirs[name]
+        return first.shape == second.shape and np.allclose(first, second, atol=1e-9, equal_nan=True)
+
+    y, observed = analysis.inputs.current.y[0], get_group(idata, "observed_data")
+    outcomes = [] if observed is None or analysis.spec.family is None else observed.values()
+    outcomes = [values for values in outcomes if values.shape == y.shape]
+    history = ours.sizes["historical_obs"] == theirs.sizes["historical_obs"]
+    if "covariate" in ours.coords and _predictors(ours) == _predictors(theirs):
+        theirs = theirs.sel(covariate=ours["covariate"])
+        history = history and agree("covariate_value")
+    checks = {
+        "current": ours.sizes["current_obs"] == theirs.sizes["current_obs"]
+        and (not outcomes or any(np.allclose(values, y) for values in outcomes)),
+        "historical": history,
+        "case_weights": agree("case_weight"),
+        "weights": agree("alpha"),
+    }
+
+    def settings(group: xr.Dataset) -> dict[str, str]:
+        rules, cap = group["rule"].to_numpy(), group.attrs["max_borrowed"]
+        return {
+            "formula": f"the predictors {_predictors(group)}",
+            "rule": rule_text(map(str, rules)),
+            "cap": cap.removesuffix(".0"),
+        }
+
+    return dict.fromkeys(checks, True) | settings(ours), checks | settings(theirs)
+
+
+def _predictors(group: xr.Dataset) -> list[str]:
+    return sorted(map(str, group["covariate"].to_numpy())) if "covariate" in group.coords else []
 
 
 def study_rows(borrowing: xr.Dataset) -> dict[str, xr.Dataset]:

@@ -17,7 +17,7 @@ from bambi_ppdcpp.backend.results import find_scalar
 from bambi_ppdcpp.backend.sampling import group
 from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.method import History, Sweep
-from bambi_ppdcpp.diagnostics.group import read_group
+from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.diagnostics.path import (
     Path,
     Point,
@@ -163,13 +163,6 @@ def sensitivity(
     attrs |= {"threshold": threshold, "ci_prob": ci_prob}
     attrs["conclusion"] = _conclusion(claim, sweep, grid, tipping)
     return xr.Dataset(variables, {dim: grid}, attrs)
-
-
-def check_fit(model: Any, idata: Any) -> None:
-    if idata is not None:
-        own, theirs = model.borrowing["alpha"], read_group(idata)["alpha"]
-        if own.shape != theirs.shape or not np.allclose(own, theirs, atol=1e-9, equal_nan=True):
-            raise ValueError("`idata` has other weights than `model`. Pass a fit of this model.")
 
 
 def _plan(

@@ -9,8 +9,8 @@ from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.backend.results import draw_columns
 from bambi_ppdcpp.backend.sampling import group
 from bambi_ppdcpp.borrowing.method import History
+from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.diagnostics.levels import Interval, Levels, is_rate, is_timed
-from bambi_ppdcpp.diagnostics.sensitivity import check_fit
 from bambi_ppdcpp.diagnostics.style import axes, finish, series
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.posterior.engine import has_failed

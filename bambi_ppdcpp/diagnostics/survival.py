@@ -15,6 +15,7 @@ from bambi_ppdcpp.backend.sampling import NutsFit, group
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.finding import find, matches
 from bambi_ppdcpp.data.source import Source
+from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.diagnostics.style import DASHES, Legend, axes, finish, series
 from bambi_ppdcpp.messages import check_number, listing
 
@@ -76,6 +77,7 @@ def plot_survival(
     rows = [analysis.inputs.current, *analysis.inputs.studies.values()]
     _check_times(analysis, rows)
     posterior = None if idata is None else group(idata, "posterior")
+    check_fit(model, idata)
     by = _arm_column(analysis) if by is None else by
     arms = _arms(analysis, by, [len(own) for own in rows])
 

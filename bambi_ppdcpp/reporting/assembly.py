@@ -7,13 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from bambi_ppdcpp.backend.versions import get_group
-from bambi_ppdcpp.diagnostics.group import read_group
-from bambi_ppdcpp.diagnostics.sensitivity import check_fit
+from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.messages import BorrowingWarning, check_choice, check_integer, check_number
 from bambi_ppdcpp.reporting.borrowed import borrowed
 from bambi_ppdcpp.reporting.conclusion import conclusion
@@ -179,20 +177,6 @@ def _check_result(model: Any, idata: Any) -> None:
             "a file, use `path=`."
         )
     check_fit(model, idata)
-    own, theirs = model.borrowing, read_group(idata)
-    same = list(own["rule"].to_numpy()) == list(theirs["rule"].to_numpy())
-    same = same and own.sizes["current_obs"] == theirs.sizes["current_obs"]
-    if not (same and _same_outcomes(model, idata)):
-        raise ValueError("`idata` has another rule or other data. Pass a fit of this model.")
-
-
-def _same_outcomes(model: Any, idata: Any) -> bool:
-    """As far as the result shows them."""
-    y, observed = model.analysis.inputs.current.y[0], get_group(idata, "observed_data")
-    if observed is None or model.analysis.spec.family is None:
-        return True
-    alike = [own.to_numpy() for own in observed.data_vars.values() if own.shape == y.shape]
-    return not alike or any(np.allclose(own, y) for own in alike)
 
 
 @contextmanager

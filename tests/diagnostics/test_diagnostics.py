@@ -236,7 +236,7 @@ def test_sensitivity_refuses_bad_input(result, no_nuts):
         sensitivity(model, "x[1]")
     with pytest.raises(TypeError, match="one parameter"):
         sensitivity(model, ["x"])
-    with pytest.raises(ValueError, match="other weights"):
+    with pytest.raises(ValueError, match="fit of another model"):
         sensitivity(model, "x", result)
     with pytest.raises(ValueError, match="weights"):
         sensitivity(model, "x", weights=[2])

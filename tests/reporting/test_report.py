@@ -337,7 +337,7 @@ def test_bad_arguments_are_refused(tmp_path):
         (TypeError, "PowerPriorModel first", (brief_fit(model), "arm"), {}),
         (ValueError, "Choose from", (model, "treatment"), {}),
         (TypeError, "use `path=`", (model, "arm", "page.html"), {}),
-        (ValueError, "other data", (model, "arm", brief_fit(other_outcomes)), {}),
+        (ValueError, "other current data", (model, "arm", brief_fit(other_outcomes)), {}),
         (ValueError, "is a folder", (model, "arm"), {"path": tmp_path}),
         (FileNotFoundError, "does not exist", (model, "arm"), {"path": tmp_path / "no" / "a.html"}),
         (ValueError, "threshold", (model, "arm"), {"threshold": 97.5}),
