@@ -20,7 +20,8 @@ from bambi_ppdcpp.backend.results import mix_in
 from bambi_ppdcpp.backend.versions import Result, get_group, make_result, set_group
 from bambi_ppdcpp.borrowing.method import History, check_cap
 from bambi_ppdcpp.borrowing.resolve import resolve
-from bambi_ppdcpp.diagnostics.group import borrowing_group
+from bambi_ppdcpp.diagnostics.fingerprint import LIKELIHOOD
+from bambi_ppdcpp.diagnostics.group import borrowing_group, check_fit
 from bambi_ppdcpp.diagnostics.notes import data_notes, study_notes
 from bambi_ppdcpp.diagnostics.summary import describe_borrowing
 from bambi_ppdcpp.fitting import draw_power_prior, fit_on_arrays, seed_attrs
@@ -110,7 +111,7 @@ class PowerPriorModel(TwoSourceModel):
         self._notes = self._weighting.with_notes(data_notes(self._usage, self._aligned))
         if self._aligned.repairs:
             warn("The data were repaired:\n- " + "\n- ".join(self._aligned.repairs))
-        for note in (note for notes in self._notes.values() for note in notes):
+        for note in dict.fromkeys(note for notes in self._notes.values() for note in notes):
             warn(note)
         self._weigh()
 
@@ -226,6 +227,26 @@ class PowerPriorModel(TwoSourceModel):
             self._known_sigma = None
         self._weigh()
 
+    def predict(
+        self,
+        idata: Result,
+        kind: str = "response_params",
+        data: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Result:
+        """Predict the current rows or new `data`, as `bambi.Model.predict` does.
+
+        New data may be spelt as the current data were, before any repair, and may lack levels.
+        """
+        self._check_draws(idata, LIKELIHOOD)
+        return super().predict(idata, kind, data, *args, **kwargs)
+
+    def _check_draws(self, idata: Result, only: Sequence[str] | None = None) -> None:
+        """Bambi's methods also take draws that do not say which model they are from."""
+        if get_group(idata, "borrowing") is not None:
+            check_fit(self, idata, only)
+
     def compute_log_likelihood(
         self, idata: Result, data: pd.DataFrame | None = None, inplace: bool = True
     ) -> Result:
@@ -234,6 +255,7 @@ class PowerPriorModel(TwoSourceModel):
         The history is part of the prior, so `arviz.loo` and `arviz.compare` can set borrowing
         rules against each other and against a plain Bambi model.
         """
+        self._check_draws(idata, LIKELIHOOD)
         rows = self._current
         if data is not None:
             data = self.design.conform(data)[list(self.design.current)]
@@ -247,6 +269,7 @@ class PowerPriorModel(TwoSourceModel):
 
         ArviZ's power-scaling sensitivity then counts the history as part of the prior.
         """
+        self._check_draws(idata)
         self._check_built()
         idata = idata if inplace else deepcopy(idata)
         workflows.add_log_prior(self.analysis.nuts, idata, self.analysis.mixture)
