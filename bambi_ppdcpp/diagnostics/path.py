@@ -12,7 +12,11 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.draws import DrawEvaluator
 from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import Nuts
-from bambi_ppdcpp.borrowing.method import History, Sweep
+from bambi_ppdcpp.borrowing.fixed import Fixed
+from bambi_ppdcpp.borrowing.method import History, Method, Sweep, Wrapper
+from bambi_ppdcpp.borrowing.per_study import PerStudy
+from bambi_ppdcpp.borrowing.robust import Robust
+from bambi_ppdcpp.borrowing.sam import SAM
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.importance import pareto_smooth
@@ -23,6 +27,7 @@ from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
 # Stricter than the usual 0.7: a tipping point rests on a tail probability, which needs weights
 # of finite variance.
 PARETO_LIMIT = 0.5
+HIDDEN_BIAS = "hidden bias"
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,7 @@ def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
     inputs = analysis.inputs
     if not analysis.spec.one_predictor:
         raise ValueError(f"The {analysis.spec.name} family has no one linear predictor to shift.")
+    method, cap = _with_weights_kept(analysis)
 
     def at(bias: float) -> Mixture:
         studies = {
@@ -71,10 +77,28 @@ def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
             pairs = zip(analysis.mixture[0].parts, studies.values(), strict=True)
             return power_prior([part._replace(rows=rows) for part, rows in pairs])
         shifted: Inputs = replace(inputs, studies=studies)
-        return History(shifted, analysis.max_borrowed).run(analysis.method).mixture
+        return History(shifted, cap).run(method).mixture
 
     label = "Hidden bias of the history, on the scale of the link"
-    return Sweep("hidden bias", label, 0.0, values, np.inf, at)
+    return Sweep(HIDDEN_BIAS, label, 0.0, values, np.inf, at)
+
+
+def _with_weights_kept(analysis: Analysis) -> tuple[Method, Any]:
+    """A method and a cap that give the same prior, with whatever a rule found now fixed."""
+    method, cap = analysis.method, analysis.max_borrowed
+    while isinstance(method, Robust | SAM):
+        method = method.rule
+    if isinstance(method, PerStudy):
+        weights = analysis.borrowing.weights  # which are already capped
+        method, cap = PerStudy({name: Fixed(w.alpha) for name, w in weights.items()}), None
+    if isinstance(method, Wrapper):  # one of the user's own, whose parts are not known
+        return analysis.method, analysis.max_borrowed
+    if isinstance(analysis.method, Wrapper) and len(analysis.mixture) > 1:
+        shares = [
+            np.exp(grid.log_share).item() for grid in analysis.mixture if not grid.informative
+        ]
+        method = Robust(method, min(sum(shares), 1.0))
+    return method, cap
 
 
 class Point(NamedTuple):

@@ -10,6 +10,7 @@ from scipy import special
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.diagnostics.group import is_pointwise, read_group, study_rows
 from bambi_ppdcpp.diagnostics.style import GUIDE, Legend, axes, finish, series
+from bambi_ppdcpp.diagnostics.tipping import shown
 from bambi_ppdcpp.messages import check_choice
 
 if TYPE_CHECKING:
@@ -190,26 +191,24 @@ def plot_sensitivity(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     ax, (colour, _, _) = axes(ax), series(0)
     dim = "drift" if "drift" in result.dims else "weight"
     weight, chosen, tipping = (result[name] for name in (dim, f"chosen_{dim}", "tipping_point"))
-    digits = ".2f" if weight.max() == 1 else ".3g"
+    marks = chosen.item(), tipping.item()
+    is_weight = dim == "weight" and weight.max() == 1
+    at, changed = (shown(v, *marks, decimals=2) if is_weight else f"{v:.3g}" for v in marks)
     band = ax.fill_between(weight, result["lower"], result["upper"], color=colour, alpha=0.2, lw=0)
     legend: Legend = [
         (ax.plot(weight, result["mean"], color=colour)[0], "posterior mean"),
         (band, f"{100 * result.attrs['ci_prob']:g}% interval"),
         (ax.axhline(result.attrs["ref_val"], **GUIDE), "reference value"),
-        (
-            ax.axvline(chosen.item(), color="black", linestyle="--"),
-            f"chosen: {chosen.item():{digits}}",
-        ),
+        (ax.axvline(chosen.item(), color="black", linestyle="--"), f"chosen: {at}"),
     ]
     if np.isnan(tipping):
         legend.append((ax.plot([], [], linestyle="none")[0], "no tipping point"))
     else:
         line = ax.axvline(tipping.item(), color=series(1)[0], linestyle=":", linewidth=2)
-        legend.append((line, f"tipping point: {tipping.item():{digits}}"))
+        legend.append((line, f"tipping point: {changed}"))
     steps = np.diff(weight)
-    if (
-        dim == "weight" and len(steps) > 5 and steps.max() > 50 * steps[0] and weight.max() != 1
-    ):  # a scale, by ratios
+    by_ratios = len(steps) > 5 and steps.max() > 50 * steps[0]
+    if dim == "weight" and by_ratios and (not is_weight or tipping < 0.05):
         ax.set_xscale("symlog", linthresh=weight[1].item(), linscale=0.3)
         ax.xaxis.set_major_formatter("{x:g}")
     ax.margins(x=0.02)

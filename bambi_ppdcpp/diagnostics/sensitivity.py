@@ -1,14 +1,14 @@
 """Would the conclusion survive less borrowing, or more?"""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, lru_cache
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import optimize
 
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array
@@ -19,12 +19,20 @@ from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.method import History, Sweep
 from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.diagnostics.path import (
+    HIDDEN_BIAS,
     Path,
     Point,
     Refitter,
     bias_sweep,
     weight_path,
     weight_sweep,
+)
+from bambi_ppdcpp.diagnostics.tipping import (
+    by_thirds,
+    scan,
+    shown,
+    tipping_point,
+    with_turning_points,
 )
 from bambi_ppdcpp.messages import check_choice, check_integer, check_number, progress, warn
 from bambi_ppdcpp.posterior.engine import Posterior, choose_engine, has_failed, require_sound
@@ -67,7 +75,8 @@ def sensitivity(
     weights : array_like, optional
         The mean weights to visit, in steps of 0.05 by default. 0, 1 and the chosen weight are
         always among them, except that a single-arm trial has no result at 0. For a method with
-        its own dial, they are values of that.
+        its own dial, they are values of that. If the default steps miss a change of the decision,
+        the values on either side of it are added.
     ref_val : float
         The reference value.
     direction : {"auto", "greater", "less"}
@@ -84,7 +93,7 @@ def sensitivity(
     drift : array_like, optional
         Hidden biases to visit in place of weights: amounts by which the history's linear
         predictor lies above that of like patients today. The result then runs along `drift`,
-        from `chosen_drift`, which is 0.
+        from `chosen_drift`, which is 0. Weights that a rule found are kept as they are.
 
     Returns
     -------
@@ -93,7 +102,8 @@ def sensitivity(
         `ess_gained`, `method` and `pareto_k`. `ess_gained` is the number of current
         observations times (variance without borrowing / variance − 1). The scalars are
         `chosen_weight` and `tipping_point`, the nearest weight at which the decision changes,
-        or NaN if there is none. `attrs["conclusion"]` says this in words.
+        or NaN if there is none. It is also sought between and below the steps, over the range in
+        `attrs["searched"]`. `attrs["conclusion"]` says this in words.
 
     Warns
     -----
@@ -122,24 +132,41 @@ def sensitivity(
     check_fit(model, idata)
     history = History(analysis.inputs, analysis.max_borrowed, seed=random_seed, draws=DRAWS)
     sweep, path, grid = _plan(analysis, history, weights, drift)
+    # The history keeps its last posterior, which `point` finds again if the mixture is the same.
+    sweep = replace(sweep, at=lru_cache(maxsize=1)(sweep.at))
     var_name, point = _method(analysis, history, sweep, path, var_name, idata, (ref_val, ci_prob))
     outwards = sorted(grid, key=lambda value: abs(value - sweep.chosen))
     points = {value: point(value) for value in progress(outwards, "Sensitivity", progressbar)}
-
-    mean, sd, lower, upper, above = np.array([points[w].estimate for w in grid])[..., 0].T
-    at = int(np.searchsorted(grid, sweep.chosen))
     if direction == "auto":
-        direction = "greater" if above[at] >= 0.5 else "less"
+        direction = "greater" if points[sweep.chosen].estimate.above.item() >= 0.5 else "less"
 
     def beyond(above: Array) -> Array:
         return above if direction == "greater" else 1 - above
 
+    on_arrays = all(visited.method in ARRAY_METHODS for visited in points.values())
+
+    @cache
     def margin(value: float) -> float:
+        unasked = analysis.spec.on_arrays and value not in points
+        if unasked and has_failed(history.posterior(sweep.at(value))):
+            return np.nan
         return beyond(point(value).estimate.above).item() - threshold
 
-    methods = {found.method for found in points.values()}
-    tolerance = 0 if not methods <= {*ARRAY_METHODS} else 1e-12 if methods == {"exact"} else 0.01
-    tipping = _tipping_point(grid, beyond(above) - threshold, at, margin, tolerance)
+    # Where each value may take a NUTS fit, the user's own values are the only ones.
+    default_steps = weights is None and drift is None
+    further = _further(analysis, sweep, path, grid, on_arrays) if on_arrays or default_steps else []
+    margins = scan({value: margin(value) for value in grid}, further, sweep.chosen, margin)
+    tolerance = 0.0
+    if on_arrays:
+        margins = with_turning_points(margins, margin)
+        tolerance = 1e-12 if points[sweep.chosen].method == "exact" else 0.005
+    tipping = tipping_point(margins, sweep.chosen, sweep.highest, margin, tolerance)
+    if default_steps:
+        grid = _showing(tipping, grid, margins)
+        points = {value: point(value) for value in grid}
+
+    mean, sd, lower, upper, above = np.array([points[w].estimate for w in grid])[..., 0].T
+    at = int(np.searchsorted(grid, sweep.chosen))
     plain_sd = sd[0] if path and grid[0] == 0 else _sd_unborrowed(analysis, history, var_name)
     gained = analysis.inputs.current.count.sum() * ((plain_sd / sd) ** 2 - 1)
     if gained[at] < (0 if path else -0.5):  # a mixture's two SDs have separate Monte Carlo errors
@@ -161,7 +188,8 @@ def sensitivity(
     variables |= {f"chosen_{dim}": sweep.chosen, "tipping_point": tipping}
     attrs = {"var_name": var_name, "ref_val": ref_val, "direction": direction, "dial": sweep.label}
     attrs |= {"threshold": threshold, "ci_prob": ci_prob}
-    attrs["conclusion"] = _conclusion(claim, sweep, grid, tipping)
+    attrs["searched"] = searched = np.array([min(margins), max(margins)])
+    attrs["conclusion"] = _conclusion(claim, sweep, searched, tipping, on_arrays or default_steps)
     return xr.Dataset(variables, {dim: grid}, attrs)
 
 
@@ -191,6 +219,42 @@ def _plan(
     return sweep, path, grid[grid > 0] if path and analysis.inputs.single_arm else grid
 
 
+def _further(
+    analysis: Analysis, sweep: Sweep, path: Path | None, grid: Array, on_arrays: bool
+) -> list[float]:
+    """Other values at which the decision may differ, though it is the same at the grid's."""
+    inputs = analysis.inputs
+    if path is not None:
+        # A large history does most of its work within the first step. Go down to this many
+        # borrowed observations: fewer where a value costs little, or there are no other controls.
+        if inputs.single_arm:
+            fewest = 0.01 if on_arrays else 1
+        else:
+            fewest = 0.3 if on_arrays else inputs.current.count.sum() / 20
+        steps = by_thirds(0.05, fewest / inputs.m.item())
+        values = np.r_[steps, 0.05, 0.1, 0.25, 0.5, 0.75]
+        if np.ptp(np.concatenate([part.alpha for part in path.parts], axis=None)) > 0:
+            values = np.r_[values, path.chosen + steps]  # where discarded rows start to count
+    elif not on_arrays or sweep.highest == 1:  # a probability is monotone in a mixture's weight
+        return []
+    elif sweep.name == HIDDEN_BIAS:
+        values = np.linspace(grid[0], grid[-1], 9)
+    else:  # the scale of a drift, whose default values start with 0
+        values = np.r_[sweep.values[1::2], by_thirds(sweep.values[1], sweep.values[1] / 20)]
+    inside = (values >= (0 if path else grid[0])) & (values <= grid[-1])
+    new = ~np.isclose(values[:, None], grid, rtol=1e-6, atol=0).any(axis=1)
+    return values[inside & new].tolist()
+
+
+def _showing(tipping: float, grid: Array, margins: Mapping[float, float]) -> Array:
+    """The grid, with the values around the tipping point if it does not show that change."""
+    above = int(np.searchsorted(grid, tipping))
+    if np.isnan(tipping) or len({margins[w] >= 0 for w in grid[max(0, above - 1) : above + 1]}) > 1:
+        return grid
+    low, high = grid[above - 1] if above else -np.inf, grid[above]
+    return np.union1d(grid, [value for value in margins if low < value < high])
+
+
 def _method(
     analysis: Analysis,
     history: History,
@@ -217,6 +281,7 @@ def _method(
         if _has_every_group(analysis, posterior):
             refitter.add(sweep.chosen, posterior)
 
+    @cache
     def point(value: float) -> Point:
         mixture = sweep.at(value)
 
@@ -244,15 +309,16 @@ def _sd_unborrowed(analysis: Analysis, history: History, var_name: str) -> float
     return history.unborrowed.estimate(analysis.names.index(var_name), 0, 0.95).sd.item()
 
 
-def _conclusion(claim: str, sweep: Sweep, grid: Array, tipping: float) -> str:
+def _conclusion(claim: str, sweep: Sweep, searched: Array, tipping: float, thorough: bool) -> str:
     if np.isnan(tipping):
-        whole = (grid[0], grid[-1]) == (0, sweep.highest)
-        span = "" if whole else f" from {grid[0]:.3g} to {grid[-1]:.3g}"
+        low, high = searched
+        span = "" if (low, high) == (0, sweep.highest) else f" from {low:.3g} to {high:.3g}"
+        if not thorough:
+            return f"{claim} at every {sweep.name} tried{span}: they show no tipping point."
         return f"{claim} at every {sweep.name}{span}: there is no tipping point."
     if sweep.highest == 1:
-        return (
-            f"{claim} at the chosen {sweep.name}, {sweep.chosen:.3f}, and changes at {tipping:.3f}."
-        )
+        chosen, changed = shown(sweep.chosen, tipping), shown(tipping, sweep.chosen)
+        return f"{claim} at the chosen {sweep.name}, {chosen}, and changes at {changed}."
     return f"{claim} at a {sweep.name} of {sweep.chosen:.4g}, and changes at {tipping:.4g}."
 
 
@@ -267,17 +333,3 @@ def _has_every_group(analysis: Analysis, posterior: xr.Dataset) -> bool:
         posterior.sizes.get(historical_dim(factor)) == len(labels)
         for factor, labels in analysis.design.new_groups.items()
     )
-
-
-def _tipping_point(
-    grid: Array, margins: Array, at: int, margin: Callable[[float], float], tolerance: float
-) -> float:
-    """The sign change that is nearest to the chosen value: solved for, or else interpolated."""
-    found = []
-    for i in np.flatnonzero(np.diff(margins >= 0)):
-        low, high = grid[i : i + 2]
-        if tolerance:
-            found.append(optimize.brentq(margin, low, high, xtol=tolerance * (high - low)))
-        else:
-            found.append(low + (high - low) * margins[i] / (margins[i] - margins[i + 1]))
-    return float(min(found, key=lambda value: abs(value - grid[at]), default=np.nan))
