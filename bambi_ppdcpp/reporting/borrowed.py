@@ -17,8 +17,18 @@ from bambi_ppdcpp.reporting.data import arm_column, has_follow_up
 from bambi_ppdcpp.reporting.figures import figure
 from bambi_ppdcpp.reporting.findings import Findings, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, omitted
+from bambi_ppdcpp.reporting.rules import STATISTICS, has_ties
 from bambi_ppdcpp.reporting.scale import link_units
-from bambi_ppdcpp.reporting.words import MISSING, amount, brief, fixed, number, probability, spoken
+from bambi_ppdcpp.reporting.words import (
+    MISSING,
+    amount,
+    brief,
+    fixed,
+    joined,
+    number,
+    probability,
+    spoken,
+)
 
 # Beyond this many studies, a plot with a colour for each cannot be read.
 MOST_SERIES = 7
@@ -35,20 +45,27 @@ def _weights(found: Findings) -> list[Block]:
     header += ["Equivalent weight", "Gained"] if equivalent else ["Weight α", "Borrowed"]
     rows = []
     for name, row in table.iterrows():
-        p_cm, alpha = fixed(row["p_cm"], 3), fixed(row["alpha"], 3)
+        p_cm, alpha = fixed(row["p_cm"], 3), _weight(row["alpha"])
         if row["p_cm_mcse"] >= 0.0005:
             p_cm += f" ± {row['p_cm_mcse']:.3f}"
         if row["alpha_min"] < row["alpha_max"]:
-            alpha += f" ({row['alpha_min']:.3f} to {row['alpha_max']:.3f})"
+            alpha += f" ({row['alpha_min']:.3f} to {_weight(row['alpha_max'])})"
         rows.append(
             [str(name), amount(row["n_historical"]), p_cm, alpha, amount(row["n_borrowed"])]
         )
     if len(rows) > 1:
         offered, taken = table[["n_historical", "n_borrowed"]].sum(skipna=False)
-        rows.append(["All", amount(offered), "", fixed(taken / offered, 3), amount(taken)])
+        rows.append(["All", amount(offered), "", _weight(taken / offered), amount(taken)])
     notes = ["p_CM is ½ when a study agrees with the current data, and nears 0 or 1 in a conflict."]
-    if (found.borrowing["statistic"] == "none").all():
+    uses_p_cm = np.isin(found.borrowing["statistic"], list(STATISTICS))
+    if not uses_p_cm.any():
         notes.append("This method does not use it.")
+    elif not uses_p_cm.all():
+        notes.append(f"It was not used for {joined(map(str, table.index[~uses_p_cm]))}.")
+    if has_ties(found.analysis) and table["p_cm"].notna().any():
+        notes.append("Ties and censoring keep it nearer to ½.")
+    if found.analysis.mixture[0].power is not None and not equivalent:
+        notes.append("The weight is the posterior mean of α.")
     if (table["p_cm_mcse"] >= 0.0005).any():
         notes.append("± gives its Monte Carlo error.")
     if (table["alpha_min"] < table["alpha_max"]).any():
@@ -61,6 +78,11 @@ def _weights(found: Findings) -> list[Block]:
     if any(MISSING in row for row in rows):
         notes.append("A dash marks what does not apply, or was not computed.")
     return [Table("What each study gave", header, rows), Text(" ".join(notes), "note")]
+
+
+def _weight(alpha: float) -> str:
+    """A small weight on a large history still borrows patients."""
+    return number(alpha, 2) if 0 < alpha < 0.01 else fixed(alpha, 3)
 
 
 def _reasons(found: Findings) -> Iterator[str]:
@@ -87,13 +109,13 @@ def _reasons(found: Findings) -> Iterator[str]:
             "(Neuenschwander et al., 2020)."
         )
     if np.isfinite(figures["informative_weight"]):
-        before = 1 - np.exp(analysis.mixture[-1].log_share).item()
+        before = sum(np.exp(grid.log_share).item() for grid in analysis.mixture if grid.informative)
         first, then = (spoken(probability(p)) for p in (before, figures["informative_weight"]))
         yield (
             f"The probability that the history is relevant went from {first} in the prior to "
             f"{then} in the posterior."
         )
-    if (dial := analysis.mixture[0].dial) is not None:
+    if borrows(analysis) and (dial := analysis.mixture[0].dial) is not None:
         draws = labelled_draws(group(found.idata, "posterior")).get(dial_label(found.model, dial))
         if draws is not None:
             tail = (1 - found.decision.ci_prob) / 2

@@ -37,15 +37,19 @@ def _headline(found: Findings) -> str:
             *HAZARD_RATIO.shown(result.log_hazard_ratio)
         )
     chance = probability(decision.prob(result.effect), decision.threshold)
-    verdict = "meets" if decision.met(result.effect) else "does not meet"
+    text += f" The probability that {found.claim} is {spoken(chance)}, which"
+    met, threshold = decision.met(result.effect), brief(decision.threshold, 6)
+    if not found.side_from_data:
+        return f"{text} {'meets' if met else 'does not meet'} the criterion of {threshold}."
     return (
-        f"{text} The probability that {found.claim} is {spoken(chance)}, which {verdict} the "
-        f"criterion of {brief(decision.threshold, 6)}."
+        f"{text} {'reaches' if met else 'does not reach'} the threshold of {threshold}. No "
+        "direction was specified, so that side is the one that the data favour. It may be a "
+        "benefit or a harm, and this is no claim of success."
     )
 
 
 def _table(found: Findings) -> Table:
-    scale, decision = found.scale, found.decision
+    scale, decision, (criterion, met) = found.scale, found.decision, found.criterion
     results = {"With borrowing": found.borrowed} if borrows(found.analysis) else {}
     if isinstance(found.unborrowed, Result):
         results["Without borrowing"] = found.unborrowed
@@ -53,13 +57,13 @@ def _table(found: Findings) -> Table:
     for label, result in results.items():
         chance = probability(decision.prob(result.effect), decision.threshold)
         row = [label, *scale.shown(result.effect), chance]
-        row.append("met" if decision.met(result.effect) else "not met")
+        row.append(met if decision.met(result.effect) else f"not {met}")
         if result.log_hazard_ratio is not None:
             row.append("{} ({})".format(*HAZARD_RATIO.shown(result.log_hazard_ratio)))
         rows.append(row)
     side = ">" if decision.direction == "greater" else "<"
     header = ["", "Estimate", found.interval, f"Pr({side} {scale.setting(decision.ref_val)})"]
-    header += ["Criterion", "Hazard ratio"][: len(rows[0]) - len(header)]
+    header += [capital(criterion), "Hazard ratio"][: len(rows[0]) - len(header)]
     return Table(capital(f"{scale.name} {scale.subject}"), header, rows)
 
 
@@ -70,13 +74,18 @@ def _comparison(found: Findings) -> str:
         return ""
     centre, interval = found.scale.shown(found.unborrowed.effect)
     own, plain = (found.decision.met(r.effect) for r in (found.borrowed, found.unborrowed))
+    criterion, met = found.criterion
     verdict = {
-        (True, True): "The criterion is met either way.",
-        (False, False): "The criterion is not met either way.",
-        (True, False): "The criterion is then not met, so the conclusion rests on the history.",
-        (False, True): "The criterion is then met, so borrowing overturns the conclusion.",
+        (True, True): f"{met} either way.",
+        (False, False): f"not {met} either way.",
+        (True, False): f"then not {met}, so the conclusion rests on the history.",
+        (False, True): f"then {met}, so borrowing overturns the conclusion.",
     }[own, plain]
-    return f"Without borrowing, the {found.scale.name} is {centre} ({interval}). {verdict}"
+    text = f"Without borrowing, the {found.scale.name} is {centre} ({interval})."
+    opposite = 1 - found.decision.prob(found.unborrowed.effect)
+    if found.side_from_data and opposite >= max(found.decision.threshold, 0.5):
+        verdict = "then reached on the other side, so borrowing reverses the effect."
+    return f"{text} The {criterion} is {verdict}"
 
 
 def _gain(found: Findings) -> str:

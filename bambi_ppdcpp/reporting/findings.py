@@ -90,6 +90,14 @@ class Findings:
         return f"the {self.scale.name} is {side} {self.scale.setting(self.decision.ref_val)}"
 
     @property
+    def criterion(self) -> tuple[str, str]:
+        """What the probability is held against, and the word for enough.
+
+        On a side that the data chose, a high probability may be that of harm, and meets nothing.
+        """
+        return ("threshold", "reached") if self.side_from_data else ("criterion", "met")
+
+    @property
     def interval(self) -> str:
         return f"{brief(100 * self.decision.ci_prob, 6)}% credible interval"
 
@@ -109,7 +117,9 @@ def is_direct(analysis: Analysis) -> bool:
 
 
 def borrows(analysis: Analysis) -> bool:
-    return analysis.mixture[0].borrows
+    """False also for a mixture that gives the history no weight."""
+    grid = analysis.mixture[0]
+    return grid.borrows and bool(np.isfinite(grid.log_share).all())
 
 
 def _check_name(analysis: Analysis, var_name: str) -> None:

@@ -12,18 +12,23 @@ from bambi_ppdcpp.borrowing.elastic import ElasticPP
 from bambi_ppdcpp.borrowing.empirical_bayes import EmpiricalBayes
 from bambi_ppdcpp.borrowing.equivalence import TestThenPool
 from bambi_ppdcpp.borrowing.fixed import Fixed
-from bambi_ppdcpp.borrowing.method import Method, Wrapper
+from bambi_ppdcpp.borrowing.method import History, Method, Wrapper
 from bambi_ppdcpp.borrowing.normalized import Normalized
 from bambi_ppdcpp.borrowing.per_study import PerStudy
 from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
 from bambi_ppdcpp.borrowing.robust import Robust
 from bambi_ppdcpp.borrowing.sam import SAM
+from bambi_ppdcpp.diagnostics.levels import is_rate
 from bambi_ppdcpp.posterior.densities import Density
-from bambi_ppdcpp.reporting.words import brief, joined
+from bambi_ppdcpp.reporting.words import brief, joined, weight
 
 POWER_PRIOR = (
     "The history entered through a power prior (Ibrahim and Chen, 2000), which raises each "
     "historical observation's likelihood to a weight α between 0 (ignored) and 1 (pooled)."
+)
+CONTINUOUS = (
+    *("gaussian", "t", "laplace", "asymmetriclaplace", "beta", "vonmises"),
+    *("gamma", "wald", "lognormal", "exponential", "weibull"),
 )
 STATISTICS = {
     "lik": "predictive densities",
@@ -37,14 +42,11 @@ def describe_method(method: Method, analysis: Analysis, borrowing: xr.Dataset) -
     if isinstance(method, Wrapper):
         return [*describe_method(method.rule, analysis, borrowing), _mixture(method, analysis)]
     if isinstance(method, PerStudy):
-        return _per_study(method, borrowing)
+        return _per_study(method, analysis, borrowing)
     if isinstance(method, DriftMethod):
         return [_drift(method, analysis)]
     if isinstance(method, Normalized):
-        return [
-            f"{POWER_PRIOR} {_cited(method, 'Duan et al., 2006')} The prior on α was "
-            f"Beta({method.a:g}, {method.b:g})."
-        ]
+        return [_normalized(method, analysis)]
     return [f"The history entered through the analyst's own method, {_name(method)}."]
 
 
@@ -53,22 +55,44 @@ def _cited(method: Method, citation: str) -> str:
     return f"{first} ({citation}){stop}{rest}."
 
 
+def has_ties(analysis: Analysis) -> bool:
+    """Whether an observation may be an interval of predictive probability, and not a point."""
+    return analysis.spec.name not in CONTINUOUS or "censoring" in analysis.inputs.current.extra
+
+
+def _normalized(method: Normalized, analysis: Analysis) -> str:
+    dial = analysis.mixture[0].dial
+    end = 1 if dial is None else np.ravel(dial.prior.factor)[0]
+    scaled = (
+        f", scaled to run from 0 to {weight(end)} so that it ends at the cap" if end < 1 else ""
+    )
+    return (
+        f"{POWER_PRIOR} {_cited(method, 'Duan et al., 2006')} The prior on α was "
+        f"Beta({method.a:g}, {method.b:g}){scaled}."
+    )
+
+
 def _mixture(method: Wrapper, analysis: Analysis) -> str:
-    vague = brief(np.exp(analysis.mixture[-1].log_share).item())
     ending = (
         "That vague part is the initial prior, and the wider it is, the longer the history is "
         "believed."
     )
     if isinstance(method, SAM):
+        mixture = analysis.mixture
+        if method is not analysis.method:  # the mixture around it has changed its weight
+            mixture = History(analysis.inputs, analysis.max_borrowed).run(method).mixture
+        vague = weight(np.exp(mixture[-1].log_share).item())
+        scale = "in the rate" if is_rate(analysis) else "on the scale of the outcome"
+        if analysis.spec.family and analysis.spec.family.baseline:
+            scale = "in the hazard"
         return (
-            f"{_cited(method, 'Yang et al., 2023')} The margin was {brief(method.margin, 6)} on "
-            f"the scale of the outcome, which gave the component a prior weight of {vague}. "
-            f"{ending}"
+            f"{_cited(method, 'Yang et al., 2023')} The margin was {brief(method.margin, 6)} "
+            f"{scale}, which gave the component a prior weight of {vague}. {ending}"
         )
     if not isinstance(method, Robust):
         return f"That prior was then changed by the analyst's own method, {_name(method)}."
-    weight = f"The component had a prior weight of {brief(method.weight, 6)}."
-    return f"{_cited(method, 'Schmidli et al., 2014')} {weight} {ending}"
+    setting = f"The component had a prior weight of {weight(method.weight, digits=6)}."
+    return f"{_cited(method, 'Schmidli et al., 2014')} {setting} {ending}"
 
 
 def _drift(method: DriftMethod, analysis: Analysis) -> str:
@@ -87,16 +111,16 @@ def _drift(method: DriftMethod, analysis: Analysis) -> str:
     return f"{_cited(method, citation)} {setting} All other parameters were shared by the studies."
 
 
-def _per_study(method: PerStudy, borrowing: xr.Dataset) -> list[str]:
+def _per_study(method: PerStudy, analysis: Analysis, borrowing: xr.Dataset) -> list[str]:
     studies: dict[str, list[str]] = {}
     for name, rule in method.rules.items():
-        studies.setdefault(_rule(rule, borrowing.sel(study=name)), []).append(name)
+        studies.setdefault(_rule(rule, analysis, borrowing.sel(study=name)), []).append(name)
     if len(studies) == 1:
         return [f"{POWER_PRIOR} {next(iter(studies))}"]
     return [POWER_PRIOR, *(f"For {joined(names)}: {text}" for text, names in studies.items())]
 
 
-def _rule(rule: Any, study: xr.Dataset) -> str:
+def _rule(rule: Any, analysis: Analysis, study: xr.Dataset) -> str:
     """A subclass may weigh in any way, so it counts as the analyst's own."""
     kind = type(rule)
     if kind is Fixed:
@@ -104,7 +128,7 @@ def _rule(rule: Any, study: xr.Dataset) -> str:
             return "The analyst gave each historical row its weight."
         return f"The analyst fixed the weight at {brief(rule.alpha, 6)}."
     if kind is PPDCPP:
-        return f"{_ppdcpp(rule, study)}{_settings(rule)}"
+        return f"{_ppdcpp(rule, study, has_ties(analysis))}{_settings(rule)}"
     if kind is CPP:
         return (
             "The weight was that of the calibrated power prior (Pan et al., 2017, as described by "
@@ -129,7 +153,8 @@ def _rule(rule: Any, study: xr.Dataset) -> str:
     if kind is EmpiricalBayes:
         return (
             "The weight was the one that maximises the marginal likelihood of the current data "
-            "(Gravestock and Held, 2017)."
+            "(Gravestock and Held, 2017)"
+            + (", found for each study without the others." if len(analysis.weights) > 1 else ".")
         )
     return (
         f"The weights came from the analyst's own rule, {_name(rule)}, which this report cannot "
@@ -137,13 +162,19 @@ def _rule(rule: Any, study: xr.Dataset) -> str:
     )
 
 
-def _ppdcpp(rule: PPDCPP, study: xr.Dataset) -> str:
+def _ppdcpp(rule: PPDCPP, study: xr.Dataset, ties: bool) -> str:
     compared = STATISTICS[study["statistic"].item()]
     how = "in closed form" if study["estimator"].item() == "closed form" else "over posterior draws"
     owner = "Each historical row had its own weight, from the two fits at its covariates."
     calibration = rule.calibration
+    score = "S = |p_CM − ½|"
+    if ties:
+        score += (
+            " / √(1 − T), which is at most ½ and in which T is the rank test's correction for ties "
+            "and censoring,"
+        )
     curve = (
-        f"A sigmoid turns the discrepancy S = |p_CM − ½| into α. It gives "
+        f"A sigmoid turns the discrepancy {score} into α. It gives "
         f"{calibration.alpha_congruent:g} and {calibration.alpha_incongruent:g} at two cut-offs, "
         "which depend on no outcome."
     )

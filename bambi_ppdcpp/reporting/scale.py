@@ -8,8 +8,11 @@ import pandas as pd
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.linear import column_scale
 from bambi_ppdcpp.arrays.rows import Array, join
+from bambi_ppdcpp.design.formula import WRAPPERS
+from bambi_ppdcpp.design.spelling import written
+from bambi_ppdcpp.design.terms import Part, Term
 from bambi_ppdcpp.posterior.summaries import Estimate
-from bambi_ppdcpp.reporting.words import brief, fixed, number
+from bambi_ppdcpp.reporting.words import brief, fixed, joined, number
 
 BINARY = ("bernoulli", "binomial", "beta_binomial")
 COUNTS = ("poisson", "negativebinomial")
@@ -80,18 +83,51 @@ def scale_of(analysis: Analysis, var_name: str) -> Scale:
     if ":" in term or (analysis.design.names[column] != term and not indicator):
         return Scale(plain.name, plain.subject, column=column)
 
+    regression = analysis.design.regressions[0]
+    others = [other for other in (*regression.common, *regression.offsets) if other.name != term]
+    (part,) = next(other.parts for other in regression.common if other.name == term)
+    if related := [other.name for other in others if _moves_with(part, other)]:
+        caveat = (
+            f"This is one coefficient, and not the whole effect of {term}, which cannot change "
+            f"without other terms of the model: {joined(related)}."
+        )
+        return Scale(plain.name, plain.subject, column=column, caveat=caveat)
+
     if indicator:
         subject = _levels(analysis, term, X[:, column] == 1, ~X[:, siblings].any(axis=1))
     else:
         subject = f"for one unit more of {term}"
-    caveat = ""
-    if any(other != term and term in other.split(":") for other in terms):
-        caveat = (
-            f"The model has an interaction with {term}, so this effect holds only where the other "
-            "variable is 0, or at its reference level."
-        )
+    caveats = [_interactions(term, others)]
+    if "lower" in inputs.current.extra:
+        caveats.append("The effect is on the outcome's distribution before truncation.")
     name, ratio = _measure(analysis)
-    return Scale(name, subject or f"for {var_name}", ratio, column, caveat)
+    return Scale(name, subject or f"for {var_name}", ratio, column, " ".join(caveats).strip())
+
+
+def _columns(part: Part) -> set[str]:
+    return {part.name} if part.call is None else set(part.call.basis)
+
+
+def _moves_with(part: Part, term: Term) -> bool:
+    """Whether the term holds another function of the same columns, as a square does."""
+    return any(other.name != part.name and _columns(other) & _columns(part) for other in term.parts)
+
+
+def _interactions(term: str, others: list[Term]) -> str:
+    """Where a main effect holds, if the term is also in an interaction."""
+    products = [other.parts for other in others if term in (part.name for part in other.parts)]
+    partners = {part.name: part for parts in products for part in parts if part.name != term}
+    places = []
+    for name, part in partners.items():
+        if part.contrast is None or part.levels is None:
+            places.append(f"where {name} is 0")
+        elif len(reference := np.flatnonzero(~part.contrast.any(axis=1))):
+            places.append(f"where {name} is {part.levels[reference[0]]}")
+        else:
+            places.append(f"as an average over the levels of {name}")
+    if not places:
+        return ""
+    return f"The model has an interaction with {term}, so this effect holds only {joined(places)}."
 
 
 def _measure(analysis: Analysis) -> tuple[str, bool]:
@@ -99,13 +135,23 @@ def _measure(analysis: Analysis) -> tuple[str, bool]:
     if analysis.inputs.deaths.any():
         return "hazard ratio", True
     if (family, link) in RATIOS:
-        timed = family in ("gamma", "wald", "lognormal") and design.usage.time is not None
+        # In these families `censored()` may hold a measurement with a limit of detection.
+        timed = family in ("gamma", "wald", "lognormal") and design.usage.event is not None
         return "time ratio" if timed else RATIOS[family, link], True
     if link == "identity" and family in BINARY:
         return "risk difference", False
     if link == "identity" and family in MEANS:
-        return f"difference in mean {design.usage.time or design.response.name}", False
+        return f"difference in mean {_outcome(analysis)}", False
     return f"difference on the {link} scale", False
+
+
+def _outcome(analysis: Analysis) -> str:
+    """Without the function that says how it was censored, truncated or weighted."""
+    design = analysis.design
+    call = design.response.part.call
+    if call is not None and call.call.callee in WRAPPERS and call.call.args:
+        return written(call.call.args[0])
+    return design.usage.time or design.response.name
 
 
 def _is_contrast(X: Array, column: int, implicit_intercept: bool) -> bool:
@@ -130,11 +176,7 @@ def _levels(analysis: Analysis, term: str, own: Array, reference: Array) -> str:
 
 def link_units(analysis: Analysis) -> str:
     """The scale of the linear predictor, to follow a number."""
-    spec, design = analysis.spec, analysis.design
+    spec = analysis.spec
     if spec.link == "identity" and spec.name in (*MEANS, *BINARY):
-        return (
-            "in risk"
-            if spec.name in BINARY
-            else f"in mean {design.usage.time or design.response.name}"
-        )
+        return "in risk" if spec.name in BINARY else f"in mean {_outcome(analysis)}"
     return LINK_UNITS.get(_measure(analysis)[0], f"on the {spec.link} scale")

@@ -7,15 +7,14 @@ import numpy as np
 import xarray as xr
 from matplotlib import ticker
 
-from bambi_ppdcpp.borrowing.meta_analytic import MetaAnalytic
 from bambi_ppdcpp.diagnostics.plots import plot_sensitivity
-from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
+from bambi_ppdcpp.diagnostics.sensitivity import ARRAY_METHODS, sensitivity
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.reporting.figures import figure
 from bambi_ppdcpp.reporting.findings import Findings, is_direct
 from bambi_ppdcpp.reporting.page import Block, Text, omitted
 from bambi_ppdcpp.reporting.scale import link_units
-from bambi_ppdcpp.reporting.words import brief, capital
+from bambi_ppdcpp.reporting.words import brief, capital, weight
 
 
 def tipping(found: Findings, weights: Any, drift: Any) -> tuple[list[Block], str]:
@@ -47,8 +46,9 @@ def tipping(found: Findings, weights: Any, drift: Any) -> tuple[list[Block], str
     met = curve["decision"].sel({dim: curve[f"chosen_{dim}"]}).item()
     name, explanation = _dial(found, dim)
     sentence = _sentence(found, curve, dim, name, met)
-    if analysis.mixture[0].power is not None:
-        explanation += " The weight is held fixed here, where the analysis averaged over it."
+    if analysis.mixture[0].power is not None and dim == "weight" and len(analysis.mixture) == 1:
+        sentence = f"With the weight held fixed, {sentence[0].lower()}{sentence[1:]}"
+        explanation += " The analysis itself averaged over the weight."
     elif met != found.decision.met(found.borrowed.effect):
         warn(
             "The fit and the sensitivity analysis fall on different sides of the criterion, so "
@@ -70,33 +70,38 @@ def _dial(found: Findings, dim: str) -> tuple[str, str]:
     mixture = found.analysis.mixture
     if dim == "drift":
         meaning = "A hidden bias is the amount by which the history lies above like patients today"
-        return "hidden bias", f"{meaning}, {link_units(found.analysis)}."
+        kept = " Any weights that a rule found are kept as they are."
+        return "hidden bias", f"{meaning}, {link_units(found.analysis)}.{kept}"
     if not found.analysis.borrowing.equivalent:
-        return "weight on the history", "A weight of 0 ignores the history, and 1 pools it."
+        mean = "mean " * bool(np.ptp(found.borrowing["alpha"].to_numpy()) > 0)
+        return f"{mean}weight on the history", "A weight of 0 ignores the history, and 1 pools it."
     if len(mixture) > 1:
-        return "weight of the vague part", "A weight of 1 ignores the history."
-    name = "τ" if isinstance(found.analysis.method, MetaAnalytic) else "the drift's SD"
+        outer = "outer " * (len(mixture) > 2)
+        return f"weight of the {outer}vague part", "A weight of 1 ignores the history."
+    name = "τ" if mixture[0].current_drifts else "the drift's SD"
     name = f"value of {name}" if mixture[0].dial is None else f"scale of the prior on {name}"
     return name, "At 0 the history is pooled, and larger values borrow less."
 
 
 def _sentence(found: Findings, curve: xr.Dataset, dim: str, name: str, met: bool) -> str:
-    point, chosen, values = curve["tipping_point"].item(), curve[f"chosen_{dim}"].item(), curve[dim]
+    point, chosen = curve["tipping_point"].item(), curve[f"chosen_{dim}"].item()
+    criterion, word = found.criterion
     if np.isnan(point):
-        span = f"from {brief(values[0].item())} to {brief(values[-1].item())}"
-        verdict = "met at every" if met else "not met at any"
-        return f"There is no tipping point: the criterion is {verdict} {name} {span}."
+        span = "from {} to {}".format(*map(brief, curve.attrs["searched"]))
+        verdict = f"{word} at every" if met else f"not {word} at any"
+        if not set(curve["method"].to_numpy()) <= {*ARRAY_METHODS}:
+            return f"No tipping point was found: the {criterion} is {verdict} {name} tried, {span}."
+        return f"There is no tipping point: the {criterion} is {verdict} {name} {span}."
+    change = f"The {criterion} would {'no longer ' * met}be {word} if the"
     if dim == "drift":
         return (
-            f"The criterion would {'no longer ' * met}be met if the history lay "
-            f"{brief(abs(point), 2)} {'above' if point > 0 else 'below'} like patients today, "
-            f"{link_units(found.analysis)}. That hidden bias is the tipping point."
+            f"{change} history lay {brief(abs(point), 2)} {'above' if point > 0 else 'below'} like "
+            f"patients today, {link_units(found.analysis)}. That hidden bias is the tipping point."
         )
     digits = 2 if abs(point - chosen) > 0.2 * abs(chosen) else 3
     return (
-        f"The criterion would {'no longer ' * met}be met if the {name} "
-        f"{'rose' if point > chosen else 'fell'} from {brief(chosen)} to {brief(point, digits)}, "
-        "which is the tipping point."
+        f"{change} {name} {'rose' if point > chosen else 'fell'} from {weight(chosen, point)} to "
+        f"{weight(point, chosen, digits=digits)}, which is the tipping point."
     )
 
 

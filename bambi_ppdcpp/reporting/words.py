@@ -29,6 +29,14 @@ def brief(value: float, digits: int = 3) -> str:
     return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
 
 
+def weight(value: float, *others: float, digits: int = 3) -> str:
+    """As `brief`, but never rounded onto 1 or onto one of the `others`."""
+    distinct = [other for other in (1, *others) if other != value]
+    while digits < 16 and brief(value, digits) in (brief(other, digits) for other in distinct):
+        digits += 1
+    return brief(value, digits)
+
+
 def amount(value: float) -> str:
     """A count, which weights may have made a fraction."""
     return fixed(value, 1).removesuffix(".0")
