@@ -1,17 +1,22 @@
 """Read a formula, without data, to learn what it asks of each column."""
 
 import inspect
+import math
 from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import Any
 
 import formulae
+from formulae.categorical import ENCODINGS
 from formulae.parser import ParseError
 from formulae.scanner import ScanError
 from formulae.terms.call_resolver import LazyCall, LazyOperator, LazyValue, LazyVariable
+from formulae.transforms import TRANSFORMS
 
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.uses import Usage, Use
 from bambi_ppdcpp.design.functions import Surv
+from bambi_ppdcpp.design.r_functions import MATHEMATICS, check_arguments, unknown_function
 from bambi_ppdcpp.design.spelling import formula_texts, written
 from bambi_ppdcpp.design.terms import nodes
 from bambi_ppdcpp.messages import calling_frame
@@ -27,7 +32,7 @@ NOT_CENSORED = {
 }
 LOGS = {"log", "log2", "log10"}
 COUNTS = {"c", "counts"}
-NUMERIC = {"scale", "standardize", "center", "bs", "poly", "offset", "log", "log2", "log10", "exp"}
+NUMERIC = {"scale", "standardize", "center", "bs", "poly", "offset", *MATHEMATICS}
 
 
 def read_formula(
@@ -40,7 +45,8 @@ def read_formula(
         try:
             description = formulae.model_description(text)
         except (ParseError, ScanError) as error:
-            raise ValueError(f"The formula {text!r} cannot be read: {error}") from error
+            advice = " For a power, write ** in place of ^." * ("^" in text)
+            raise ValueError(f"The formula {text!r} cannot be read: {error}{advice}") from error
         if number == 0:
             if description.response is None:
                 raise ValueError(f"The formula {text!r} has no outcome. Write it as 'y ~ ...'.")
@@ -65,6 +71,7 @@ def read_formula(
 class _Reader:
     def __init__(self, usage: Usage, extra_namespace: Mapping[str, Any]):
         self.usage, self.exposure = usage, False
+        self.outcome: LazyCall | None = None  # the response, if it is a call
         # Bambi looks up names where it was called from, which here is the user's code.
         frame = calling_frame()[0]
         self.scope = {**frame.f_globals, **frame.f_locals, **extra_namespace}
@@ -101,11 +108,27 @@ class _Reader:
                     "HSGP terms are not supported: their basis is valid only near the current "
                     "data, so it cannot score historical rows. Use a spline, such as bs(x, df=6)."
                 )
-            root = node.callee.split(".")[0]
-            if root in self.scope and (root != node.callee or callable(self.scope[root])):
-                self.usage.namespace[root] = self.scope[root]
+            self.find_function(node)
             for position, argument in enumerate([*node.args, *node.kwargs.values()]):
                 yield from self.walk(argument, node.callee if position == 0 else None)
+
+    def find_function(self, call: LazyCall) -> None:
+        """Keep what a call needs in the namespace, which goes wherever the formula does."""
+        name, (root, *attributes) = call.callee, call.callee.split(".")
+        function = reduce(
+            lambda owner, a: getattr(owner, a, None), attributes, self.scope.get(root)
+        )
+        arrays = MATHEMATICS.get(name)
+        # Python's own `math.sqrt` and the like take no column.
+        if callable(function) and not (arrays and function is getattr(math, name, None)):
+            self.usage.namespace[root] = self.scope[root]
+        elif arrays is not None:
+            function = self.usage.namespace[name] = arrays
+        elif name not in {*TRANSFORMS, *ENCODINGS, *WRAPPERS, *COUNTS} and not (
+            name == "Surv" and call is self.outcome
+        ):
+            raise unknown_function(call)
+        check_arguments(call, function)
 
     def note_labels(self, arguments: list[Any]) -> None:
         """A column that is set against text, as in `dose == '2'`, holds labels."""
@@ -138,6 +161,7 @@ class _Reader:
         self.usage.terms.append((term.factor.name, [use.name for use in uses], True))
 
     def response(self, component: Any) -> None:
+        self.outcome = getattr(component, "call", None)
         uses = self.component(component)
         for use in uses:
             use.outcome, use.group_only = True, False

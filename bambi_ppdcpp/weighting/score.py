@@ -20,8 +20,6 @@ from bambi_ppdcpp.messages import describe_study, listing
 from bambi_ppdcpp.weighting.logistic import log_odds
 from bambi_ppdcpp.weighting.propensity import Propensity
 
-# What Bambi adds to formulae's own functions, so that a term means the same in both formulas.
-FUNCTIONS = {name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "exp2", "abs")}
 OUTCOME = "is__current"
 
 
@@ -66,7 +64,7 @@ class Score:
 
     def design(self, both: pd.DataFrame, label: str) -> tuple[Array, list[str]]:
         """The columns without the intercept, and the term of each. Knots rest on both sources."""
-        env = Environment([{**FUNCTIONS, **self.usage.namespace}])
+        env = Environment([self.usage.namespace])
         try:
             with np.errstate(all="ignore"):
                 common = formulae.design_matrices(self.settings.terms, both, env=env).common
