@@ -11,6 +11,7 @@ from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.frames import Aligned
 from bambi_ppdcpp.data.overlap import label_notes
+from bambi_ppdcpp.data.repeats import repeat_notes
 from bambi_ppdcpp.data.units import unit_notes
 from bambi_ppdcpp.data.uses import Usage
 
@@ -20,9 +21,10 @@ DISAGREEMENT = 0.05
 
 def data_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
     notes, earlier = {}, {aligned.current.label: aligned.current.frame}
+    repeats = repeat_notes(usage, aligned)
     for name, source in aligned.studies.items():
         notes[name] = unit_notes(usage, aligned.current.frame, source.frame, source.label)
-        notes[name] += label_notes(usage, source.frame, source.label, earlier)
+        notes[name] += label_notes(usage, source.frame, source.label, earlier) + repeats[name]
         earlier[source.label] = source.frame
     return notes
 
