@@ -29,8 +29,10 @@ from bambi_ppdcpp.diagnostics.path import (
 )
 from bambi_ppdcpp.diagnostics.tipping import (
     by_thirds,
+    interpolated,
     scan,
     shown,
+    solved,
     tipping_point,
     with_turning_points,
 )
@@ -156,11 +158,15 @@ def sensitivity(
     default_steps = weights is None and drift is None
     further = _further(analysis, sweep, path, grid, on_arrays) if on_arrays or default_steps else []
     margins = scan({value: margin(value) for value in grid}, further, sweep.chosen, margin)
-    tolerance = 0.0
     if on_arrays:
         margins = with_turning_points(margins, margin)
+
+    def locate(low: float, high: float) -> float:
         tolerance = 1e-12 if points[sweep.chosen].method == "exact" else 0.005
-    tipping = tipping_point(margins, sweep.chosen, sweep.highest, margin, tolerance)
+        root = solved(margin, low, high, sweep.highest, tolerance) if on_arrays else np.nan
+        return interpolated(margin, low, high, threshold) if np.isnan(root) else root
+
+    tipping = tipping_point(margins, sweep.chosen, locate)
     if default_steps:
         grid = _showing(tipping, grid, margins)
         points = {value: point(value) for value in grid}

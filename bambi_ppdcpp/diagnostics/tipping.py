@@ -1,10 +1,9 @@
 """The search for the nearest value at which a decision changes."""
 
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from bambi_ppdcpp.arrays.rows import Array
 
@@ -59,21 +58,32 @@ def with_turning_points(margins: Mapping[float, float], margin: Margin) -> dict[
 
 
 def tipping_point(
-    margins: Mapping[float, float], chosen: float, highest: float, margin: Margin, tolerance: float
+    margins: Mapping[float, float], chosen: float, locate: Callable[[float, float], float]
 ) -> float:
-    """The change nearest to `chosen`: solved for, or with a `tolerance` of 0 interpolated."""
+    """The change nearest to `chosen`. `locate` finds one between two values."""
     values, heights = np.array(list(margins)), np.array(list(margins.values()))
     changes = np.flatnonzero(np.diff(heights >= 0))
-    points = []
-    for k in (*changes[values[changes] < chosen][-1:], *changes[values[changes] >= chosen][:1]):
-        low, high = values[k : k + 2]
-        point = low + (high - low) * heights[k] / (heights[k] - heights[k + 1])
-        if tolerance:
-            start, end = (high, low) if high in (0, highest) and low != 0 else (low, high)
-            with suppress(_NoPosteriorError):
-                point = _root(margin, start, end, tolerance)
-        points.append(point)
+    nearest = *changes[values[changes] < chosen][-1:], *changes[values[changes] >= chosen][:1]
+    points = [locate(*values[k : k + 2]) for k in nearest]
     return float(min(points, key=lambda value: abs(value - chosen), default=np.nan))
+
+
+def interpolated(margin: Margin, low: float, high: float, threshold: float) -> float:
+    """A probability's z-score is nearly straight, and by ratios where the values lie far apart."""
+    least = min(1e-3, threshold / 2, (1 - threshold) / 2)  # draws cannot show a smaller tail
+    chances = np.clip([threshold + margin(low), threshold + margin(high)], least, 1 - least)
+    first, second = special.ndtri(chances) - special.ndtri(threshold)
+    share = first / (first - second)
+    return low * (high / low) ** share if 0 < 2 * low <= high else low + (high - low) * share
+
+
+def solved(margin: Margin, low: float, high: float, highest: float, tolerance: float) -> float:
+    """NaN if some value between the two has no posterior."""
+    start, end = (high, low) if high in (0, highest) and low != 0 else (low, high)
+    try:
+        return _root(margin, start, end, tolerance)
+    except _NoPosteriorError:
+        return np.nan
 
 
 def _root(margin: Margin, start: float, end: float, tolerance: float) -> float:

@@ -176,6 +176,6 @@ def test_refusals():
     other = quiet("y ~ x", current, past, 0.2).fit(inference_method="direct", draws=10)
     with pytest.raises(TypeError, match="PowerPriorModel first"):
         plot_studies(other)
-    with pytest.raises(ValueError, match="other weights"):
+    with pytest.raises(ValueError, match="fit of another model: it has another rule"):
         plot_studies(model, other)
     assert not plt.get_fignums()

@@ -97,7 +97,7 @@ def test_a_family_that_only_pymc_has(interpreted):
     model = model_of("arm", "wald", link="log")
     values = {"Intercept": 0.1, "arm": 0.4, "lam": 2.0}
     posterior = xr.Dataset({name: (("chain", "draw"), [[value]]) for name, value in values.items()})
-    lines, _ = curves(model, make_result({"posterior": posterior}))
+    lines, _ = curves(model, make_result({"posterior": posterior, "borrowing": model.borrowing}))
     times, mean = lines["arm = 1, fitted, 95% band"]
     np.testing.assert_allclose(mean, stats.invgauss.sf(times, np.exp(0.5) / 2, scale=2))
 
@@ -108,7 +108,7 @@ def test_what_cannot_be_drawn_is_refused():
     left = CURRENT.assign(status=np.where(CURRENT["event"], "none", "left"))
     for arguments, message in [
         ((idata,), "model first"),
-        ((model, idata), "no draws of 'arm'"),
+        ((model, idata), "another formula"),
         ((model, None, "x"), "'x' has 150 values"),
         ((model, None, "arms"), "'arms' is missing from the current data"),
         ((quiet("x ~ arm", CURRENT, HISTORY),), "not a time to event"),

@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 from support import quiet
 
 import bambi_ppdcpp as pp
-from bambi_ppdcpp.diagnostics.tipping import shown
+from bambi_ppdcpp.diagnostics.tipping import interpolated, shown
 
 pytestmark = [
     pytest.mark.usefixtures("no_nuts"),
@@ -71,6 +71,14 @@ def test_a_single_arm_needs_some_controls(effect, m, weights):
     model = quiet("y ~ t", arm(40, effect, 1), arm(m, 0), 0.5, **KNOWN)
     right = optimize.brentq(excess, 1e-6, m, args=(effect, 0, 0)) / m
     assert pp.sensitivity(model, "t", weights=weights)["tipping_point"] == pytest.approx(right)
+
+
+def test_between_two_fits_the_tipping_point_is_interpolated():
+    def margin(borrowed):
+        return stats.norm.cdf(excess(borrowed, 0.6, 0, 0) + CRITICAL) - 0.975
+
+    right = optimize.brentq(margin, 8, 24)
+    assert interpolated(margin, 8, 24, 0.975) == pytest.approx(right, rel=0.02)
 
 
 def test_a_binary_single_arm_agrees_with_beta_posteriors():
