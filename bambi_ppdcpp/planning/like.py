@@ -10,8 +10,10 @@ from scipy import stats
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.messages import check_number, find_scalar
-from bambi_ppdcpp.planning.batches import Stack, share_of
+from bambi_ppdcpp.planning.batches import share_of
 from bambi_ppdcpp.planning.coding import Template
+from bambi_ppdcpp.planning.inherited import Inherited
+from bambi_ppdcpp.planning.interim import Enrolment
 from bambi_ppdcpp.planning.population import Population
 from bambi_ppdcpp.planning.ready import Effect, Ready, Scenario
 from bambi_ppdcpp.planning.success import Success
@@ -28,43 +30,33 @@ class Like(Ready):
     writer: Writer
     names: tuple[str, ...]  # the model's coefficients
     var_name: str
-    arm: Array  # of each row, for looks
+    enrolment: Enrolment
     censoring: tuple[Array, Array] | None  # times, and the chance of being censored by each
     history: Mapping[str, pd.DataFrame]
     # The defaults of `simulate`.
     scenarios: Scenario
-    rules: Mapping[str, Any]
-    arguments: Mapping[str, Any]
+    inherited: Inherited | None  # None in a worker, which has no Bambi
 
     def check(self, settings: Scenario) -> None:
         for name, value in settings.items():
             check_number(name, value)
 
     def with_defaults(self, given: Mapping[str, Any]) -> tuple["Like", dict[str, Any]]:
-        """The generator without what needs Bambi, and the settings that the user left open."""
-        defaults = {"success": Success(self.var_name), **self.arguments}
-        if given.get("historical") is not None:
-            del defaults["case_weights"]
-        if {"family", "link"} & set(given):
-            del defaults["family"], defaults["priors"], defaults["known_sigma"]
-        defaults["historical"] = self.history
-        chosen = {
-            name: value
-            for name, value in given.items()
-            if value is not None or name not in defaults
-        }
-        if "priors" in given:  # None asks for Bambi's defaults
-            chosen["priors"] = given["priors"]
-        return replace(self, history={}, rules={}, arguments={}), defaults | chosen
+        """The generator without what needs Bambi, and the model's settings beside those given."""
+        assert self.inherited is not None
+        settings, covariates = self.inherited.settings(given)
+        writer = replace(self.writer, fixed={**covariates, **self.writer.fixed})
+        generator = replace(self, writer=writer, history={}, inherited=None)
+        return generator, {"success": Success(self.var_name), **settings}
 
     def __call__(
         self, rng: np.random.Generator, n_trials: int, look: float = 1, **scenario: Any
     ) -> tuple[dict[str, Any], Mapping[str, pd.DataFrame]]:
-        settings, shape = self.settle(scenario), (n_trials, len(self.arm))
+        settings, shape = self.settle(scenario), (n_trials, len(self.population.eta))
         y = self.population.draw(
             settings["effect"], settings["drift"], rng.uniform(1e-16, 1, shape)
         )
-        censored, waiting = np.zeros(shape, dtype=bool), np.zeros(len(self.arm), dtype=bool)
+        censored = np.zeros(shape, dtype=bool)
         if self.censoring is not None:
             times, chances = self.censoring
             limit = times[np.searchsorted(chances, rng.random(shape))]
@@ -74,16 +66,10 @@ class Like(Ready):
                 date = np.take_along_axis(np.sort(np.where(censored, np.inf, y)), events - 1, -1)
                 y, censored = np.minimum(y, date), censored | (y > date)
         elif look < 1:
-            if np.any(self.population.size > 1):
-                raise ValueError(
-                    "A look takes a share of the patients, so it needs a row for each."
-                )
-            rows = Stack.fixed(pd.DataFrame({"arm": self.arm, "row": np.arange(len(self.arm))}))
-            waiting = ~np.isin(np.arange(len(self.arm)), rows.first(look, ["arm"]).frame["row"])
-        columns = self.writer.columns(y, censored)
-        if waiting.any():
-            columns = {name: _keep(values, ~waiting) for name, values in columns.items()}
-        return columns, self.history
+            y, amounts, entered = self.enrolment.at(look, y, int(rng.integers(2**31)))
+            columns = self.writer.columns(y, censored) | amounts
+            return {name: _keep(values, entered) for name, values in columns.items()}, self.history
+        return self.writer.columns(y, censored), self.history
 
     def effect_in(self, template: Template, drawn: pd.DataFrame) -> Effect | None:
         design = template.design
@@ -107,13 +93,16 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
     """A generator of the design that a model's own trial had, with its real history.
 
     It keeps the current covariates. Outcomes are drawn at the history's fit, or the current fit
-    for terms that the history does not inform. Censoring times are drawn from the current data's
-    reverse Kaplan–Meier curve. A scenario may set `effect`, the coefficient `var_name`, and
-    `drift`, which is added to the linear predictor. Both are 0 by default.
+    for terms that the history does not inform. Several studies count by their weights in the
+    model, or as random effects under `MetaAnalytic` and `Commensurate`, and the residual SD or
+    shape is that within studies. Censoring times are drawn from the current data's reverse
+    Kaplan–Meier curve. A scenario may set `effect`, the coefficient `var_name`, and `drift`, which
+    is added to the linear predictor. Both are 0 by default.
 
-    `simulate` then defaults to the model's own history, family, priors, cap and case weights. Its
-    default rules are "none" and the model's, its default criterion is `Success(var_name)`, and
-    its default scenarios have no effect and a grid of drifts each way.
+    `simulate` then defaults to the model's own history, family, priors, cap and case weights, and
+    giving one of them leaves the others as they are. Its default rules are "none" and the model's,
+    its default criterion is `Success(var_name)`, and its default scenarios have no effect and a
+    grid of drifts each way.
 
     Parameters
     ----------
@@ -131,8 +120,6 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
     >>> worst["rule"].values.tolist()
     ['none', 'PPDCPP()']
     """
-    from bambi_ppdcpp.backend.settings import model_settings
-
     if not hasattr(type(model), "analysis"):
         raise TypeError(f"`like` takes a PowerPriorModel, not a {type(model).__name__}.")
     analysis = model.analysis
@@ -140,19 +127,9 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
     _check_model(analysis)
     shown = analysis.names[: len(design.names)]
     column = shown.index(find_scalar(var_name, shown))
-    population = Population.of(inputs, column)
+    population = Population.of(analysis, column)
 
-    studies = analysis.aligned.studies
-    weights = {
-        k: v.extra["case_weight"][0] for k, v in inputs.studies.items() if "case_weight" in v.extra
-    }
-    arguments = model_settings(model, analysis.spec) | {
-        "extra_namespace": design.usage.namespace,
-        "max_borrowed": analysis.max_borrowed,
-        "case_weights": weights or None,
-    }
-    values = inputs.current.X[0, :, column]
-    plain = {} if design.single_arm else {"none": "none"}
+    inherited = Inherited.of(model)
     return Like(
         "like",
         {"effect": 0.0, "drift": 0.0},
@@ -160,12 +137,11 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
         Writer.of(analysis),
         design.names,
         design.names[column],
-        values if len(np.unique(values)) <= 10 else 0 * values,
+        Enrolment.of(analysis, column),
         _reverse_kaplan_meier(inputs.current),
-        {name: source.with_other_columns() for name, source in studies.items()},
+        inherited.history,
         {"effect": 0.0, "drift": population.drifts()},
-        plain | {repr(analysis.method): analysis.method},
-        arguments,
+        inherited,
     )
 
 

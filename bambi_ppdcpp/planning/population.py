@@ -1,16 +1,27 @@
 """The outcomes that a real trial's patients would have, if they were like its history's."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, join, stack
-from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.borrowing.fixed import Fixed
+from bambi_ppdcpp.borrowing.method import Wrapper
+from bambi_ppdcpp.congruence.overlap import Overlap
 from bambi_ppdcpp.data.checks import current_space
 from bambi_ppdcpp.families import Family
+from bambi_ppdcpp.posterior.components import batch_of
 from bambi_ppdcpp.posterior.likeliest import likeliest
+from bambi_ppdcpp.posterior.priors import NoFreeShape
 from bambi_ppdcpp.posterior.spec import Part, Spec
+
+if TYPE_CHECKING:
+    from bambi_ppdcpp.analysis import Analysis
+
+# A random-effects fit is averaged over these quantiles of the SD between studies.
+QUANTILES = (np.arange(7) + 0.5) / 7
 
 
 @dataclass(frozen=True)
@@ -24,14 +35,19 @@ class Population:
     size: Array
     standard_error: float  # of the mean linear predictor of the comparable current rows
     observations: float  # in those rows
+    historical: Array  # whether each row of the history, study after study, had a part in the fit
 
     @classmethod
-    def of(cls, inputs: Inputs, column: int) -> "Population":
+    def of(cls, analysis: "Analysis", column: int) -> "Population":
+        inputs = analysis.inputs
         spec, current, studies = inputs.spec, inputs.current, list(inputs.studies.values())
         assert spec.family is not None
-        weight = join([rows.weight for rows in studies])
-        used = np.flatnonzero(weight[0])
+        weight = _row_weights(analysis)
+        historical = weight[0] > 0
+        used = np.flatnonzero(historical)
         past, weight = stack(studies).take(used), weight[:, used]
+        study = np.repeat(np.arange(len(studies)), list(map(len, studies)))[used]
+        indicators = 1.0 * (study[:, None] == np.unique(study))
 
         # Take from each column that the history cannot see what the others there already give.
         now, before = (_with_level(spec, rows.X[0]) for rows in (current, past))
@@ -50,21 +66,26 @@ class Population:
         coefficients, current_shape = _fit(spec, current, np.ones((1, 1)))
         current_eta = current.X[0] @ coefficients
         narrow = replace(past, X=past.X[..., informed])
-        coefficients[informed], shape = _fit(spec, narrow, weight)
+        if indicators.shape[1] == 1:
+            coefficients[informed], shape = _fit(spec, narrow, weight)
+        else:
+            between = _sds_between_studies(analysis)
+            coefficients[informed], shape = _fit_studies(spec, narrow, weight, indicators, between)
         if spec.family.baseline:  # where the history saw no event, the current hazard stands in
             shift = np.mean(current_eta - now @ coefficients)
             shape = np.where(spec.family.level(past)[0] > 1e-6, shape, current_shape + shift)
-        elif len(past) <= len(informed) + 1 or spec.known_sigma:
+        elif len(past) <= len(informed) + indicators.shape[1] or spec.known_sigma:
             shape = current_shape
         coefficients[column] = 0
         eta = now @ coefficients + current.offset[0]
 
-        among = inputs.comparable[0] | (not inputs.comparable.any())
+        comparable = Overlap(current, past, inputs.terms, spec.implicit_intercept).comparable[0]
+        among = comparable | (not comparable.any())
         scalar_shape = shape[:1] if len(shape) else np.zeros(0)
         each = spec.family.information(eta, scalar_shape, np.mean(current.censoring == 0))
         error = 1 / np.sqrt(np.sum(each * current.size[0] * among))
-        size = current.size[0]
-        return cls(spec.family, eta, now[:, column], shape, size, error, np.sum(size * among))
+        size, treated = current.size[0], now[:, column]
+        return cls(spec.family, eta, treated, shape, size, error, np.sum(size * among), historical)
 
     def drifts(self) -> list[float]:
         """A grid on which the worst type I error of any rule should lie, within the family's range.
@@ -100,12 +121,82 @@ def _with_level(spec: Spec, X: Array) -> Array:
     return np.column_stack([np.ones((len(X), int(spec.implicit_intercept))), X])
 
 
-def _fit(spec: Spec, rows: Rows, weight: Array) -> tuple[Array, Array]:
-    """The coefficients and the shape that make these rows likeliest."""
+def _row_weights(analysis: "Analysis") -> Array:
+    """What each historical row counts for in the fit: (1, rows).
+
+    That is its weight in the analysis. Weights that a rule finds row by row follow the outcomes,
+    and would narrow their spread, so each study takes its mean. If nothing was borrowed, the rows
+    that could have been count, or else all of them.
+    """
+    method, studies = analysis.method, analysis.inputs.studies
+    while isinstance(method, Wrapper):
+        method = method.rule
+    borrowed, offered = [], []
+    for name, rows in studies.items():
+        rule, ones = getattr(method, "rules", {}).get(name), np.ones((1, len(rows)))
+        alpha = analysis.borrowing.weights[name].alpha * ones
+        if not isinstance(rule, Fixed):
+            alpha = np.sum(alpha * rows.count) / max(rows.count.sum(), 1e-300) * ones
+        borrowed.append(alpha)
+        offered.append(rule.alpha * ones if isinstance(rule, Fixed) else ones)
+    case_weight = join([rows.weight for rows in studies.values()])
+    for alpha in (join(borrowed), join(offered)):
+        if np.any(alpha * case_weight):
+            return alpha / alpha.max() * case_weight
+    return case_weight
+
+
+def _sds_between_studies(analysis: "Analysis") -> Array:
+    """Equally likely values, given the history alone. There are none unless the studies drift."""
+    grid = analysis.mixture[0]
+    if grid.drift_sd is None or len(grid) == 1:
+        return np.zeros(0) if grid.drift_sd is None else grid.drift_sd[0]
+    batch = batch_of(analysis.spec, grid, None)
+    evidence = np.nan_to_num(np.where(batch.improper, 0, batch.rough_evidence()))
+    mass = special.softmax(evidence + grid.log_weight[0])
+    return np.quantile(grid.drift_sd[0], QUANTILES, weights=mass, method="inverted_cdf")
+
+
+def _with_columns(rows: Rows, columns: Array) -> Rows:
+    return replace(rows, X=np.column_stack([rows.X[0], columns])[None])
+
+
+def _fit_studies(
+    spec: Spec, rows: Rows, weight: Array, indicators: Array, between: Array
+) -> tuple[Array, Array]:
+    """The coefficients at the centre of several studies, and the shape within a study.
+
+    The centre is the pooled fit, or the random-effects one if there are SDs `between` studies.
+    """
+    assert spec.family is not None
+    width = rows.X.shape[-1]
+    shape = _fit(spec, _with_columns(rows, indicators[:, 1:]), weight)[1]
+    held = replace(spec, shape_prior=NoFreeShape(tuple(shape)))
+    if spec.linear:
+        sigma = spec.sigma(True) or shape[0]
+        held = replace(held, known_sigma=(sigma, sigma))
+    if spec.family.baseline:  # the baseline keeps its form, and this column moves its level
+        rows = _with_columns(rows, np.ones(len(rows)))
+    drifting = _with_columns(rows, indicators)
+    fits = [_fit(held, drifting, weight, np.full((1, indicators.shape[1]), sd)) for sd in between]
+    centre = np.mean([fit[0] for fit in fits or [_fit(held, rows, weight)]], axis=0)
+    return centre[:width], shape + (centre[width] if spec.family.baseline else 0)
+
+
+def _fit(
+    spec: Spec, rows: Rows, weight: Array, drift_sd: Array | None = None
+) -> tuple[Array, Array]:
+    """The coefficients and the shape that make these rows likeliest.
+
+    `drift_sd` makes the last columns random effects. A Gaussian σ must then be known.
+    """
     assert spec.family is not None
     if spec.linear:
         root = np.sqrt(weight[0] * rows.weight[0])
         X, y = rows.X[0] * root[:, None], (rows.y - rows.offset)[0] * root
+        if drift_sd is not None:
+            penalty = np.eye(X.shape[1])[-drift_sd.size :] * spec.sigma(True) / drift_sd.T
+            X, y = np.vstack([X, penalty]), np.r_[y, np.zeros(drift_sd.size)]
         coefficients, _, rank, _ = np.linalg.lstsq(X, y)
         variance = np.sum((y - X @ coefficients) ** 2) / np.mean(root**2) / max(len(y) - rank, 1)
         return coefficients, np.array([spec.sigma(False) or np.sqrt(variance)])
@@ -114,6 +205,6 @@ def _fit(spec: Spec, rows: Rows, weight: Array) -> tuple[Array, Array]:
         # No finite fit exists, so half an observation of the other kind is added.
         other = replace(rows, y=1 - rows.y.clip(max=1), size=np.ones_like(rows.size))
         parts.append(Part(other, np.full((1, 1), 0.5 / len(rows)), False))
-    fit = likeliest(spec, parts)
+    fit = likeliest(spec, parts, drift_sd)
     coefficients, free = fit.target.split(fit.theta)
     return coefficients[0].copy(), np.array(fit.target.shape_prior.natural(free)[0])

@@ -130,5 +130,6 @@ def simulate(
     )
     if isinstance(generator, Like):
         scenarios = generator.scenarios if scenarios is None else scenarios
-        rules = generator.rules if rules is DEFAULT_RULES else rules
+        if rules is DEFAULT_RULES and generator.inherited is not None:
+            rules = generator.inherited.rules(historical)
     return simulator.run(scenarios, rules)

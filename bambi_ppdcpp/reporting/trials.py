@@ -64,7 +64,7 @@ class Trials:
         found, decision = self.found, self.found.decision
         rules = {WITH: found.analysis.method}
         if not found.analysis.inputs.single_arm:
-            rules[WITHOUT] = self.generator.rules["none"]
+            rules[WITHOUT] = "none"
         if not (drifts := self._drifts(effect, multiples)):
             return pd.DataFrame(columns=[*rules, WEIGHT], dtype=float)
         result = planning.simulate(
