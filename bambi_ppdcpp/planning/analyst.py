@@ -8,6 +8,7 @@ import numpy as np
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.method import History, Method
+from bambi_ppdcpp.borrowing.per_study import PerStudy
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.planning.batches import Batch
 from bambi_ppdcpp.planning.coding import Group, Template, shared
@@ -16,6 +17,7 @@ from bambi_ppdcpp.planning.findings import Findings, Question, summarise_weights
 from bambi_ppdcpp.planning.measures import DRAWS, ENOUGH, measure, resolve_tail
 from bambi_ppdcpp.planning.naming import Names, NotEstimable
 from bambi_ppdcpp.planning.repeats import distinct
+from bambi_ppdcpp.planning.stages import Protocol
 from bambi_ppdcpp.planning.workers import Parcel
 from bambi_ppdcpp.posterior.engine import Posterior, array_posterior
 
@@ -40,6 +42,12 @@ class Analyst:
     @property
     def gains_from_more(self) -> bool:
         return self.template.batched and (self.repeats or self.ragged)
+
+    def samples(self, method: Method, protocol: Protocol) -> bool:
+        """Whether the results under this method rest on posterior draws, or have a closed form."""
+        names = [*protocol.parameters, *(criterion.var_name for criterion in protocol.criteria)]
+        coefficients = all(isinstance(n, str) and n != self.template.names.shape for n in names)
+        return not (self.template.spec.exact and isinstance(method, PerStudy) and coefficients)
 
     def analyse(self, batch: Batch, question: Question, seed: int, wanted: Array) -> list[Findings]:
         """The findings of each rule, for at least the trials in `wanted`, (rules, trials)."""

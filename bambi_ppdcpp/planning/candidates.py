@@ -11,6 +11,7 @@ from bambi_ppdcpp.borrowing.fixed import Fixed
 from bambi_ppdcpp.borrowing.method import History, Wrapper
 from bambi_ppdcpp.borrowing.resolve import as_rule
 from bambi_ppdcpp.congruence.calibration import Calibration
+from bambi_ppdcpp.data.per_row import is_per_row
 from bambi_ppdcpp.planning.pilot import Pilot
 from bambi_ppdcpp.planning.scenarios import is_built_in
 from bambi_ppdcpp.posterior.densities import Density
@@ -29,13 +30,13 @@ DIALS = {
 DRIFT_MULTIPLES = (0.125, 0.25, 0.5, 2, 4, 8)
 
 
-def default_candidates(rule: Any, pilot: Pilot) -> list[Any]:
+def default_candidates(rule: Any, pilot: Pilot, single_arm: bool) -> list[Any]:
     """The rule itself, and others along its dial if it has one."""
     if isinstance(rule, Mapping) or np.ndim(rule):
         return [rule]
     base = as_rule(rule)
     if isinstance(base, Fixed):
-        usable = WEIGHTS[bool(pilot.design.single_arm) :]
+        usable = WEIGHTS[single_arm:]
         return list(dict.fromkeys([base.alpha, *usable]))
     if isinstance(base, DriftMethod):
         return [base, *_drift_priors(base, pilot)]
@@ -72,11 +73,21 @@ def given_candidates(rule: Any, candidates: Any) -> list[Any]:
 
 
 def _with(rule: Any, calibration: Calibration) -> Any:
+    if not _has_calibration(rule):
+        raise TypeError(
+            f"A `Calibration` is for PPD-CPP, not for rule={rule!r}. Give whole rules as "
+            "`candidates`."
+        )
+    if isinstance(rule, Mapping):
+        return {k: _with(v, calibration) if _has_calibration(v) else v for k, v in rule.items()}
     base: Any = as_rule(rule)
     if hasattr(base, "calibration"):
         return replace(base, calibration=calibration)
-    if hasattr(base, "rule"):
-        return replace(base, rule=_with(base.rule, calibration))
-    raise TypeError(
-        f"A `Calibration` is for PPD-CPP, not for rule={rule!r}. Give whole rules as `candidates`."
-    )
+    return replace(base, rule=_with(base.rule, calibration))
+
+
+def _has_calibration(rule: Any) -> bool:
+    if isinstance(rule, Mapping):
+        return any(map(_has_calibration, rule.values()))
+    base: Any = None if is_per_row(rule) else as_rule(rule)
+    return hasattr(base, "calibration") or (hasattr(base, "rule") and _has_calibration(base.rule))

@@ -12,10 +12,13 @@ from bambi_ppdcpp.congruence.inputs import Inputs, counted
 from bambi_ppdcpp.data.checks import check_outcome, current_space
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.families import Piecewise
+from bambi_ppdcpp.families.cuts import events_by_interval
 from bambi_ppdcpp.messages import describe_study
 from bambi_ppdcpp.planning.batches import Batch, Stack
 from bambi_ppdcpp.planning.naming import Names
 from bambi_ppdcpp.planning.single_arm import with_pooled_priors
+from bambi_ppdcpp.posterior.priors import CoefficientPrior
 from bambi_ppdcpp.posterior.spec import Spec
 from bambi_ppdcpp.weighting import CaseWeights
 from bambi_ppdcpp.weighting.score import Score
@@ -174,7 +177,7 @@ class Template:
             spec, terms = _keep_columns(spec, kept), {"X": tuple(terms["X"][c] for c in kept)}
         current, *history = sources
         return Inputs.of(
-            spec.for_trials(current),
+            _with_occupied_intervals(spec, current).for_trials(current),
             current,
             dict(zip(studies, history, strict=True)),
             terms,
@@ -182,6 +185,20 @@ class Template:
             None,
             self.design.single_arm,
         )
+
+
+def _with_occupied_intervals(spec: Spec, current: Rows) -> Spec:
+    """Without the given cuts that each trial's own model would drop, for want of an event."""
+    family, prior = spec.family, spec.shape_prior
+    if not (isinstance(family, Piecewise) and family.quantiles is None and family.cuts.size):
+        return spec
+    assert isinstance(prior, CoefficientPrior)
+    if not prior.proper or np.ptp(prior.loc) or np.ptp(prior.scale):  # it needs every interval
+        return spec
+    events = events_by_interval(current.y, current.censoring == 0, family.cuts)
+    later = events.sum(axis=-1, keepdims=True) - np.cumsum(events, axis=-1)
+    cuts = np.where(((events > 0) & (later > 0))[:, :-1], family.cuts, np.inf)
+    return replace(spec, distribution=replace(family, cuts=shared(np.sort(cuts))))
 
 
 def _is_numbers(column: pd.Series) -> bool:

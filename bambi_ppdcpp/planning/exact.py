@@ -12,7 +12,7 @@ from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.planning.batches import share_of
 from bambi_ppdcpp.planning.findings import Findings
 from bambi_ppdcpp.planning.generators import TwoArm, binary_columns
-from bambi_ppdcpp.planning.outcomes import Table
+from bambi_ppdcpp.planning.outcomes import REPEATS, Table
 from bambi_ppdcpp.planning.quadrature import Outcomes
 from bambi_ppdcpp.planning.ready import arm_sizes, reads_as_drawn
 from bambi_ppdcpp.planning.scenarios import is_built_in, is_random
@@ -21,6 +21,8 @@ from bambi_ppdcpp.planning.trials import Plan
 
 # Outcomes less likely than this in every scenario are left out. Together they hold about 1e-8.
 NEGLIGIBLE = 1e-10
+# The numbers of standard errors by which sampled posteriors are moved, to see what that changes.
+STEPS = np.array([0.5, 1, 1.5, 2, 3, 4, 6, 9])
 # One patient of each kind.
 PATIENTS = pd.DataFrame(binary_columns(np.tile([0, 1], 2), np.repeat([0, 1], 2)))
 
@@ -70,7 +72,25 @@ def enumerate_trials(plan: Plan, progressbar: bool) -> list[list[Tally]]:
             own = [(outcomes, found[rule]) for outcomes, found in tables]
             for i in scenarios:
                 _follow(plan, own, risks[i], truths[i : i + 1], by_scenario[i])
+                if any(findings.errors is not None for _, findings in own):
+                    _add_variances(plan, own, risks[i], truths[i : i + 1], by_scenario[i])
     return tallies
+
+
+def _add_variances(
+    plan: Plan, tables: Sequence[tuple[Outcomes, Findings]], risk: Array, truth: Array, tally: Tally
+) -> None:
+    """The mean squared change in each result, as the posteriors' errors follow a t distribution.
+
+    They share their points, so they are all moved together. That errs on the large side.
+    """
+    chances = np.diff(stats.t.cdf(np.r_[0, STEPS], REPEATS - 1))
+    for steps, chance in zip(np.r_[STEPS, -STEPS], np.tile(chances, 2), strict=True):
+        other = Tally()
+        _follow(plan, [(at, findings.moved(steps)) for at, findings in tables], risk, truth, other)
+        for name in other.sums if other.count and tally.count else ():
+            change = other.sums[name][0] / other.count - tally.sums[name][0] / tally.count
+            tally.variances[name] = tally.variances.get(name, 0) + chance * change**2
 
 
 def _likely_outcomes(sizes: Array, risks: Sequence[Array]) -> Outcomes:

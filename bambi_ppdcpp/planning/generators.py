@@ -30,18 +30,24 @@ class TwoArm(Ready):
             if name in ("n", "m"):
                 check_integer(name, value, 1)
             elif value is not None or name != "historical_sigma":
-                check_number(name, value, -np.inf if name in ("effect", "drift", "mean") else 0)
+                low = -np.inf if name in ("effect", "drift", "mean") else 0
+                check_number(name, value, low, from_low=name == "rate")
 
     def means(self, settings: Scenario) -> Array:
         """The historical controls', the current controls', and the treated arm's."""
         base = settings["rate" if "rate" in settings else "mean"]
         means = np.cumsum([base, settings["drift"], settings["effect"]], dtype=float)
-        if "rate" in settings:
-            for name, value in zip(
-                ("rate", "rate + drift", "rate + drift + effect"), means, strict=True
-            ):
-                check_number(name, float(value), 0, 1 if self.binary else np.inf)
-        return means
+        if "rate" not in settings:
+            return means
+        highest, rounding = 1 if self.binary else np.inf, 1e-12 * np.abs(means).max()
+        for name, value in zip(
+            ("rate", "rate + drift", "rate + drift + effect"), means, strict=True
+        ):
+            if not -rounding <= value <= highest + rounding:
+                allowed = "lie from 0 to 1" if self.binary else "be 0 or more"
+                raise ValueError(f"`{name}` must {allowed}, not {value:g}.")
+        # In floating point, 0.3 − 0.1 − 0.2 is not 0.
+        return np.where(means < rounding, 0, np.where(means > highest - rounding, highest, means))
 
     def __call__(
         self, rng: np.random.Generator, n_trials: int, **scenario: Any
@@ -72,7 +78,7 @@ class TwoArm(Ready):
         def effect(**scenario: Any) -> dict[str, float]:
             with np.errstate(all="ignore"):
                 _, control, treated = LINKS[spec.link].link(self.means(self.settle(scenario)))
-            return {name: float(treated - control)}
+                return {name: float(treated - control)}
 
         return effect
 

@@ -46,7 +46,7 @@ def has_few_rows(amount: Array, arm: Array) -> bool:
 
 @dataclass(frozen=True)
 class Enrolment:
-    """A frame's order is seldom that of entry, so each stratum is taken to enrol at an even pace."""
+    """A frame's order is seldom that of entry, so each stratum is taken to enrol evenly."""
 
     row: Array  # of each patient; a binomial row holds several
     rank: Array  # the patient's place in the order of entry to the arm
@@ -89,7 +89,8 @@ class Enrolment:
         if self.arm_size.max() == 1:
             raise ValueError(
                 "A look takes a share of each arm, but here an arm is one row. Give a row for each "
-                "patient, a column of trials as in p(y, n), or an exposure as in offset(log(years))."
+                "patient, a column of trials as in p(y, n), or an exposure as in "
+                "offset(log(years))."
             )
         size = np.bincount(self.row)
         seen = np.bincount(self.row, self.rank <= share_of(self.arm_size, look)).astype(int)

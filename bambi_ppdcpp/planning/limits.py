@@ -128,9 +128,10 @@ def calibrate(
     simulator = Simulator(
         formula, generator, success=success, n_trials=n_trials, truth={}, **simulate_kwargs
     )
-    pilot = simulator.pilot(null)
+    pilots = [*simulator.pilots(null), *simulator.pilots(alternative)]
+    single_arm = any(pilot.design.single_arm for pilot in pilots)
     if candidates is None:
-        candidates = default_candidates(rule, pilot)
+        candidates = default_candidates(rule, pilots[0], single_arm)
     rules = {str(i): own for i, own in enumerate(given_candidates(rule, candidates))}
     thresholds = np.unique(np.r_[first.threshold, THRESHOLDS])
 
@@ -146,7 +147,7 @@ def calibrate(
     tuned = replace(first, threshold=threshold)
     success = tuned if isinstance(success, Success) else [tuned, *others]
     # Without the history a single arm has no comparison, so there is no plain analysis of it.
-    pair = {"calibrated": chosen} | ({} if pilot.design.single_arm else {"none": "none"})
+    pair = {"calibrated": chosen} | ({} if single_arm else {"none": "none"})
     under_null, under_alternative = (
         simulator.run(scenarios, pair, thresholds, stream=1, success=success)
         for scenarios in (null, alternative)
@@ -167,6 +168,8 @@ def calibrate(
         plain_power.where(plain_error <= worst).max().item(),
         under_null.sel(threshold=threshold, drop=True),
     )
+    for note in dict.fromkeys([*simulator.notes(null), *simulator.notes(alternative)]):
+        warn(note)
     if not result.limit_met:
         stage = "did not hold on fresh trials" if feasible else "cannot be met by any candidate"
         warn(

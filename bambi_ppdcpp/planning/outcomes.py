@@ -17,8 +17,11 @@ from bambi_ppdcpp.planning.measures import DRAWS
 from bambi_ppdcpp.planning.quadrature import Outcomes, integrate
 from bambi_ppdcpp.planning.two_arms import Arms
 
-# The engine decides a close call from this many draws beyond the threshold.
-ENOUGH = 1000
+# The engine analyses an outcome so many times, each with other points, to learn its own error.
+REPEATS = 8
+# Each time, it takes so many draws beyond a threshold that is near; and the second number where the
+# mean of those analyses is still within `CLOSE` standard errors of it.
+ENOUGH, CLOSE = (125, 2000), 4
 
 
 @dataclass(frozen=True)
@@ -42,9 +45,12 @@ class Table:
         spec = template.spec.for_trials(patients)
         return Inputs.of(spec, current, template.fixed, template.design.terms)
 
-    def history(self, control: Array, treated: Array, with_current: bool = True) -> History:
+    def history(
+        self, control: Array, treated: Array, with_current: bool = True, seed: int = 0
+    ) -> History:
+        """By default with the seed of a real analysis, so that a rule decides as it would there."""
         inputs, cap = self.inputs(control, treated), self.analyst.max_borrowed
-        return History(inputs, cap, seed=self.seed, draws=DRAWS, with_current=with_current)
+        return History(inputs, cap, seed=seed, draws=DRAWS, with_current=with_current)
 
     @cached_property
     def _before(self) -> History:
@@ -81,13 +87,24 @@ class Table:
             findings, left = self._by_quadrature(self.arms, method)
         else:  # a wrong setting raises here, where the engine would count it as a failure
             self.history(self.outcomes.control[-1:], self.outcomes.treated[-1:]).run(method)
-        analyst = replace(self.analyst, enough=ENOUGH)
-        for some in self._slices(left):
-            history = self.history(self.outcomes.control[some], self.outcomes.treated[some])
-            findings.put(
-                some, analyst.apply(method, history, analyst.template.names, self.question)
-            )
-        return findings
+        if not len(left):
+            return findings
+        errors = Findings.blank(len(self.outcomes), self.question, fill=0)
+        thresholds = np.array([criterion.threshold for criterion in self.question.criteria])
+        for number, enough in enumerate(ENOUGH):
+            analyst = replace(self.analyst, enough=enough)
+            seeds = np.random.default_rng([self.seed, number]).integers(2**31, size=REPEATS)
+            for some in self._slices(left):
+                counts = self.outcomes.control[some], self.outcomes.treated[some]
+                histories = (self.history(*counts, seed=seed) for seed in seeds.tolist())
+                names = analyst.template.names
+                repeats = [analyst.apply(method, one, names, self.question) for one in histories]
+                mean, error = Findings.average(repeats)
+                findings.put(some, mean)
+                errors.put(some, error)
+            close = np.abs(findings.probability - thresholds) < CLOSE * errors.probability
+            left = np.flatnonzero(close.any(axis=1))
+        return replace(findings, errors=errors)
 
     def _slices(self, positions: Array) -> Iterable[Array]:
         step = self.analyst.at_once

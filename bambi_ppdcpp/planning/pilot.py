@@ -1,6 +1,6 @@
-"""The run's one model, made from a few trials, and the checks of the settings against it."""
+"""The model that codes a run, made from a few trials, and the checks of settings against it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,15 +10,20 @@ import numpy as np
 from bambi_ppdcpp.borrowing.method import History, Method
 from bambi_ppdcpp.borrowing.resolve import resolve
 from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.data.finding import matches
 from bambi_ppdcpp.data.uses import Usage
 from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.families import Piecewise
 from bambi_ppdcpp.planning.batches import Batch, Stack, concatenate
 from bambi_ppdcpp.planning.coding import Group, Template
 from bambi_ppdcpp.planning.drawing import TrialSource
 from bambi_ppdcpp.planning.ready import Ready, Scenario
 from bambi_ppdcpp.planning.recipe import Recipe
+from bambi_ppdcpp.planning.scenarios import sorting_key
 from bambi_ppdcpp.planning.single_arm import pooled_columns
 from bambi_ppdcpp.planning.stages import Protocol
+from bambi_ppdcpp.posterior.priors import CoefficientPrior
+from bambi_ppdcpp.posterior.spec import Spec
 
 if TYPE_CHECKING:
     from bambi_ppdcpp.sources import TwoSourceModel
@@ -32,24 +37,14 @@ FEW = 10  # values of a column, or kinds of row
 @dataclass(frozen=True)
 class Pilot:
     recipe: Recipe
-    batch: Batch  # trials of the first scenario, then any that show more levels
+    batch: Batch  # trials of one scenario, then any that show more levels
     model: "TwoSourceModel"
     # With a stateful formula, whether the model is that of one trial whose predictors all share.
     same_predictors: bool = False
+    scenarios: tuple[int, ...] = ()  # the places in the grid of those that it serves
 
     @classmethod
-    def of(
-        cls, recipe: Recipe, source: TrialSource, grid: Sequence[Scenario], seed: int, n_trials: int
-    ) -> "Pilot":
-        source.check_shapes(grid[0])
-        rng = np.random.default_rng([seed, 2**31])
-        rows = max(1, source.draw(rng, 1, grid[0])[0].current.lengths[0])
-        batch = source.draw(rng, int(np.clip(ROWS // rows, 1, TRIALS)), grid[0])[0]
-        if not isinstance(source.generator, Ready):
-            each = max(1, min(n_trials, min(SEARCHED, SEARCHED_ROWS // rows) // len(grid)))
-            more = (source.draw(rng, each, scenario)[0] for scenario in grid)
-            batch = _with_every_level(recipe.usage, batch, more)
-
+    def of(cls, recipe: Recipe, batch: Batch) -> "Pilot":
         try:
             model = recipe.sources(batch.current.frame, batch.trial(0)[1])
         except ValueError:  # some trials may have faulty data, and will be counted as failed
@@ -74,7 +69,7 @@ class Pilot:
         sources = model.aligned.studies.items() if shared else ()
         return Template(
             self.design,
-            inputs.spec,
+            _with_every_interval(inputs.spec, model.family),
             inputs.studies if shared else {},
             {name: Stack.fixed(source.original[source.kept]) for name, source in sources},
             inputs.summarised,
@@ -95,26 +90,7 @@ class Pilot:
     def methods(self, rules: Sequence[Any]) -> list[Method]:
         return [resolve(rule, self.model.aligned.studies) for rule in rules]
 
-    def check_methods(self, methods: Sequence[Method]) -> None:
-        """Raise what a method raises in every pilot trial, since that is a wrong setting."""
-        if not self.model.inputs.spec.on_arrays:
-            return
-        errors: dict[int, ValueError] = {}
-        left = dict(enumerate(methods))
-        for inputs in self._single_trials():
-            history = History(inputs, self.recipe.max_borrowed, draws=256)
-            for number, method in list(left.items()):
-                try:
-                    history.run(method)
-                    del left[number]
-                except ValueError as error:
-                    errors.setdefault(number, error)
-            if not left:
-                return
-        if errors:
-            raise errors[min(left)]
-
-    def _single_trials(self) -> Iterator[Inputs]:
+    def single_trials(self) -> Iterator[Inputs]:
         """First the model's own first trial, which costs no further model."""
         inputs, template = self.model.inputs, self.template
         current = inputs.current.take(np.arange(min(self.batch.lengths[0, 0], len(inputs.current))))
@@ -122,14 +98,116 @@ class Pilot:
             sources = [current, *inputs.studies.values()]
             groups = template.groups(np.zeros(1, dtype=int), sources, list(inputs.studies))
             yield from (group.inputs for group in groups if isinstance(group, Group))
-        for _, model in _own_models(self.recipe, self.batch):
-            yield replace(model.inputs, sampler=None)
+        yield from own_inputs(self.recipe, self.batch)
 
     def check_names(self, protocol: Protocol) -> None:
         if self.model.inputs.spec.on_arrays:
             for name in (*protocol.parameters, *(c.var_name for c in protocol.criteria)):
                 if isinstance(name, str):
                     self.template.names.column(name)
+
+
+def make_pilots(
+    recipe: Recipe, source: TrialSource, grid: Sequence[Scenario], seed: int, n_trials: int
+) -> list[Pilot]:
+    """One for each kind of scenario, such as those with a single arm, whatever the grid's order."""
+    kinds: dict[Hashable, list[int]] = {}
+    first: dict[int, tuple[Batch, np.random.Generator]] = {}
+    ready = isinstance(source.generator, Ready)  # whose trials are all of one kind
+    for place in sorted(range(len(grid)), key=lambda place: sorting_key(grid[place])):
+        kind = None
+        if not (ready and kinds):
+            source.check_shapes(grid[place])
+            drawn = few_trials(source, grid[place], seed)
+            kind = None if ready else _kind(recipe.usage, drawn[0])
+            if kind not in kinds:
+                first[place] = drawn
+        kinds.setdefault(kind, []).append(place)
+
+    pilots, errors, orphans = [], [], []
+    for places in kinds.values():
+        for place in places:  # until one has sound data
+            batch, rng = first.get(place) or few_trials(source, grid[place], seed)
+            if not ready:
+                most = min(SEARCHED, SEARCHED_ROWS // max(1, batch.lengths[0, 0])) // len(places)
+                more = (source.draw(rng, max(1, min(n_trials, most)), grid[k])[0] for k in places)
+                batch = _with_every_level(recipe.usage, batch, more)
+            try:
+                pilots.append(replace(Pilot.of(recipe, batch), scenarios=tuple(places)))
+                break
+            except ValueError as error:
+                errors.append(error)
+        else:
+            orphans.append((places, list(batch.studies), errors[-1]))
+    # A scenario may lack a covariate altogether, say. Its trials are then coded as the others are.
+    for places, studies, reason in orphans:
+        hosts = [k for k, pilot in enumerate(pilots) if list(pilot.batch.studies) == studies]
+        if not hosts:
+            raise reason
+        host = pilots[hosts[0]]
+        pilots[hosts[0]] = replace(host, scenarios=(*host.scenarios, *places))
+    return pilots
+
+
+def few_trials(
+    source: TrialSource, scenario: Scenario, seed: int
+) -> tuple[Batch, np.random.Generator]:
+    """The trials behind a pilot's model, and the stream from which to draw more."""
+    rng = np.random.default_rng([seed, 2**31])
+    rows = max(1, source.draw(rng, 1, scenario)[0].current.lengths[0])
+    return source.draw(rng, int(np.clip(ROWS // rows, 1, TRIALS)), scenario)[0], rng
+
+
+def _kind(usage: Usage, batch: Batch) -> Hashable:
+    """What scenarios must share to have one model: studies, columns, and constant predictors."""
+    frame = batch.current.frame
+    predictors = [name for name, use in usage.columns.items() if use.predictor and not use.amount]
+    columns = [column for name in predictors for column in matches(name, frame)]
+    constant = {name: frame[name].nunique() == 1 for name in columns}
+    values = tuple(frame[name].dropna().iloc[0] if constant[name] else None for name in columns)
+    return tuple(batch.studies), frozenset(frame), values
+
+
+def check_methods(
+    trials: Iterable[tuple[Inputs, Sequence[Method]]], max_borrowed: float | str | None
+) -> None:
+    """Raise what a method raises in every one of these trials, since that is a wrong setting."""
+    errors: dict[int, ValueError] = {}
+    passed: set[int] = set()
+    for inputs, methods in trials:
+        history = History(inputs, max_borrowed, draws=256)
+        for number in sorted(set(range(len(methods))) - passed):
+            try:
+                history.run(methods[number])
+                passed.add(number)
+            except ValueError as error:
+                errors.setdefault(number, error)
+        if len(passed) == len(methods):
+            return
+    if errors:
+        raise errors[min(set(errors) - passed)]
+
+
+def _with_every_interval(spec: Spec, family: Any) -> Spec:
+    """A piecewise hazard with the intervals that the user asked for, which a pilot may lack."""
+    prior = spec.shape_prior
+    if not (isinstance(spec.family, Piecewise) and isinstance(prior, CoefficientPrior)):
+        return spec
+    arrays = vars(prior)
+    if any(np.any(values != values[..., :1]) for values in arrays.values()):
+        return spec  # a prior for each interval fixes them
+    settings = family.settings
+    if settings.cuts is None:
+        distribution = replace(spec.family, quantiles=settings.intervals)
+    else:
+        distribution = replace(spec.family, cuts=np.array([settings.cuts], dtype=float))
+    repeated = {name: v[..., :1].repeat(settings.intervals, -1) for name, v in arrays.items()}
+    return replace(spec, distribution=distribution, shape_prior=replace(prior, **repeated))
+
+
+def own_inputs(recipe: Recipe, batch: Batch) -> Iterator[Inputs]:
+    for _, model in _own_models(recipe, batch):
+        yield replace(model.inputs, sampler=None)
 
 
 def _with_every_level(usage: Usage, batch: Batch, more: Iterable[Batch]) -> Batch:

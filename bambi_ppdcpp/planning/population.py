@@ -195,7 +195,8 @@ def _fit(
         root = np.sqrt(weight[0] * rows.weight[0])
         X, y = rows.X[0] * root[:, None], (rows.y - rows.offset)[0] * root
         if drift_sd is not None:
-            penalty = np.eye(X.shape[1])[-drift_sd.size :] * spec.sigma(True) / drift_sd.T
+            assert spec.known_sigma is not None
+            penalty = np.eye(X.shape[1])[-drift_sd.size :] * spec.known_sigma[1] / drift_sd.T
             X, y = np.vstack([X, penalty]), np.r_[y, np.zeros(drift_sd.size)]
         coefficients, _, rank, _ = np.linalg.lstsq(X, y)
         variance = np.sum((y - X @ coefficients) ** 2) / np.mean(root**2) / max(len(y) - rank, 1)

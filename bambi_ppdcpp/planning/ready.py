@@ -1,7 +1,7 @@
 """What the ready generators share: settings that a scenario may override, and a known effect."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -51,6 +51,10 @@ class Ready(ABC):
     def least_n(self, scenario: Scenario) -> int:
         """The smallest `n` that the other settings allow."""
         return 1
+
+    def notes(self, grid: Sequence[Sequence[Scenario]]) -> list[str]:
+        """Warnings about the scenarios. One with a distribution comes as several draws."""
+        return []
 
 
 def arm_sizes(settings: Scenario) -> tuple[int, int]:

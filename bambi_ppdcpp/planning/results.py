@@ -13,6 +13,7 @@ from bambi_ppdcpp.planning.tally import Tally
 WEIGHT_MEASURES = ("alpha", "alpha_min", "alpha_median", "alpha_max", "p_full", "p_discard")
 PARAMETER_MEASURES = ("bias", "mae", "mse", "sd", "coverage", "width")
 STOPPING_MEASURES = ("p_stop_success", "p_stop_futility")
+SHARES = ("p_success", "coverage", *STOPPING_MEASURES)
 RESERVED = ("rule", "parameter", "threshold", *WEIGHT_MEASURES, *PARAMETER_MEASURES)
 # An exact result warns of failures from this probability on.
 NOTABLE = 1e-4
@@ -24,7 +25,9 @@ def to_dataset(
     protocol: Protocol,
     n_trials: int,
     exact: bool,
+    fixed: Sequence[bool],
 ) -> xr.Dataset:
+    """`fixed` says of each rule whether the user chose its weights."""
     coords: dict[str, Any] = {"rule": list(tallies), **dims}
     outer, shape = tuple(coords), tuple(map(len, coords.values()))
     flat = [tally for by_scenario in tallies.values() for tally in by_scenario]
@@ -41,6 +44,11 @@ def to_dataset(
         own = tuple(map(len, inner.values()))
         found = np.stack([tally.mean(name, own, exact) for tally in flat], axis=1)
         mean, mcse = found.reshape(2, *shape, *own)
+        # Where all the trials agree, one more might not have. That would move the mean by this.
+        if not exact and name in (*SHARES, "expected_n"):
+            mcse = np.maximum(mcse, (1 if name in SHARES else mean) / n_trials)
+        elif not exact and name in WEIGHT_MEASURES:
+            mcse = np.maximum(mcse.T, np.where(fixed, 0, 1 / n_trials)).T
         if name == "mse":
             name, mean, mcse = "rmse", np.sqrt(mean), mcse / (2 * np.sqrt(mean))
         variables |= {name: ((*outer, *inner), mean), f"{name}_mcse": ((*outer, *inner), mcse)}

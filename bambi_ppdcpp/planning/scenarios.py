@@ -1,13 +1,16 @@
 """The grid of scenarios, whose values may be distributions, and the labels of the rules."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from bambi_ppdcpp.borrowing.fixed import Fixed
+from bambi_ppdcpp.borrowing.per_study import PerStudy
 from bambi_ppdcpp.borrowing.resolve import as_rule
+from bambi_ppdcpp.data.per_row import is_per_row
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.planning.results import RESERVED
 
@@ -26,7 +29,7 @@ def realise(
 ) -> list[dict[str, Any]]:
     """One scenario for each trial, with a draw in place of each distribution."""
     drawn = {}
-    for name, value in scenario.items():
+    for name, value in sorted(scenario.items()):
         if is_distribution(value):
             frozen = hasattr(value, "rvs")
             draws = value.rvs(trials, random_state=rng) if frozen else value.sample(trials, rng=rng)
@@ -58,15 +61,50 @@ def _label(value: Any) -> str:
     return f"{value.dist.name}({', '.join(arguments)})"
 
 
+def sorting_key(scenario: Mapping[str, Any]) -> list[tuple[float, str]]:
+    """Orders the scenarios of a grid by their values, however the user listed them."""
+
+    def key(value: Any) -> tuple[float, str]:
+        if isinstance(value, Real):
+            return float(value), ""
+        return np.inf, _label(value) if isinstance(value, str) or is_distribution(value) else ""
+
+    return [key(scenario[name]) for name in sorted(scenario)]
+
+
 def label_rules(rules: Any) -> dict[str, Any]:
     if isinstance(rules, Mapping):
         labelled = {str(label): rule for label, rule in rules.items()}
     else:
         rules = list(rules) if isinstance(rules, list | tuple | np.ndarray) else [rules]
-        labelled = {r if isinstance(r, str) else repr(as_rule(r)): r for r in rules}
+        labelled = {_rule_label(rule): rule for rule in rules}
     if not labelled or len(labelled) < len(rules):
-        raise ValueError(f"`rules` must hold distinct rules, at least one, not {listing(rules)}.")
+        raise ValueError(
+            f"`rules` must hold distinct rules, at least one, not {listing(rules)}. If they do "
+            "differ, name them, as in rules={'first': ..., 'second': ...}."
+        )
     return labelled
+
+
+def _rule_label(rule: Any) -> str:
+    if isinstance(rule, Mapping):
+        return "{" + ", ".join(f"{study}: {_rule_label(v)}" for study, v in rule.items()) + "}"
+    if is_per_row(rule):
+        return repr(Fixed(np.zeros(0)))
+    return rule if isinstance(rule, str) else repr(as_rule(rule))
+
+
+def label_notes(rules: Any, studies: Collection[str]) -> list[str]:
+    """A mapping by study that is passed as `rules` itself would be read as labels."""
+    if not isinstance(rules, Mapping) or len(studies) < 2 or set(map(str, rules)) != set(studies):
+        return []
+    if any(isinstance(rule, Mapping) for rule in rules.values()):
+        return []
+    return [
+        f"The keys of `rules` ({listing(rules)}) are read as labels, so each rule was applied to "
+        "every study. For one analysis with a rule for each study, put the mapping in a list, as "
+        "in rules=[{...}]."
+    ]
 
 
 def _within(rule: Any) -> list[Any]:
@@ -84,6 +122,11 @@ def _is_ours(rule: Any) -> bool:
 def is_built_in(rule: Any) -> bool:
     """Whether the rule is known to depend on the data only through their likelihood or ranks."""
     return all(map(_is_ours, _within(rule)))
+
+
+def is_fixed(method: Any) -> bool:
+    """Whether the user chose every weight."""
+    return isinstance(method, PerStudy) and all(isinstance(r, Fixed) for r in method.rules.values())
 
 
 def minds_order(rule: Any) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
+from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.planning.like import Like
 from bambi_ppdcpp.planning.simulator import Simulator
 from bambi_ppdcpp.planning.success import Criteria, Look
@@ -51,7 +52,8 @@ def simulate(
         combination is simulated. A single value is held fixed. A frozen SciPy distribution is
         drawn afresh for each trial, which makes `p_success` the assurance.
     rules : list or mapping
-        Values of `borrow`, or a mapping from your labels to them. All see the same trials.
+        Values of `borrow`, or a mapping from your labels to them. All see the same trials. A
+        mapping by study is one such value, so it goes inside: `[{"old": 0.5, "older": "none"}]`.
     success : Success or list of Success, optional
         The criterion behind `p_success`, or several that must all hold.
     looks : list of Look, optional
@@ -91,12 +93,13 @@ def simulate(
         `n_failed` counts the others, and `attrs["failures"]` says why. With `looks` there are
         `p_stop_success` and `p_stop_futility` by `look`, and `expected_n`, the mean number of
         current observations. `attrs["method"]` is "exact" or "simulate". An exact result has
-        errors of 0, and its `n_failed` is the number expected in `n_trials`.
+        errors of 0, unless some posteriors took importance sampling, and its `n_failed` is the
+        number expected in `n_trials`. `attrs["notes"]` holds any other warning.
 
     Warns
     -----
     BorrowingWarning
-        If any analysis failed.
+        If any analysis failed, or trials may never reach their number of events.
 
     Examples
     --------
@@ -132,4 +135,7 @@ def simulate(
         scenarios = generator.scenarios if scenarios is None else scenarios
         if rules is DEFAULT_RULES and generator.inherited is not None:
             rules = generator.inherited.rules(historical)
-    return simulator.run(scenarios, rules)
+    result = simulator.run(scenarios, rules)
+    for note in result.attrs["notes"].splitlines():
+        warn(note)
+    return result

@@ -1,6 +1,6 @@
 """Check the settings of a run, then enumerate its trials or hand chunks of them to workers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.method import check_cap
+from bambi_ppdcpp.borrowing.method import Method, check_cap
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.frames import name_studies
 from bambi_ppdcpp.data.tables import as_frame
 from bambi_ppdcpp.messages import (
@@ -24,15 +25,23 @@ from bambi_ppdcpp.planning.drawing import TrialSource
 from bambi_ppdcpp.planning.exact import enumerate_trials, obstacle
 from bambi_ppdcpp.planning.like import Like
 from bambi_ppdcpp.planning.looks import find_arms
-from bambi_ppdcpp.planning.pilot import Pilot
+from bambi_ppdcpp.planning.pilot import Pilot, check_methods, few_trials, make_pilots, own_inputs
 from bambi_ppdcpp.planning.ready import Ready
 from bambi_ppdcpp.planning.recipe import Recipe
 from bambi_ppdcpp.planning.results import report_failures, to_dataset
-from bambi_ppdcpp.planning.scenarios import expand, label_rules, minds_order, realise
+from bambi_ppdcpp.planning.scenarios import (
+    expand,
+    is_fixed,
+    is_random,
+    label_notes,
+    label_rules,
+    minds_order,
+    realise,
+)
 from bambi_ppdcpp.planning.stages import Protocol, make_stages
 from bambi_ppdcpp.planning.success import as_criteria
 from bambi_ppdcpp.planning.tally import Tally
-from bambi_ppdcpp.planning.trials import Chunks, Plan, chunk_stream, run_task
+from bambi_ppdcpp.planning.trials import BATCHES, Chunks, Plan, chunk_stream, run_task
 from bambi_ppdcpp.planning.truth import Truth
 from bambi_ppdcpp.planning.workers import Parcel, run_tasks, steady
 
@@ -84,8 +93,8 @@ class Simulator:
         self.n_trials, self.method, self.random_seed = n_trials, method, random_seed
         self.n_jobs, self.progressbar = n_jobs, progressbar
 
-    def pilot(self, scenarios: Mapping[str, Any] | None) -> Pilot:
-        """A model of a few trials, so that a wrong setting raises at once."""
+    def pilots(self, scenarios: Mapping[str, Any] | None) -> list[Pilot]:
+        """Models of a few trials, so that a wrong setting raises at once."""
         grid, generator = expand(scenarios or {})[1], self.source.generator
         replaced = (
             generator.of_history if isinstance(generator, Ready) and self.source.fixed else ()
@@ -97,7 +106,15 @@ class Simulator:
         if len(self.stages) > 1 and "look" in grid[0]:
             raise ValueError("`looks` uses the name 'look'. Rename that scenario setting.")
         with steady():
-            return Pilot.of(self.recipe, self.source, grid, self.random_seed, self.n_trials)
+            return make_pilots(self.recipe, self.source, grid, self.random_seed, self.n_trials)
+
+    def notes(self, scenarios: Mapping[str, Any] | None) -> list[str]:
+        """What a ready generator has to say of a design that it cannot run as asked."""
+        generator, rng = self.source.generator, np.random.default_rng(0)
+        if not isinstance(generator, Ready):
+            return []
+        grid = expand(scenarios or {})[1]
+        return generator.notes([realise(s, rng, 50 if is_random(s) else 1) for s in grid])
 
     def run(
         self,
@@ -110,21 +127,28 @@ class Simulator:
         """With `thresholds`, `p_success` has that dimension in place of the criterion's own."""
         dims, grid = expand({} if scenarios is None else scenarios)
         labelled = label_rules(rules)
-        pilot = self.pilot(scenarios)
-        plan = self._plan(pilot, grid, labelled, thresholds, stream, success)
-        reason = "" if self.method == "simulate" else obstacle(plan)
+        pilots = self.pilots(scenarios)
+        protocol, truth = self._protocol(pilots[0], grid, thresholds, success)
+        plans = [self._plan(pilot, grid, labelled, protocol, truth, stream) for pilot in pilots]
+        reason = "" if self.method == "simulate" else obstacle(plans[0])
         if reason and self.method == "exact":
             raise ValueError(f"method='exact' needs {reason}. Leave `method` at its default.")
         exact = self.method != "simulate" and not reason
+        tallies = {label: [Tally() for _ in grid] for label in labelled}
         with steady():
-            if exact:
-                found = enumerate_trials(plan, self.progressbar)
-            else:
-                pilot.check_methods(plan.analyst.methods)
-                found = self._simulate(plan)
+            if not exact and pilots[0].model.inputs.spec.on_arrays:
+                check_methods(self._pilot_trials(pilots, plans), self.recipe.max_borrowed)
+            for pilot, plan in zip(pilots, plans, strict=True):
+                by_rule = (
+                    enumerate_trials(plan, self.progressbar) if exact else self._simulate(plan)
+                )
+                for label, by_scenario in zip(labelled, by_rule, strict=True):
+                    for place, tally in zip(pilot.scenarios, by_scenario, strict=True):
+                        tallies[label][place] = tally
 
-        tallies = dict(zip(labelled, found, strict=True))
-        result = to_dataset(tallies, dims, plan.protocol, self.n_trials, exact)
+        fixed = list(map(is_fixed, plans[0].analyst.methods))
+        result = to_dataset(tallies, dims, protocol, self.n_trials, exact, fixed)
+        notes = [*self.notes(scenarios), *label_notes(rules, pilots[0].batch.studies)]
         if thresholds is None and "threshold" in result.dims:
             result = result.squeeze("threshold", drop=True)
         return result.assign_attrs(
@@ -132,26 +156,33 @@ class Simulator:
             n_trials=self.n_trials,
             random_seed=self.random_seed,
             failures=report_failures(tallies, self.n_trials, exact),
+            notes="\n".join(notes),
         )
 
-    def _plan(
-        self,
-        pilot: Pilot,
-        grid: list[dict[str, Any]],
-        rules: Mapping[str, Any],
-        thresholds: Array | None,
-        stream: int,
-        success: Any,
-    ) -> Plan:
+    def _protocol(
+        self, pilot: Pilot, grid: list[dict[str, Any]], thresholds: Array | None, success: Any
+    ) -> tuple[Protocol, Truth]:
         *looks, last = self.stages
         last = last if success is None else replace(last, success=as_criteria("success", success))
         if thresholds is None:
             thresholds = np.array([criterion.threshold for criterion in last.success[:1]])
         settled = [realise(scenario, np.random.default_rng(0), 1)[0] for scenario in grid]
         truth = Truth(self._known_effect(pilot, settled) if self.truth is None else self.truth)
-        protocol = Protocol((*looks, last), tuple(truth.at(settled[0])), self.ci_prob, thresholds)
+        parameters = tuple(truth.at(settled[pilot.scenarios[0]]))
+        return Protocol((*looks, last), parameters, self.ci_prob, thresholds), truth
+
+    def _plan(
+        self,
+        pilot: Pilot,
+        grid: list[dict[str, Any]],
+        rules: Mapping[str, Any],
+        protocol: Protocol,
+        truth: Truth,
+        stream: int,
+    ) -> Plan:
+        """For the scenarios that the pilot serves."""
         pilot.check_names(protocol)
-        source = self.source
+        source, looks = self.source, protocol.looks
         if looks and not source.makes_looks:
             ready = isinstance(source.generator, Ready)
             source = replace(source, arms=("treatment",) if ready else find_arms(pilot, protocol))
@@ -166,7 +197,23 @@ class Simulator:
             bool(ragged),
             any(map(minds_order, methods)),
         )
-        return Plan(source, analyst, protocol, grid, truth, self.random_seed, stream)
+        served = [grid[place] for place in pilot.scenarios]
+        return Plan(
+            source, analyst, protocol, served, truth, self.random_seed, stream, self.n_trials
+        )
+
+    def _pilot_trials(
+        self, pilots: Sequence[Pilot], plans: Sequence[Plan]
+    ) -> Iterator[tuple[Inputs, Sequence[Method]]]:
+        """Single trials to try the methods on: each pilot's, then one of every other scenario."""
+        for pilot, plan in zip(pilots, plans, strict=True):
+            yield from ((inputs, plan.analyst.methods) for inputs in pilot.single_trials())
+        for plan in plans:
+            for scenario in plan.grid[1:]:
+                batch = few_trials(self.source, scenario, self.random_seed)[0].take(np.arange(1))
+                yield from (
+                    (trial, plan.analyst.methods) for trial in own_inputs(self.recipe, batch)
+                )
 
     def _known_effect(self, pilot: Pilot, scenarios: list[dict[str, Any]]) -> Any:
         """A ready generator's effect, if it is one of the model's coefficients."""
@@ -198,5 +245,6 @@ class Simulator:
         size = min(fitting, plan.analyst.at_once)
         starts = range(0, self.n_trials, size)
         chunks = [(number, min(size, self.n_trials - start)) for number, start in enumerate(starts)]
-        together = min(fitting // size, 8) if plan.analyst.gains_from_more else 1
+        most = min(fitting // size, 8, -(-len(chunks) // BATCHES))
+        together = most if plan.analyst.gains_from_more else 1
         return [chunks[start : start + together] for start in range(0, len(chunks), together)]

@@ -92,9 +92,11 @@ def sample_size(
     if exact and not reaches(enough) and tried[high]["p_success"].item() > power - TOOTH:
         enough = _farthest(range(high, low - 1, -1), reaches, high)
     if not reaches(enough):
+        advice = "".join(f" {note}" for note in simulator.notes({**scenario, "n": high}))
         raise ValueError(
             f"The power is only {tried[high]['p_success'].item():.3f} at n = {high}, short of "
             f"{power:g}. Check the effect and the criterion's direction, or widen `n_range`."
+            f"{advice}"
         )
     while enough - short > 1:
         middle = (short + enough) // 2
@@ -109,7 +111,10 @@ def sample_size(
         warn(f"n = {low} already reaches the target. Lower `n_range` to look for a smaller trial.")
     result = xr.concat([tried[n] for n in sorted(tried)], "n")
     failures = [f"n = {n}: {v.attrs['failures']}" for n, v in tried.items() if v.attrs["failures"]]
-    return result.assign(answers).assign_attrs(failures="\n".join(failures))
+    for note in (notes := simulator.notes({**scenario, "n": enough})):
+        warn(note)
+    attrs = {"failures": "\n".join(failures), "notes": "\n".join(notes)}
+    return result.assign(answers).assign_attrs(attrs)
 
 
 def _farthest(sizes: Iterable[int], holds: Callable[[int], bool], found: int) -> int:

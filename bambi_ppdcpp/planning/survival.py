@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.planning.batches import share_of
 from bambi_ppdcpp.planning.coding import Template
 from bambi_ppdcpp.planning.ready import Effect, Ready, Scenario, arm_sizes, treatment_name
+
+# A target of events draws a warning if this share of trials would never reach it.
+NOTABLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -26,9 +30,18 @@ class Hazard:
         return np.r_[0, np.cumsum(self.rates[:-1] * np.diff(self.starts))]
 
     def time(self, cumulative: Any) -> Array:
-        """When the cumulative hazard reaches these values."""
+        """When the cumulative hazard reaches these values: never, if it levels off below them."""
         piece = np.searchsorted(self._at_starts, cumulative, side="right") - 1
-        return self.starts[piece] + (cumulative - self._at_starts[piece]) / self.rates[piece]
+        rate, left = self.rates[piece], cumulative - self._at_starts[piece]
+        return self.starts[piece] + np.where(rate > 0, left / np.where(rate > 0, rate, 1), np.inf)
+
+    @property
+    def median(self) -> float:
+        """If half or more never have the event, it is the median of those who do."""
+        median = float(self.time(np.log(2)))
+        if np.isfinite(median):
+            return median
+        return float(self.time(-np.log1p(np.expm1(-self._at_starts[-1]) / 2)))
 
 
 @dataclass(frozen=True)
@@ -43,9 +56,15 @@ class Cohort:
     def event_dates(self) -> Array:
         return np.where(self.event <= self.dropout, self.entry + self.event, np.inf)
 
-    def date_of(self, events: int) -> Array:
-        """When that many events have been seen. It is infinite if too many drop out first."""
-        return np.sort(self.event_dates, axis=-1)[:, events - 1, None]
+    def date_of(self, events: int, date: float, least: float) -> Array:
+        """When that many events have been seen, or `date` if that is sooner.
+
+        If neither ever comes, it is the date of the last event, or `least` if that is later.
+        """
+        dates = np.sort(self.event_dates, axis=-1)
+        last = np.max(dates, axis=-1, keepdims=True, where=np.isfinite(dates), initial=least)
+        reached = np.minimum(dates[:, events - 1, None], date)
+        return np.where(np.isfinite(reached), reached, last)
 
     def seen(self, date: Any, treatment: Array) -> dict[str, Array]:
         """The data at a date. Patients who have not yet entered are masked."""
@@ -68,7 +87,9 @@ class Survival(Ready):
                 check_integer(name, value, 1)
             elif value is not None or name in ("hazard_ratio", "drift", "dropout", "ratio"):
                 low = -np.inf if name == "drift" else 0
-                check_number(name, value, low, from_low=name in ("accrual", "dropout"))
+                check_number(
+                    name, value, low, from_low=name in ("accrual", "dropout", "hazard_ratio")
+                )
         if self.piecewise is not None and settings["median"] is not None:
             raise ValueError("Give either `median` or `hazards`, not both.")
         if (events := settings["events"]) is not None and events >= 1 and events % 1:
@@ -82,24 +103,54 @@ class Survival(Ready):
             n += 1
         return n
 
+    def notes(self, grid: Sequence[Sequence[Scenario]]) -> list[str]:
+        short = [
+            np.mean([self._shortfall(self.settle(s)) for s in draws], axis=0) for draws in grid
+        ]
+        chance, events, expected = max(short, key=tuple)
+        if chance < NOTABLE:
+            return []
+        where = " in the worst scenario" * (len(grid) > 1)
+        return [
+            f"{chance:.0%} of the trials{where} never reach the target of {events:.0f} events. "
+            f"After dropout and any cure, {expected:.0f} events can be expected with endless "
+            "follow-up. Such trials were analysed after their last event. Lower `events`, raise "
+            "`n`, or give a `date` at which the trial ends anyway."
+        ]
+
+    def _shortfall(self, settings: Scenario) -> tuple[float, float, float]:
+        """The chance that only a target ends the trial and is never met; it; and the mean count."""
+        sizes = np.array(arm_sizes(settings))
+        events = _events(settings["events"], sizes.sum())
+        if not events or settings["date"]:
+            return 0, 0, 0
+        hazard, relative = self._hazard(settings), _relative(settings, np.arange(2))
+        risks = _event_risks(hazard, relative, 0, settings["dropout"], np.inf)
+        controls = np.arange(sizes[0] + 1)
+        too_few = stats.binom.cdf(events - 1 - controls, sizes[1], risks[1])
+        return stats.binom.pmf(controls, sizes[0], risks[0]) @ too_few, events, sizes @ risks
+
+    def _hazard(self, settings: Scenario) -> Hazard:
+        rate = np.log(2) / (settings["median"] or 12)
+        return self.piecewise or Hazard(np.array([rate]), np.zeros(1))
+
     def __call__(
         self, rng: np.random.Generator, n_trials: int, look: float = 1, **scenario: Any
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         settings = self.settle(scenario)
-        rate = np.log(2) / (settings["median"] or 12)
-        hazard = self.piecewise or Hazard(np.array([rate]), np.zeros(1))
-        median = float(hazard.time(np.log(2)))
-        accrual = median if settings["accrual"] is None else settings["accrual"]
+        hazard = self._hazard(settings)
+        accrual = hazard.median if settings["accrual"] is None else settings["accrual"]
         treatment = np.repeat([0, 1], arm_sizes(settings))
-        relative = np.exp(settings["drift"]) * settings["hazard_ratio"] ** treatment
+        relative = _relative(settings, treatment)
         events = _events(settings["events"], len(treatment))
-        date = settings["date"] or (np.inf if events else accrual + 2 * median)
+        usual = accrual + 2 * hazard.median
+        date = settings["date"] or (np.inf if events else usual)
 
         def cohort(rng: np.random.Generator, trials: int, relative: Array) -> Cohort:
             shape = (trials, len(relative))
             entry = accrual * rng.random(shape)
-            event = hazard.time(rng.standard_exponential(shape) / relative)
             with np.errstate(divide="ignore"):
+                event = hazard.time(rng.standard_exponential(shape) / relative)
                 return Cohort(entry, event, rng.standard_exponential(shape) / settings["dropout"])
 
         past = cohort(rng, n_trials, np.ones(settings["m"]))
@@ -108,14 +159,16 @@ class Survival(Ready):
         closed = date
         if events:
             same_share = share_of(settings["m"], events / len(treatment))
-            closed = np.minimum(date, past.date_of(same_share))
+            closed = past.date_of(same_share, date, usual)
         closed = np.maximum(settings["historical_date"] or closed, accrual)
         historical = past.seen(closed, np.zeros(settings["m"], dtype=np.int64))
 
         if look < 1:
-            expected = _expected_events(hazard, relative, accrual, settings["dropout"], date)
-            events = int(share_of(events or expected, look))
-        analysed = np.minimum(date, now.date_of(events)) if events else date
+            risks = _event_risks(
+                hazard, _relative(settings, np.arange(2)), accrual, settings["dropout"], date
+            )
+            events = int(share_of(events or risks[treatment].sum(), look))
+        analysed = now.date_of(events, date, usual) if events else date
         return now.seen(analysed, treatment), historical
 
     def effect_in(self, template: Template, drawn: pd.DataFrame) -> Effect | None:
@@ -125,7 +178,16 @@ class Survival(Ready):
         if not (name and family and family.link == "log" and (family.baseline or constant)):
             return None
         sign = 1 if family.baseline else -1
-        return lambda **scenario: {name: sign * np.log(self.settle(scenario)["hazard_ratio"])}
+
+        def effect(**scenario: Any) -> dict[str, float]:
+            with np.errstate(divide="ignore"):
+                return {name: sign * np.log(self.settle(scenario)["hazard_ratio"])}
+
+        return effect
+
+
+def _relative(settings: Scenario, treatment: Array) -> Array:
+    return np.exp(settings["drift"]) * settings["hazard_ratio"] ** treatment
 
 
 def _events(events: float | None, patients: int) -> int:
@@ -140,14 +202,16 @@ def _events(events: float | None, patients: int) -> int:
     return int(events if events >= 1 else share_of(patients, events))
 
 
-def _expected_events(
+def _event_risks(
     hazard: Hazard, relative: Array, accrual: float, dropout: float, date: float
-) -> float:
-    """The mean over event times of Pr(still in the trial, and entered early enough)."""
-    values, counts = np.unique(relative, return_counts=True)
-    times = hazard.time(-np.log((np.arange(2000) + 0.5) / 2000) / values[:, None])
+) -> Array:
+    """For each relative hazard, the mean over event times of Pr(entered early, and still there)."""
+    with np.errstate(divide="ignore"):
+        times = hazard.time(-np.log((np.arange(2000) + 0.5) / 2000) / relative[:, None])
+    happens = np.isfinite(times)
+    times = np.where(happens, times, 0)
     entered = np.clip((date - times) / accrual, 0, 1) if accrual else times <= date
-    return float(counts @ np.mean(np.exp(-dropout * times) * entered, axis=-1))
+    return np.mean(happens * np.exp(-dropout * times) * entered, axis=-1)
 
 
 def survival_trial(
@@ -184,6 +248,8 @@ def survival_trial(
         The historical controls' median time, with a constant hazard. The default is 12.
     hazards, cuts : list of float, optional
         In place of `median`: their hazard on each interval, and the times between intervals.
+        A last hazard of 0 is a cure. If it spares half or more, "the median" below is that of
+        the others.
     accrual : float, optional
         Patients enter uniformly over this time. The default is the median.
     dropout : float
@@ -193,7 +259,8 @@ def survival_trial(
         given, is two medians after the end of accrual.
     events : int or float, optional
         Analyse at this number of events, or at this share of the patients if it is below 1.
-        With `date` too, whichever comes first.
+        With `date` too, whichever comes first. Without it, a trial that can never reach the
+        number is analysed after its last event, and `simulate` warns if that is likely.
     historical_date : float, optional
         When the history, which has the same accrual and dropout, was closed. By default it ends
         by the trial's own rule. It never ends before its accrual does.
@@ -216,5 +283,7 @@ def survival_trial(
             "hazards=[0.08, 0.04], cuts=[12]."
         )
     for value in rates.tolist():
-        check_number("hazards", value, 0)
+        check_number("hazards", value, 0, from_low=True)
+    if not rates.any():
+        raise ValueError("All the `hazards` are 0, so nobody has an event. Give one above 0.")
     return Survival("survival_trial", settings, Hazard(rates, starts))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bambi_ppdcpp.arrays.rows import pick
 from bambi_ppdcpp.planning.analyst import Analyst
 from bambi_ppdcpp.planning.batches import Batch, concatenate
 from bambi_ppdcpp.planning.drawing import TrialSource
@@ -14,6 +15,9 @@ from bambi_ppdcpp.planning.tally import Tally
 from bambi_ppdcpp.planning.truth import Truth
 
 Chunks = Sequence[tuple[int, int]]  # the number and the size of each
+# Posteriors that are drawn together share their points, and so their error. A run has at least so
+# many batches with points of their own, whose spread shows that error.
+BATCHES = 8
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Plan:
     truth: Truth
     random_seed: int
     stream: int  # trials of different streams are independent
+    n_trials: int
 
 
 def chunk_stream(random_seed: int, stream: int, chunk: int) -> tuple[np.random.Generator, int]:
@@ -37,17 +42,30 @@ def chunk_stream(random_seed: int, stream: int, chunk: int) -> tuple[np.random.G
 
 def run_task(plan: Plan, scenario: int, chunks: Chunks) -> list[Tally]:
     """A tally for each rule."""
-    tallies = [Tally() for _ in plan.analyst.methods]
-    running = np.ones((len(tallies), sum(size for _, size in chunks)))
-    for number, stage in enumerate(plan.protocol.stages):
+    analyst, protocol = plan.analyst, plan.protocol
+    trials = sum(size for _, size in chunks)
+    sampled = [analyst.samples(method, protocol) for method in analyst.methods]
+    count = min(trials, -(-BATCHES * trials // plan.n_trials)) if any(sampled) else 1
+    parts = np.array_split(np.arange(trials), count)
+    tallies = [[Tally() for _ in sampled] for _ in parts]
+    running = np.ones((len(sampled), trials))
+    for number, stage in enumerate(protocol.stages):
         if not running.any():
             break
         batch, scenarios, seed = _draw(plan, plan.grid[scenario], chunks, stage.fraction)
-        truth = plan.truth.values(scenarios, plan.protocol.parameters)
-        found = plan.analyst.analyse(batch, plan.protocol.question(number), seed, running > 0)
-        for rule, (findings, tally) in enumerate(zip(found, tallies, strict=True)):
-            running[rule] = plan.protocol.settle(number, findings, truth, running[rule], tally)
-    return tallies
+        truths = plan.truth.values(scenarios, protocol.parameters)
+        for k, some in enumerate(parts):
+            part = batch.take(some) if count > 1 else batch
+            wanted, truth = running[:, some] > 0, pick(truths, some)
+            by_rule = analyst.analyse(part, protocol.question(number), seed + k, wanted)
+            for rule, (findings, tally) in enumerate(zip(by_rule, tallies[k], strict=True)):
+                mass = running[rule, some]
+                running[rule, some] = protocol.settle(number, findings, truth, mass, tally)
+    totals = [Tally() for _ in sampled]
+    for by_batch in tallies:
+        for total, tally, shares_error in zip(totals, by_batch, sampled, strict=True):
+            total.merge(tally.as_batch() if shares_error else tally)
+    return totals
 
 
 def _draw(

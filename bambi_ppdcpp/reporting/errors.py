@@ -14,7 +14,16 @@ from bambi_ppdcpp.reporting.figures import figure
 from bambi_ppdcpp.reporting.findings import Findings, is_direct
 from bambi_ppdcpp.reporting.page import Block, Table, Text, omitted
 from bambi_ppdcpp.reporting.scale import link_units
-from bambi_ppdcpp.reporting.trials import WEIGHT, WITH, WITHOUT, Trials, detectable, is_rising, mcse
+from bambi_ppdcpp.reporting.trials import (
+    MCSE,
+    WITH,
+    WITHOUT,
+    Trials,
+    detectable,
+    is_rising,
+    mcse,
+    rates,
+)
 from bambi_ppdcpp.reporting.words import amount, brief, percent
 
 ROUGH = 400  # rates from fewer trials than this are shown without decimals
@@ -32,7 +41,7 @@ def errors(found: Findings, effect: float | None, n_trials: int | None) -> tuple
     try:
         trials = Trials(found, planning.like(found.model, found.var_name), n_trials)  # type: ignore[arg-type]
         error = trials.type_one_error(plan.null_drifts, plan.further)
-        power = trials.run(effect, plan.power_drifts).drop(columns=WEIGHT)
+        power = trials.run(effect, plan.power_drifts)
     except ValueError as problem:
         return [omitted(f"this design cannot be simulated. {problem}")], ""
     if 0 not in power.index or error[WITH].isna().all():
@@ -41,7 +50,7 @@ def errors(found: Findings, effect: float | None, n_trials: int | None) -> tuple
     level = 1 - found.decision.threshold
     inflated = bool(error[WITH].max() > level + 3 * mcse(level, n_trials))
     rising = inflated and is_rising(error, trials.side, level, n_trials)
-    sentence = _sentence(found, error, power, effect, rising, n_trials)
+    sentence = _sentence(trials, error, power, effect, rising)
     plot = figure(
         "The type I error and the power against drift, with 95% Monte Carlo bands.",
         lambda panels: _draw(found, panels, error, power, effect, n_trials),
@@ -49,8 +58,9 @@ def errors(found: Findings, effect: float | None, n_trials: int | None) -> tuple
         panels=2,
     )
     blocks: list[Block] = [Text(sentence), Text(_design(found, n_trials)), plot]
-    note = _precision(found, n_trials, gaps=not error.index.equals(power.index))
-    return [*blocks, _table(found, error, power, n_trials), note], sentence
+    largest = pd.concat([error, power]).filter(MCSE.values()).max(axis=None)
+    note = _precision(found, n_trials, largest, gaps=not error.index.equals(power.index))
+    return [*blocks, _table(found, rates(error), rates(power), n_trials), note], sentence
 
 
 def _obstacle(found: Findings, n_trials: int | None) -> str:
@@ -64,10 +74,11 @@ def _obstacle(found: Findings, n_trials: int | None) -> str:
 
 
 def _sentence(
-    found: Findings, error: pd.DataFrame, power: pd.DataFrame, effect: float, rising: bool, n: int
+    trials: Trials, error: pd.DataFrame, power: pd.DataFrame, effect: float, rising: bool
 ) -> str:
+    found, n = trials.found, trials.n_trials
     rate, worst, plain = _shown(n), error[WITH].max(), WITHOUT in error
-    spread = f" (± {rate(mcse(worst, n))})" * bool(0 < worst < 1)
+    spread = f" (± {rate(error[MCSE[WITH]][error[WITH].idxmax()])})"
     start = error[WITH].get(0, np.nan)
     text = f"In simulated trials of this design, the type I error is {rate(start)}"
     if start == worst:
@@ -85,8 +96,7 @@ def _sentence(
         f"is {rate(power[WITH][0])}"
     )
     text += f", against {rate(power[WITHOUT][0])} without borrowing." if plain else "."
-    studies = found.analysis.inputs.studies.values()
-    if any(np.ptp(rows.X[0, :, found.scale.column]) > 0 for rows in studies):
+    if np.ptp(trials.historical_treatment) > 0:
         text += (
             " The history informs the effect itself, so these rates hold only for the effect "
             "that it happened to show."
@@ -108,6 +118,10 @@ def _design(found: Findings, n_trials: int) -> str:
         "patient moved by the drift, and the amount to borrow was found afresh. For the type I "
         f"error, the true {found.scale.name} is {found.scale.setting(found.decision.ref_val)}."
     )
+    if len(inputs.studies) > 1:
+        drifting = found.analysis.mixture[0].drift_sd is not None
+        how = "as random effects" if drifting else "by their weights in this analysis"
+        text += f" That fit combines the studies {how}."
     if inputs.current.censoring.any():
         text += " Censoring times follow the trial's own reverse Kaplan–Meier curve."
     if found.side_from_data:
@@ -124,13 +138,14 @@ def _table(found: Findings, error: pd.DataFrame, power: pd.DataFrame, n_trials: 
     )
 
 
-def _precision(found: Findings, n_trials: int, gaps: bool) -> Text:
+def _precision(found: Findings, n_trials: int, largest: float, gaps: bool) -> Text:
     level = 1 - found.decision.threshold
-    low, high = (f"{100 * mcse(share, n_trials):.1f}" for share in (level, 0.5))
+    bounds = mcse(level, n_trials), max(mcse(0.5, n_trials), largest)
+    low, high = (f"{100 * bound:.1f}" for bound in bounds)
     return Text(
-        f"The Monte Carlo error (±) is {low} percentage points for a rate of {percent(level)}, and "
-        f"at most {high}. The largest of several such rates tends to be too high by chance, and a "
-        "peak between two drifts can be missed."
+        f"The Monte Carlo error (±) is about {low} percentage points for a rate of "
+        f"{percent(level)}, and at most {high}. The largest of several such rates tends to be too "
+        "high by chance, and a peak between two drifts can be missed."
         + " A dash marks a scenario that was not run."
         * gaps,
         "note",
@@ -144,10 +159,11 @@ def _draw(
         panels[1].sharex(panels[0])
     for ax, table in zip(panels, (error, power), strict=True):
         legend: Legend = []
-        for number, (rule, share) in enumerate(table.items()):
+        for number, (rule, share) in enumerate(rates(table).items()):
             colour, marker, dashes = series(number)
             centre = (share * n + 2) / (n + 4)  # so that a rate of 0 has a band too
-            band = [np.clip(centre + k * mcse(centre, n + 4), 0, 1) for k in (-2, 2)]
+            spread = np.maximum(mcse(centre, n + 4), table[MCSE[str(rule)]])
+            band = [np.clip(centre + k * spread, 0, 1) for k in (-2, 2)]
             ax.fill_between(table.index, *band, color=colour, alpha=0.15, linewidth=0)
             (line,) = ax.plot(share, color=colour, linestyle=dashes, marker=marker, markersize=4)
             legend.append((line, str(rule)))

@@ -9,11 +9,13 @@ import pandas as pd
 from scipy import special
 
 from bambi_ppdcpp import planning
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.planning.like import Like
 from bambi_ppdcpp.reporting.findings import Findings, Result
 
 WITH, WITHOUT = "with borrowing", "without borrowing"
 WEIGHT, LET_GO = "weight", 0.1
+MCSE = {WITH: "error with borrowing", WITHOUT: "error without borrowing"}
 POWER = 0.8
 # On the scale of a log or a logit, this is a twentyfold change.
 LARGEST_DRIFT = 3
@@ -39,11 +41,17 @@ class Trials:
     n_trials: int
 
     @property
+    def historical_treatment(self) -> Array:
+        """The effect's column in the historical rows that count."""
+        studies = self.found.analysis.inputs.studies.values()
+        values = np.concatenate([rows.X[0, :, self.found.scale.column] for rows in studies])
+        return values[self.generator.population.historical]
+
+    @property
     def side(self) -> int:
         """The sign of the drift that passes for the effect."""
-        inputs, column = self.found.analysis.inputs, self.found.scale.column
-        past = np.concatenate([rows.X[0, :, column] for rows in inputs.studies.values()])
-        more_exposed = inputs.current.X[0, :, column].mean() >= past.mean()
+        current = self.found.analysis.inputs.current.X[0, :, self.found.scale.column]
+        more_exposed = current.mean() >= self.historical_treatment.mean()
         return 1 if more_exposed == (self.found.decision.direction == "greater") else -1
 
     def type_one_error(self, multiples: Sequence[float], further: Sequence[float]) -> pd.DataFrame:
@@ -57,16 +65,16 @@ class Trials:
                 break
             if len(more := self.run(decision.ref_val, [multiple])):
                 error = pd.concat([error, more]).sort_index()
-        return error.drop(columns=WEIGHT)
+        return error
 
     def run(self, effect: float, multiples: Sequence[float]) -> pd.DataFrame:
-        """The chance of success by drift, with a column for each rule, and the mean weight."""
+        """The chance of success by drift, and its error, for each rule; and the mean weight."""
         found, decision = self.found, self.found.decision
-        rules = {WITH: found.analysis.method}
+        rules: dict[str, Any] = {WITH: found.analysis.method}
         if not found.analysis.inputs.single_arm:
             rules[WITHOUT] = "none"
         if not (drifts := self._drifts(effect, multiples)):
-            return pd.DataFrame(columns=[*rules, WEIGHT], dtype=float)
+            return pd.DataFrame(columns=[*rules, *map(MCSE.get, rules), WEIGHT], dtype=float)
         result = planning.simulate(
             found.model.formula,
             self.generator,
@@ -82,8 +90,15 @@ class Trials:
             random_seed=found.seed,
             progressbar=found.progressbar,
         )
-        table = result["p_success"].transpose("drift", "rule").to_pandas()
-        return table.assign(**{WEIGHT: result["alpha"].sel(rule=WITH).to_numpy()})
+        table, errors = (
+            pd.DataFrame(result[name].transpose("drift", "rule").to_pandas())
+            for name in ("p_success", "p_success_mcse")
+        )
+        # A study that was switched off must not make the others' weight look small.
+        count = np.concatenate([rows.count[0] for rows in found.analysis.inputs.studies.values()])
+        share = count[self.generator.population.historical].sum() / count.sum()
+        weight = result["alpha"].sel(rule=WITH).to_numpy() / share
+        return table.join(errors.rename(columns=MCSE)).assign(**{WEIGHT: weight})
 
     def _drifts(self, effect: float, multiples: Sequence[float]) -> list[float]:
         unit = self.generator.population.standard_error
@@ -101,6 +116,10 @@ class Trials:
         except ValueError:
             return False
         return True
+
+
+def rates(table: pd.DataFrame) -> pd.DataFrame:
+    return table[[rule for rule in MCSE if rule in table]]
 
 
 def mcse(share: Any, n_trials: int) -> Any:

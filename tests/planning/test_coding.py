@@ -2,6 +2,7 @@
 
 from itertools import count
 
+import bambi as bmb
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -248,6 +249,35 @@ def test_each_survival_trial_gets_its_own_cuts_and_priors(family):
     assert [found["bias"].item(), found["sd"].item()] == pytest.approx(expected, abs=0.008)
 
 
+@pytest.mark.parametrize("priors", [None, {"log_hazard": bmb.Prior("Normal", mu=0, sigma=3)}])
+@pytest.mark.parametrize("family", [PiecewiseExponential(cuts=[1, 2.8]), "piecewise_exponential"])
+def test_a_short_scenario_costs_a_longer_one_none_of_its_intervals(family, priors):
+    def rising(rng, end):
+        def draw(t):
+            time = 2.2 * rng.weibull(3, len(t))
+            return pd.DataFrame({"time": np.minimum(time, end), "died": time < end, "t": t})
+
+        return draw(np.arange(40) % 2), draw(np.zeros(40, int))
+
+    seen, cuts = [], []
+
+    def generator(rng, end):
+        seen.append(rising(rng, end))
+        return seen[-1]
+
+    class Watching:
+        def weigh(self, comparison):
+            cuts.extend(row[np.isfinite(row)] for row in comparison.spec.family.cuts)
+            return 0.5
+
+    formula, options = "Surv(time, died) ~ t", {"family": family, "priors": priors}
+    planning.simulate(formula, generator, {"end": [0.5, 2.9]}, [Watching()], n_trials=8, **options)
+    expected = [quiet(formula, *frames, 0.5, **options).family.cuts for frames in seen[-8:]]
+    assert len({tuple(row) for row in expected}) > 1
+    for simulated, real in zip(cuts[-8:], expected, strict=True):
+        np.testing.assert_allclose(simulated, real)
+
+
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", "piecewise_exponential"])
 def test_a_single_arm_gets_the_priors_of_its_own_model(family):
     def one_arm(rng):
@@ -267,7 +297,8 @@ def test_a_single_arm_gets_the_priors_of_its_own_model(family):
     generator = recorded(one_arm)
     planning.simulate("y ~ t + x", generator, None, [Watching()], family=family, n_trials=3)
     models = [quiet("y ~ t + x", *frames, 1, family=family) for frames in generator.seen[-3:]]
-    np.testing.assert_allclose(scales[-1], [model.inputs.spec.prior.scale[0] for model in models])
+    expected = [model.inputs.spec.prior.scale[0] for model in models]
+    np.testing.assert_allclose(np.concatenate(scales)[-3:], expected)
 
 
 @pytest.mark.slow

@@ -24,6 +24,7 @@ from bambi_ppdcpp import (
     planning,
 )
 from bambi_ppdcpp.planning.outcomes import Table
+from bambi_ppdcpp.planning.trials import BATCHES
 
 FORMULA, BY_ARM = "p(y, trials) ~ treatment", "p(y, trials) ~ 0 + C(treatment)"
 CONTROL, TREATED = "C(treatment)[0]", "C(treatment)[1]"
@@ -206,7 +207,7 @@ def test_exact_results_are_what_simulation_estimates(rule, settings):
     exact, simulated = run(*arguments, **settings), run(*arguments, method="simulate", **settings)
     assert (exact.attrs["method"], simulated.attrs["method"]) == ("exact", "simulate")
     for name in STATISTICS:
-        # The error of 1,024 posterior draws is the same in every trial, so it does not average out.
+        # Summaries of 1,024 posterior draws have a small bias, which no number of trials removes.
         allowed = 4 * simulated[f"{name}_mcse"].item() + 0.01 * abs(exact[name].item()) + 1e-3
         assert abs(exact[name] - simulated[name]).item() < allowed, name
 
@@ -228,6 +229,21 @@ def test_the_engine_covers_what_quadrature_does_not(success):
     assert engine.attrs["method"] == "exact"
     assert engine["p_success"].item() == pytest.approx(lattice["p_success"].item(), abs=1e-3)
     assert engine["bias"].item() == pytest.approx(lattice["bias"].item(), abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "drift", "effect", "arm"),
+    [(0.3, -0.1, -0.2, 0), (0.7, 0.1, 0.2, 12), (0, 0, 0, 0), (1, 0, 0, 12)],
+)
+def test_a_risk_of_zero_or_one_is_the_limit_of_those_near_it(rate, drift, effect, arm):
+    trial = planning.binary_trial(n=12, rate=rate, drift=drift, effect=effect)
+    assert np.all(trial(np.random.default_rng(0), 50)[0]["y"][:, 12:].sum(axis=1) == arm)
+    success = planning.Success("treatment", direction="greater" if arm else "less", threshold=0.8)
+    arguments = {"rules": [0.5, "ppdcpp"], "historical": totals(20, 40), "success": success}
+    near = run(trial, {"rate": rate + (-1e-9 if arm else 1e-9)}, **arguments)["p_success"]
+    np.testing.assert_allclose(run(trial, None, **arguments)["p_success"], near, atol=1e-6)
+    simulated = run(trial, None, method="simulate", n_trials=200, **arguments)
+    assert np.all(np.abs(simulated["p_success"] - near) < 4 * simulated["p_success_mcse"])
 
 
 def test_outcomes_with_no_posterior_are_failed_by_their_probability():
@@ -258,7 +274,7 @@ def test_other_runs_are_simulated(change, message):
         run(planning.binary_trial(n=10), method="exact", **given)
 
 
-def test_identical_trials_are_analysed_once():
+def test_identical_trials_are_analysed_once_in_each_batch():
     analysed = []
 
     class Counting:
@@ -268,10 +284,11 @@ def test_identical_trials_are_analysed_once():
 
     arguments = planning.binary_trial(n=5), None
     found = run(*arguments, {"rule": Counting()}, totals(8, 40))
-    assert sum(analysed) <= 6 * 6 + 1
-    xr.testing.assert_identical(
-        found, run(*arguments, {"rule": 0.5}, totals(8, 40), method="simulate")
-    )
+    assert max(analysed) <= 6 * 6
+    assert len(analysed) == BATCHES + 1
+    fixed = run(*arguments, {"rule": 0.5}, totals(8, 40), method="simulate")
+    names = [*STATISTICS, "p_success_mcse", "bias_mcse"]
+    xr.testing.assert_identical(found[names], fixed[names])
 
 
 @pytest.mark.slow

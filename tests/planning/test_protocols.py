@@ -123,12 +123,41 @@ def test_looks_for_a_generator_of_your_own():
     xr.testing.assert_allclose(ours, theirs)
 
 
-def test_a_look_at_totals_needs_the_generators_help():
+@pytest.mark.parametrize(
+    ("formula", "family", "years"),
+    [
+        ("p(y, n) ~ t", "binomial", [1, 1]),
+        ("y ~ t", "poisson", [1]),
+        ("y ~ t + offset(log(years))", "poisson", [50]),
+        ("y ~ t + offset(log(years))", "negativebinomial", [80, 10, 5, 5]),
+        ("weighted(y, years) ~ t", "gaussian", [80, 10, 5, 5]),
+    ],
+)
+def test_a_look_at_totals_needs_the_generators_help(formula, family, years):
     def totals(rng):
-        return {"y": rng.binomial(50, 0.3, 2), "n": 50, "t": [0, 1]}, {"y": 9, "n": 30, "t": 0}
+        t = np.repeat([0, 1], len(years))
+        current = {"y": rng.binomial(50, 0.3, len(t)), "n": 50, "years": years * 2, "t": t}
+        return current, {"y": [9, 12], "n": 30, "years": 30, "t": 0}
 
     with pytest.raises(ValueError, match="argument `look=1`"):
-        planning.simulate("p(y, n) ~ t", totals, looks=[Look(0.5, Success("t"))], family="binomial")
+        planning.simulate(formula, totals, looks=[Look(0.5, Success("t"))], family=family)
+
+
+@pytest.mark.parametrize(
+    ("formula", "name"), [("y ~ arm", "arm[high]"), ("y ~ low + high", "high")]
+)
+def test_a_look_takes_its_share_of_each_of_three_arms(formula, name):
+    def three_arms(rng):
+        arm = np.repeat(["control", "low", "high"], [40, 20, 20])
+        frame = pd.DataFrame({"y": rng.normal(size=80), "arm": arm})
+        return (frame.assign(low=1 * (arm == "low"), high=1 * (arm == "high")),) * 2
+
+    looks = [Look(0.25, Success(name, -99))]
+    result = planning.simulate(
+        formula, three_arms, None, "none", looks=looks, truth={name: 0}, n_trials=3, **KNOWN
+    )
+    assert result["sd"].item() == pytest.approx(np.sqrt(1 / 10 + 1 / 5))
+    assert result["expected_n"].item() == 20
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from bambi_ppdcpp import planning
+from bambi_ppdcpp import BorrowingWarning, planning
 
 FORMULA = "Surv(time, event) ~ treatment"
 FEWER = planning.Success("treatment", direction="less")
@@ -95,12 +95,55 @@ def test_sample_size_starts_where_the_events_can_be_reached():
         planning.sample_size(FORMULA, trial, rule="none", n_trials=10, **PIECEWISE)
 
 
+@pytest.mark.parametrize("ending", [{"date": 500}, {"events": 199}, {}], ids=str)
+@pytest.mark.parametrize("hazard_ratio", [0, 0.5])
+def test_no_event_comes_where_the_hazard_is_zero(ending, hazard_ratio):
+    settings = {"hazards": [0, 0.1, 0, 0.05, 0], "cuts": [1, 3, 4, 6], "hazard_ratio": hazard_ratio}
+    current, historical = draw(200, **settings, **ending)
+    for table in (current, historical):
+        assert np.isfinite(table["time"]).all()
+        assert set(np.ceil(table["time"][table["event"] == 1])) == {2, 3, 5, 6}
+    if ending:  # by then, all who will ever have the event have had it
+        risks = current["event"].reshape(200, 2, 100).mean(axis=(0, 2))
+        np.testing.assert_allclose(risks, -np.expm1([-0.3, -0.3 * hazard_ratio]), atol=0.012)
+    halfway = draw(200, 0.1, **settings, **ending)[0]
+    assert 0 < halfway["event"].sum() < current["event"].sum()
+
+
+@pytest.mark.parametrize(
+    ("settings", "risk"),
+    [
+        ({"median": np.log(2) / 0.06, "dropout": 0.04}, 0.6),
+        ({"hazards": [0.1, 0], "cuts": [9]}, 1 - np.exp(-0.9)),
+    ],
+    ids=["dropout", "cure"],
+)
+def test_a_target_of_events_that_may_never_come_is_reported(settings, risk):
+    trial, chance = planning.survival_trial(n=30, m=20, **settings), stats.binom.cdf(37, 60, risk)
+    short = draw(4000, n=30, events=38, **settings)[0]["event"].sum(axis=1) < 38
+    assert short.mean() == pytest.approx(chance, abs=0.03)
+    options = {"n_trials": 2, **PIECEWISE}
+    with pytest.warns(BorrowingWarning, match=f"{chance:.0%} of the trials.*38 events") as caught:
+        result = planning.simulate(FORMULA, trial, {"events": [20, 38]}, "none", **options)
+    assert result.attrs["notes"] == str(caught[0].message)
+    assert not result["n_failed"].any()
+    for remedy in ({"events": 20}, {"events": 38, "n": 50}, {"events": 38, "date": 40}):
+        assert not planning.simulate(FORMULA, trial, remedy, "none", **options).attrs["notes"]
+    with pytest.raises(ValueError, match="never reach"):
+        planning.sample_size(FORMULA, trial, {"events": 38}, rule=0, n_range=(30, 30), **options)
+    scenarios = {"null": {"events": 38}, "alternative": {"events": 20}, "max_type1_error": 0.999}
+    with pytest.warns(BorrowingWarning) as caught:
+        planning.calibrate(FORMULA, trial, candidates=[0], **scenarios, **options)
+    assert sum("never reach" in str(warning.message) for warning in caught) == 1
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"median": 5, "hazards": [0.1]}, "not both"),
         ({"hazards": [0.1, 0.2]}, "one fewer"),
-        ({"hazards": [0.1, 0], "cuts": [1]}, "hazards"),
+        ({"hazards": [0.1, -0.1], "cuts": [1]}, "hazards"),
+        ({"hazards": [0, 0], "cuts": [1]}, "nobody has an event"),
         ({"hazard_ratio": -0.3}, "hazard_ratio"),
         ({"events": 20.5}, "whole number"),
         ({"events": 500}, "cannot reach 500 events"),
