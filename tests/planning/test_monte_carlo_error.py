@@ -62,10 +62,11 @@ def test_the_stated_error_covers_the_spread_over_seeds(settings):
 
 def test_an_enumeration_states_the_error_of_sampled_posteriors():
     trial = planning.binary_trial(n=4, effect=0.4)
-    result = over_seeds(1, generator=trial, rules=[0.5], historical=BOTH_ARMS, **TOTALS)
+    result = over_seeds(2, generator=trial, rules=[0.5], historical=BOTH_ARMS, **TOTALS)
     assert result.attrs["method"] == "exact"
     for name in ("bias", "sd", "width"):
-        assert 0 < result[f"{name}_mcse"].item() < 0.01 * result["width"].item()
+        difference = abs(result[name].diff("seed").item())
+        assert 0 < difference < 3 * np.sqrt(np.sum(result[f"{name}_mcse"] ** 2)).item()
 
 
 @pytest.mark.parametrize(

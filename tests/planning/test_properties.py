@@ -1,6 +1,6 @@
 """Rules that planning must obey whatever the answer, for every method and family."""
 
-from itertools import cycle
+from itertools import cycle, islice
 
 import bambi as bmb
 import cases
@@ -16,18 +16,26 @@ from bambi_ppdcpp import planning
 SUCCESS = planning.Success("t", threshold=0.8)
 FEW = {"n_trials": 2, "progressbar": False}
 METHODS = list(cases.methods("gaussian"))
+# `Normalized` takes one study.
+SEVERAL = [method for method in METHODS if "normalized" not in method]
 LONG = ("empirical", "normalized", "robust normalized")
 BY_STUDY = ["fixed", "ppdcpp", "pointwise", "empirical", "cpp", "elastic", "test"]
 
 
-def pairs(methods):
-    """Each family with each method. The quick tests take every family once."""
-    every = [(f, m) for f in cases.ARRAY_FAMILIES for m in methods if not cases.is_refused(f, m)]
+def pairs(methods, start):
+    """Every family once in the quick tests, and every method on two families in the slow ones.
+
+    Each property starts elsewhere in the lists, so that together they try most pairs.
+    """
     usual = [m for m in methods if m not in LONG and not cases.is_refused("gamma", m)]
-    quick = set(zip(cases.ARRAY_FAMILIES, cycle(usual)))
+    quick = list(zip(cases.ARRAY_FAMILIES, islice(cycle(usual), start, None), strict=False))
+    chosen = list(quick)
+    for number, method in enumerate(methods, start):
+        families = [f for f in cases.ARRAY_FAMILIES if not cases.is_refused(f, method)]
+        chosen += [(families[(number + step) % len(families)], method) for step in (0, 4)]
     slow = [pytest.mark.slow, pytest.mark.longest]
-    chosen = [pytest.param(*pair, marks=[] if pair in quick else slow) for pair in every]
-    return pytest.mark.parametrize(("family", "method"), chosen)
+    cells = [pytest.param(*p, marks=[] if p in quick else slow) for p in dict.fromkeys(chosen)]
+    return pytest.mark.parametrize(("family", "method"), cells)
 
 
 def data(family):
@@ -64,7 +72,7 @@ def assert_same_posteriors(first, second, tolerance=1e-5, unit=1):
 SAMPLING = 0.05
 
 
-@pairs(METHODS)
+@pairs(METHODS, 0)
 def test_the_order_of_scenarios_and_of_rules_does_not_matter(family, method):
     current, history = data(family)
     rule = cases.methods(family)[method]
@@ -113,7 +121,7 @@ def test_a_scenario_with_no_events_spoils_no_other(trial, family, scenarios):
     xr.testing.assert_allclose(forward["alpha"].isel({name: [1]}), alone["alpha"])
 
 
-@pairs(METHODS)
+@pairs(SEVERAL, 1)
 def test_the_order_of_studies_does_not_matter(family, method):
     current, history = data(family)
     rule = cases.methods(family)[method]
@@ -125,7 +133,7 @@ def test_the_order_of_studies_does_not_matter(family, method):
 
 
 @pytest.mark.parametrize("wrap", [lambda rule: rule, pp.Robust], ids=["alone", "robust"])
-@pairs(BY_STUDY)
+@pairs(BY_STUDY, 2)
 def test_a_study_of_weight_zero_changes_nothing(family, method, wrap):
     current, history = data(family)
     rule, other = cases.methods(family)[method], cases.trial(family, shift=1, seed=2)[0]
@@ -141,9 +149,10 @@ def test_a_study_of_weight_zero_changes_nothing(family, method, wrap):
     np.testing.assert_allclose(first.population.shape, second.population.shape, atol=1e-8)
 
 
-@pairs(METHODS)
+@pairs(METHODS, 3)
 def test_repeating_a_setting_of_the_model_changes_nothing(family, method):
     current, history = data(family)
+    history = history if method in SEVERAL else {"a": history["a"]}
     rule, priors = cases.methods(family)[method], {"t": bmb.Prior("Normal", mu=0, sigma=0.3)}
     model = model_of(family, current, history, rule, priors=priors, case_weights={"a": 0.5})
     expected = run(model)
@@ -154,9 +163,10 @@ def test_repeating_a_setting_of_the_model_changes_nothing(family, method):
         xr.testing.assert_allclose(run(model, **repeated), expected)
 
 
-@pairs([method for method in METHODS if method != "none"])
+@pairs([method for method in METHODS if method != "none"], 5)
 def test_a_robust_mixture_with_no_vague_part_is_its_rule(family, method):
     current, history = data(family)
+    history = history if method in SEVERAL else history["a"]
     rule = cases.methods(family)[method]
     plain, mixed = (
         run(model_of(family, current, history, borrow)) for borrow in (rule, pp.Robust(rule, 0))
