@@ -45,7 +45,7 @@ class Inherited:
             analysis.aligned,
             {k: source.with_other_columns() for k, source in analysis.aligned.studies.items()},
             analysis.method,
-            bool(analysis.design.single_arm),
+            bool(analysis.inputs.single_arm),
             analysis.max_borrowed,
             analysis.design.usage.namespace,
             model.case_weights.studies,

@@ -129,7 +129,7 @@ def calibrate(
         formula, generator, success=success, n_trials=n_trials, truth={}, **simulate_kwargs
     )
     pilots = [*simulator.pilots(null), *simulator.pilots(alternative)]
-    single_arm = any(pilot.design.single_arm for pilot in pilots)
+    single_arm = any(pilot.model.inputs.single_arm for pilot in pilots)
     if candidates is None:
         candidates = default_candidates(rule, pilots[0], single_arm)
     rules = {str(i): own for i, own in enumerate(given_candidates(rule, candidates))}

@@ -94,7 +94,7 @@ def simulate(
         `p_stop_success` and `p_stop_futility` by `look`, and `expected_n`, the mean number of
         current observations. `attrs["method"]` is "exact" or "simulate". An exact result has
         errors of 0, unless some posteriors took importance sampling, and its `n_failed` is the
-        number expected in `n_trials`. `attrs["notes"]` holds any other warning.
+        number expected in `n_trials`. `attrs["warnings"]` holds any other warning.
 
     Warns
     -----
@@ -136,6 +136,6 @@ def simulate(
         if rules is DEFAULT_RULES and generator.inherited is not None:
             rules = generator.inherited.rules(historical)
     result = simulator.run(scenarios, rules)
-    for note in result.attrs["notes"].splitlines():
+    for note in result.attrs["warnings"].splitlines():
         warn(note)
     return result

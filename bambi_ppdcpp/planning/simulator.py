@@ -156,7 +156,7 @@ class Simulator:
             n_trials=self.n_trials,
             random_seed=self.random_seed,
             failures=report_failures(tallies, self.n_trials, exact),
-            notes="\n".join(notes),
+            warnings="\n".join(notes),
         )
 
     def _protocol(

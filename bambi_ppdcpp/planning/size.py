@@ -113,7 +113,7 @@ def sample_size(
     failures = [f"n = {n}: {v.attrs['failures']}" for n, v in tried.items() if v.attrs["failures"]]
     for note in (notes := simulator.notes({**scenario, "n": enough})):
         warn(note)
-    attrs = {"failures": "\n".join(failures), "notes": "\n".join(notes)}
+    attrs = {"failures": "\n".join(failures), "warnings": "\n".join(notes)}
     return result.assign(answers).assign_attrs(attrs)
 
 

@@ -125,10 +125,10 @@ def test_a_target_of_events_that_may_never_come_is_reported(settings, risk):
     options = {"n_trials": 2, **PIECEWISE}
     with pytest.warns(BorrowingWarning, match=f"{chance:.0%} of the trials.*38 events") as caught:
         result = planning.simulate(FORMULA, trial, {"events": [20, 38]}, "none", **options)
-    assert result.attrs["notes"] == str(caught[0].message)
+    assert result.attrs["warnings"] == str(caught[0].message)
     assert not result["n_failed"].any()
     for remedy in ({"events": 20}, {"events": 38, "n": 50}, {"events": 38, "date": 40}):
-        assert not planning.simulate(FORMULA, trial, remedy, "none", **options).attrs["notes"]
+        assert not planning.simulate(FORMULA, trial, remedy, "none", **options).attrs["warnings"]
     with pytest.raises(ValueError, match="never reach"):
         planning.sample_size(FORMULA, trial, {"events": 38}, rule=0, n_range=(30, 30), **options)
     scenarios = {"null": {"events": 38}, "alternative": {"events": 20}, "max_type1_error": 0.999}
