@@ -42,11 +42,12 @@ class Writer:
 
     @classmethod
     def of(cls, analysis: "Analysis") -> "Writer":
-        design, inputs = analysis.design, analysis.inputs
+        design = analysis.design
         frame = design.current
         for source in analysis.aligned.studies.values():
             frame = below(frame, source.frame)
-        sources = [inputs.current, *inputs.studies.values()]
+        # The outcomes as the frames hold them, whatever the analysis then does with the history.
+        sources = [design.rows(source.frame, source.label) for source in analysis.aligned.sources]
         y, censoring = (join([getattr(r, name) for r in sources])[0] for name in ("y", "censoring"))
         uses = design.usage.columns
         trials = design.usage.binomial[1] if design.usage.binomial else None
