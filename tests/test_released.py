@@ -1,6 +1,6 @@
-"""What version 0.1.0 released: its signatures, and the figures that its users got.
+"""What each release gave its users: its signatures, and for 0.1.0 their figures too.
 
-`data/released.json` was written by running this file as a script under version 0.1.0. A figure
+Each record in `data/` was written by running this file as a script under that release. A figure
 there changes only if it was wrong, and the changelog then says so.
 """
 
@@ -10,6 +10,7 @@ import warnings
 from functools import reduce
 from pathlib import Path
 
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -18,7 +19,8 @@ import pytest
 import bambi_ppdcpp as pp
 from bambi_ppdcpp import PowerPriorModel, datasets, planning
 
-RECORD = Path(__file__).parent / "data" / "released.json"
+DATA = Path(__file__).parent / "data"
+RECORDS = {"0.1.0": DATA / "released.json", "0.2.0": DATA / "released_0.2.0.json"}
 FORMULA = "y ~ sex + age + vaccine"
 COLUMNS = ["p_cm", "alpha", "alpha_min", "alpha_max", "n_comparable", "n_historical", "n_borrowed"]
 SUCCESS = planning.Success("treatment")
@@ -220,13 +222,12 @@ def record():
         "group": {
             name: list(v.dims) for name, v in vaccine("ppdcpp-pw").borrowing.variables.items()
         },
-        "figures": {name: function() for name, (function, _) in CASES.items()},
-    }
+    } | ({"figures": {k: f() for k, (f, _) in CASES.items()}} if pp.__version__ == "0.1.0" else {})
 
 
-@pytest.fixture(scope="module")
-def released():
-    return json.loads(RECORD.read_text())
+@pytest.fixture(scope="module", params=RECORDS)
+def released(request):
+    return json.loads(RECORDS[request.param].read_text())
 
 
 def test_every_name_is_still_exported(released):
@@ -251,7 +252,8 @@ def test_the_borrowing_group_keeps_its_variables(released):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_figures(name, released):
+def test_figures(name):
+    released = json.loads(RECORDS["0.1.0"].read_text())
     function, atol = CASES[name]
     found = function()
     for key, expected in released["figures"][name].items():
@@ -281,8 +283,27 @@ def test_a_repair_is_a_borrowing_warning():
         PowerPriorModel(FORMULA, current, historical.assign(sex=historical["sex"] + " "))
 
 
+def test_a_result_saved_by_0_2_0_opens_whole():
+    """It is the first 30 and 40 rows of the simulated vaccine trial, with the settings below."""
+    saved = az.from_netcdf(str(DATA / "format_1_0.2.0.nc"))
+    current, historical = datasets.vaccine_trial()
+    studies = {"a": historical[:20], "b": historical[20:40]}
+    options = {"borrow": pp.Robust(pp.MetaAnalytic()), "case_weights": pp.Propensity("age")}
+    model = PowerPriorModel("y ~ sex + vaccine", current[:30], studies, **options)
+    assert saved["borrowing"].attrs["package_version"] == "0.2.0"
+    assert set(saved["borrowing"].variables) <= set(model.borrowing.variables)
+    assert saved["posterior"]["drift"].shape == (1, 20, 2)
+    columns = [*COLUMNS, "pull", "prior_ess", "informative_weight"]
+    np.testing.assert_allclose(
+        pp.summarize(saved)[columns], pp.summarize(model)[columns], 0.01, 0.01
+    )
+    pd.testing.assert_frame_equal(pp.balance(saved), pp.balance(model))
+    assert pp.plot_balance(saved)[0].has_data() and pp.plot_borrowing(saved, "sex").has_data()
+    plt.close("all")
+
+
 if __name__ == "__main__":
-    assert pp.__version__ == "0.1.0", "Only the released version may write the record."
+    assert not RECORDS[pp.__version__].exists(), "A release's record is written only once."
     warnings.simplefilter("ignore", pp.BorrowingWarning)
     sections = []
     for title, section in record().items():
@@ -291,4 +312,4 @@ if __name__ == "__main__":
             sections.append(f'"{title}": {{\n{lines}\n}}')
         else:
             sections.append(f'"{title}": {json.dumps(section)}')
-    RECORD.write_text("{\n" + ",\n".join(sections) + "\n}\n")
+    RECORDS[pp.__version__].write_text("{\n" + ",\n".join(sections) + "\n}\n")
