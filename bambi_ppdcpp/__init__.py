@@ -27,11 +27,11 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.congruence.calibration import Calibration
     from bambi_ppdcpp.congruence.comparison import Comparison
     from bambi_ppdcpp.data.summary import from_summary
-    from bambi_ppdcpp.diagnostics.balance import balance, plot_balance
+    from bambi_ppdcpp.diagnostics.balance import plot_balance
     from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
     from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
     from bambi_ppdcpp.diagnostics.studies import plot_studies
-    from bambi_ppdcpp.diagnostics.summary import summarize
+    from bambi_ppdcpp.diagnostics.summary import balance, summarize
     from bambi_ppdcpp.diagnostics.survival import plot_survival
     from bambi_ppdcpp.families.cuts import PiecewiseExponential
     from bambi_ppdcpp.messages import BorrowingWarning
@@ -89,7 +89,7 @@ _HOMES = {
     "Calibration": "congruence.calibration",
     "Comparison": "congruence.comparison",
     "from_summary": "data.summary",
-    "balance": "diagnostics.balance",
+    "balance": "diagnostics.summary",
     "plot_balance": "diagnostics.balance",
     "plot_borrowing": "diagnostics.plots",
     "plot_calibration": "diagnostics.plots",

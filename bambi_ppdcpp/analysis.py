@@ -1,7 +1,8 @@
 """One real analysis, as diagnostics and planning see it: its design, rows, prior and engine."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,6 @@ class Analysis:
     aligned: Aligned  # the frames, after any repair
     inputs: Inputs  # the same as arrays, with the model and its initial priors
     method: Method
-    max_borrowed: float | str | None
     borrowing: Borrowing
     weights: Mapping[str, Weights]  # the method's own, or else the equivalent ones
     figures: Mapping[str, float]  # pull, prior_ess, informative_weight and largest_shift
@@ -47,8 +47,7 @@ class Analysis:
             aligned,
             history.inputs,
             method,
-            history.max_borrowed,
-            replace(borrowing, sweep=None),  # which holds functions, and so would not pickle
+            borrowing,
             gain.weights,
             figures,
             posterior,
@@ -71,3 +70,13 @@ class Analysis:
     def n_borrowed(self) -> dict[str, float]:
         counts: dict[str, Array] = {name: rows.count for name, rows in self.inputs.studies.items()}
         return {name: float(np.sum(w.alpha * counts[name])) for name, w in self.weights.items()}
+
+
+def analysis_of(model: Any, function: str) -> Analysis:
+    """The analysis of what a user passed as `model`."""
+    if not hasattr(type(model), "analysis"):
+        raise TypeError(
+            f"`{function}` takes a PowerPriorModel first, not a {type(model).__name__}. Pass "
+            "any result of its `fit` as `idata`."
+        )
+    return model.analysis

@@ -23,7 +23,8 @@ def calling_frame() -> tuple[FrameType, int]:
     frame = inspect.currentframe()
     assert frame is not None
     depth = -1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
+    inside = (__package__, "functools")  # the latter calls a cached property
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in inside:
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

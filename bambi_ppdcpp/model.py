@@ -18,7 +18,7 @@ from bambi_ppdcpp.backend.describe import parameter_names
 from bambi_ppdcpp.backend.priors import drawable_priors, set_reference_priors
 from bambi_ppdcpp.backend.results import mix_in
 from bambi_ppdcpp.backend.versions import Result, get_group, make_result, set_group
-from bambi_ppdcpp.borrowing.method import History, check_cap
+from bambi_ppdcpp.borrowing.method import History
 from bambi_ppdcpp.borrowing.resolve import resolve
 from bambi_ppdcpp.diagnostics.fingerprint import LIKELIHOOD
 from bambi_ppdcpp.diagnostics.group import borrowing_group, check_fit
@@ -27,6 +27,7 @@ from bambi_ppdcpp.diagnostics.summary import describe_borrowing
 from bambi_ppdcpp.fitting import draw_power_prior, fit_on_arrays, seed_attrs
 from bambi_ppdcpp.messages import check_choice, warn
 from bambi_ppdcpp.posterior.engine import check_proper
+from bambi_ppdcpp.settings import Settings
 from bambi_ppdcpp.sources import TwoSourceModel, is_reference, with_known_sigma
 
 _log = logging.getLogger("bambi")
@@ -96,18 +97,11 @@ class PowerPriorModel(TwoSourceModel):
         progressbar: bool = True,
         **bambi_kwargs: Any,
     ):
-        check_cap(max_borrowed)
-        super().__init__(
-            formula,
-            current,
-            historical,
-            case_weights=case_weights,
-            known_sigma=known_sigma,
-            progressbar=progressbar,
-            **bambi_kwargs,
+        settings = Settings(
+            formula, max_borrowed, case_weights, known_sigma, progressbar, bambi_kwargs
         )
+        super().__init__(settings, current, historical)
         self._method = resolve(borrow, self._aligned.studies)
-        self._max_borrowed = max_borrowed
         self._notes = self._weighting.with_notes(data_notes(self._usage, self._aligned))
         if self._aligned.repairs:
             warn("The data were repaired:\n- " + "\n- ".join(self._aligned.repairs))
@@ -118,7 +112,7 @@ class PowerPriorModel(TwoSourceModel):
     def _weigh(self) -> None:
         self._borrowing: xr.Dataset | None = None
         self._describe()
-        history = History(self.inputs, self._max_borrowed)
+        history = History(self.inputs)
         self._analysis = Analysis.of(self.design, self._aligned, history, self._method)
         found = study_notes(self._analysis, history)
         notes = {name: self._notes[name] + found[name] for name in found}
@@ -259,7 +253,7 @@ class PowerPriorModel(TwoSourceModel):
         rows = self._current
         if data is not None:
             data = self.design.conform(data)[list(self.design.current)]
-            rows = self.design.code(data)
+            rows = self.design.checked_rows(data)
         idata = idata if inplace else deepcopy(idata)
         workflows.add_log_likelihood(self.analysis.nuts, idata, rows, data)
         return None if inplace else idata

@@ -1,6 +1,7 @@
 """A Bambi model of the current data, with the history aligned and coded beside it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -9,47 +10,40 @@ import numpy as np
 from bambi_ppdcpp.backend import priors as backend_priors
 from bambi_ppdcpp.backend.base import CurrentModel
 from bambi_ppdcpp.backend.describe import describe, describe_likelihood
-from bambi_ppdcpp.backend.design import Designer, column_terms, read_design
+from bambi_ppdcpp.backend.design import column_terms, read_design
 from bambi_ppdcpp.backend.potential import check_new_groups
 from bambi_ppdcpp.backend.prediction import show_as_flags
 from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.backend.settings import family_and_priors
 from bambi_ppdcpp.backend.versions import FUNCTIONS
 from bambi_ppdcpp.congruence.inputs import Inputs, counted
 from bambi_ppdcpp.data.dates import blaming_dates
 from bambi_ppdcpp.data.frames import Aligned, align
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.summary import has_stand_ins
-from bambi_ppdcpp.design import read_formula
 from bambi_ppdcpp.design.description import describe_outcome
 from bambi_ppdcpp.design.padding import find_padding
 from bambi_ppdcpp.messages import check_choice, check_number
+from bambi_ppdcpp.settings import Settings
 from bambi_ppdcpp.weighting import CaseWeights
 
 
 class TwoSourceModel(CurrentModel):
     """Everything that comes before the choice of α. Simulated trials start from here too."""
 
-    def __init__(
-        self,
-        formula: Any,
-        current: Any,
-        historical: Any,
-        *,
-        case_weights: Any = None,
-        known_sigma: Any = None,
-        progressbar: bool = False,
-        priors: Any = None,
-        categorical: Any = None,
-        extra_namespace: Any = None,
-        **bambi_kwargs: Any,
-    ):
-        family = bambi_kwargs.get("family", "gaussian")
-        self._usage = read_formula(formula, family, categorical, extra_namespace)
-        cases = CaseWeights.of(case_weights, historical, self._usage, categorical, extra_namespace)
+    def __init__(self, settings: Settings, current: Any, historical: Any):
+        self._settings = settings
+        self._usage, formula, known_sigma = settings.usage, settings.formula, settings.known_sigma
+        bambi_kwargs = dict(settings.bambi)
+        priors, categorical, namespace = (
+            bambi_kwargs.pop(name, None) for name in ("priors", "categorical", "extra_namespace")
+        )
+        cases = CaseWeights.of(
+            settings.case_weights, historical, self._usage, categorical, namespace
+        )
         dropna = bambi_kwargs.get("dropna", False)
         self._aligned = align(self._usage, current, historical, dropna, cases.complete_rows)
         self.case_weights = cases.settled(self._aligned.studies)
-        self._progressbar = progressbar
         frame, *studies = (source.frame for source in self._aligned.sources)
         padding = find_padding(formula, self._usage, frame, studies, FUNCTIONS)
         reference = is_reference(priors)
@@ -57,7 +51,7 @@ class TwoSourceModel(CurrentModel):
         with blaming_dates(frame):
             super().__init__(formula, padding, self._usage.namespace, priors=priors, **bambi_kwargs)
         if known_sigma is not None and (
-            self.family.name != "gaussian" or backend_priors.fixed_sigma(self) is None
+            not self._usage.family.normal or backend_priors.fixed_sigma(self) is None
         ):
             raise ValueError(
                 "`known_sigma` is for the Gaussian family with no formula for sigma. Remove it."
@@ -67,10 +61,9 @@ class TwoSourceModel(CurrentModel):
         show_as_flags(self, [name for name in flags if self._usage.columns[name].predictor])
 
         self.design = read_design(self, self._usage, padding)
-        self._designer = Designer(self, self.design)
-        self._current = self._designer.rows(frame, CURRENT)
+        self._current = self.design.rows(frame, CURRENT)
         self._studies = {
-            name: self._designer.rows(source.frame, source.label)
+            name: self.design.rows(source.frame, source.label)
             for name, source in self._aligned.studies.items()
         }
         self.design.check(self._current, list(self._studies.values()))
@@ -91,22 +84,32 @@ class TwoSourceModel(CurrentModel):
         """The frames, after any repair. Their form may change in any release."""
         return self._aligned
 
+    @property
+    def settings(self) -> Settings:
+        """Those that give this model, after any `set_priors`. They may change in any release."""
+        given, present = self._settings, family_and_priors(self, self.inputs.spec)
+        present["extra_namespace"] = {
+            **(given.bambi.get("extra_namespace") or {}),
+            **self._usage.namespace,
+        }
+        return replace(given, known_sigma=self._known_sigma, bambi={**given.bambi, **present})
+
     def _describe(self) -> None:
         """Read the model and its present priors into arrays."""
-        sigma = backend_priors.fixed_sigma(self) if self.family.name == "gaussian" else None
+        sigma = backend_priors.fixed_sigma(self) if self._usage.family.normal else None
         if sigma is None:
             self._known_sigma = None
         elif self._known_sigma is None:
             check_number("sigma", sigma, 0)
             self._known_sigma = (sigma, sigma)
-        if self.family.name == "gaussian" and sigma is None and np.ptp(self._current.y) == 0:
+        if self._usage.family.normal and sigma is None and np.ptp(self._current.y) == 0:
             raise ValueError(
                 "Zero residual variance in the current data: the outcome is constant. Check the "
                 "outcome column, or give `known_sigma`."
             )
-        check_new_groups(self._designer, list(self._studies.values()))
+        check_new_groups(self, list(self._studies.values()))
         spec = describe(self, self._current, self._known_sigma)
-        nuts = Nuts(self._designer, spec, self._current, list(self._studies), self._progressbar)
+        nuts = Nuts(self, spec, self._current, list(self._studies), self._settings.progressbar)
         self.inputs = Inputs.of(
             spec,
             self._current,
@@ -115,12 +118,13 @@ class TwoSourceModel(CurrentModel):
             self._summarised(),
             nuts,
             self.design.single_arm,
+            self._settings.max_borrowed,
         )
 
     def _summarised(self) -> frozenset[str]:
         """The studies whose rows are stand-ins, which only a Gaussian likelihood may use."""
         outcomes = [use for use in self._usage.columns.values() if use.outcome]
-        plain = self.family.name == "gaussian" and outcomes[0].bare
+        plain = self._usage.family.normal and outcomes[0].bare
         for source in (self._aligned.current, *self._aligned.studies.values()):
             if has_stand_ins(source.original) and not plain:
                 raise ValueError(

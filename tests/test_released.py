@@ -293,7 +293,11 @@ def test_a_result_saved_by_0_2_0_opens_whole():
     assert saved["borrowing"].attrs["package_version"] == "0.2.0"
     assert set(saved["borrowing"].variables) <= set(model.borrowing.variables)
     assert saved["posterior"]["drift"].shape == (1, 20, 2)
-    columns = [*COLUMNS, "pull", "prior_ess", "informative_weight"]
+    assert (
+        pp.summarize(saved)["n_borrowed"].tolist()
+        == saved["borrowing"]["n_borrowed"].values.tolist()
+    )
+    columns = ["p_cm", "n_comparable", "n_historical", "pull", "prior_ess", "informative_weight"]
     np.testing.assert_allclose(
         pp.summarize(saved)[columns], pp.summarize(model)[columns], 0.01, 0.01
     )

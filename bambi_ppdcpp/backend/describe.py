@@ -14,7 +14,7 @@ from bambi_ppdcpp.backend.design import centre, coefficient_names, coefficient_t
 from bambi_ppdcpp.backend.piecewise import PiecewiseFamily
 from bambi_ppdcpp.backend.scaling import has_unit_priors, intercept_centring, is_default
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
-from bambi_ppdcpp.families import FAMILIES, Family, Piecewise
+from bambi_ppdcpp.families import FAMILIES, Family, Piecewise, traits_of
 from bambi_ppdcpp.posterior.defaults import Defaults
 from bambi_ppdcpp.posterior.densities import Density
 from bambi_ppdcpp.posterior.priors import (
@@ -36,7 +36,7 @@ def describe_likelihood(model: bmb.Model) -> Spec:
     several = isinstance(family, univariate.Categorical | MultivariateFamily)
     ordinal = isinstance(family, univariate.Cumulative | univariate.StoppingRatio)
     spec = Spec(
-        family.name,
+        traits_of(family),
         link,
         distribution,
         ordered=not (several or isinstance(family, univariate.VonMises)),
@@ -66,8 +66,7 @@ def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] |
     spec = replace(spec, shape_prior=_shape_prior(model, spec.family))
     if spec.link == "identity" and list(parent(model).terms) == ["Intercept"]:
         prior = terms[0].prior
-        name = {"bernoulli": "Beta", "binomial": "Beta", "poisson": "Gamma"}.get(spec.name, "")
-        if _signature(prior) == (name, "alpha", "beta"):
+        if _signature(prior) == (spec.traits.conjugate_prior, "alpha", "beta"):
             return replace(spec, conjugate=(float(prior.args["alpha"]), float(prior.args["beta"])))
     coefficients = _location_scale([(term.prior, width(term)) for term in terms])
     if coefficients is None:
@@ -92,10 +91,11 @@ def parameter_names(model: bmb.Model, spec: Spec) -> list[str]:
 def _distribution(family: Any, link: str) -> Family | None:
     if isinstance(family, PiecewiseFamily):
         quantiles = family.settings.intervals if family.settings.cuts is None else None
-        return Piecewise(link, family.cuts[None], quantiles)
+        return Piecewise(link, family.cuts[None], quantiles, family.settings)
     kind = FAMILIES.get(family.name)
-    if kind is None or type(family) is not BUILTIN_FAMILIES.get(family.name, {}).get("family"):
-        return None
+    builtin = BUILTIN_FAMILIES.get(family.name)
+    if kind is None or (builtin and type(family) is not builtin["family"]):
+        return None  # a custom family may borrow the name of one of Bambi's
     return kind(link) if link in kind.links else None
 
 

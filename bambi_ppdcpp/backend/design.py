@@ -1,17 +1,15 @@
 """Read Bambi's model of the current data into a `Design`."""
 
 import copy
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import bambi as bmb
 import numpy as np
-import pandas as pd
 from bambi.families.multivariate import Multinomial, MultivariateFamily
 from bambi.families.univariate import Bernoulli, Binomial, BinomialBaseFamily
 
-from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.padding import single_arm_terms
 from bambi_ppdcpp.backend.versions import label, parent, regressions, response
 from bambi_ppdcpp.data.uses import Usage
@@ -19,6 +17,7 @@ from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.design.padding import Padding
 from bambi_ppdcpp.design.response import Response
 from bambi_ppdcpp.design.terms import Basis, GroupTerm, Part, Regression, Term
+from bambi_ppdcpp.families import FAMILIES
 
 
 def coefficient_terms(component: Any) -> list[Any]:
@@ -61,25 +60,6 @@ def coefficient_names(model: bmb.Model) -> list[str]:
         levels = next(iter(term.coords.values()), None)
         names += [label(term)] if levels is None else [f"{label(term)}[{v}]" for v in levels]
     return names
-
-
-@dataclass(frozen=True, eq=False)
-class Designer:
-    """A Bambi model, and the design that codes rows for it."""
-
-    model: bmb.Model
-    design: Design
-
-    @property
-    def current(self) -> pd.DataFrame:
-        return self.design.current
-
-    @property
-    def new_groups(self) -> dict[str, list[str]]:
-        return self.design.new_groups
-
-    def rows(self, frame: pd.DataFrame, source: str) -> Rows:
-        return self.design.rows(frame, source)
 
 
 def read_design(model: bmb.Model, usage: Usage, padding: Padding) -> Design:
@@ -132,7 +112,7 @@ def _response(model: bmb.Model, usage: Usage, basis: Basis) -> Response:
         return described(beside=("weight",))
     if term.is_truncated or term.is_constrained:
         return described(beside=("lower", "upper"))
-    if several and family.name in ("gaussian", "bernoulli", "poisson"):
+    if several and usage.family.name in FAMILIES:
         raise ValueError(
             f"The response {term.name!r} has several columns, but the {family.name} family "
             "takes one. For p(successes, trials), pass family='binomial'."

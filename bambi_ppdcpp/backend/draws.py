@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import bambi as bmb
 import numpy as np
 import pytensor
 import xarray as xr
@@ -10,7 +11,6 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.replace import graph_replace
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.backend.design import Designer
 from bambi_ppdcpp.backend.likelihood import Likelihood, Tensor
 from bambi_ppdcpp.backend.quiet import quiet_pymc
 from bambi_ppdcpp.backend.versions import response
@@ -32,12 +32,12 @@ def over_draws(function: Any, inputs: Sequence[Array], index: Array) -> list[Arr
 class DrawEvaluator:
     """Graphs of the likelihood over a posterior as Bambi returns it."""
 
-    def __init__(self, designer: Designer, spec: Spec, posterior: xr.Dataset):
+    def __init__(self, model: bmb.Model, spec: Spec, posterior: xr.Dataset):
         self.posterior = posterior
         self.count = posterior.sizes["chain"] * posterior.sizes["draw"]
-        self._response_dims = set(response(designer.model).coords)
+        self._response_dims = set(response(model).coords)
         self._inputs: dict[str, tuple[Tensor, Array]] = {}
-        self.likelihood = Likelihood(designer, spec, self.variable, posterior.coords, False)
+        self.likelihood = Likelihood(model, spec, self.variable, posterior.coords, False)
 
     def variable(self, name: str) -> Tensor:
         if name not in self.posterior:

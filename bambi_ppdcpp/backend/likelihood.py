@@ -14,7 +14,7 @@ from bambi.families.univariate import BinomialBaseFamily, Cumulative, Weibull
 from pytensor.graph.replace import graph_replace
 
 from bambi_ppdcpp.arrays.rows import Rows, join, stack
-from bambi_ppdcpp.backend.design import Designer, centre, coefficient_terms, design_key
+from bambi_ppdcpp.backend.design import centre, coefficient_terms, design_key
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.posterior.exact import reduce_gaussian
 from bambi_ppdcpp.posterior.spec import Part, Spec
@@ -34,15 +34,11 @@ def historical_dim(factor: str) -> str:
 class Likelihood:
     """Builds log-densities of one trial's rows from the model's parameters."""
 
-    designer: Designer
+    model: bmb.Model
     spec: Spec
     variable: Callable[[str], Tensor]  # by its name in PyMC
     coords: Mapping[Any, Any]  # holds the labels of the historical groups that have effects
     centred: bool  # the intercept is PyMC's, at the mean of the predictors, and not a result's
-
-    @property
-    def model(self) -> bmb.Model:
-        return self.designer.model
 
     def weighted_sum(self, parts: Sequence[Part], drifts: bool = False) -> Tensor:
         """Σ weight · log f, over parts that are all current or all historical.
@@ -161,7 +157,7 @@ class Likelihood:
             if index.max() >= len(term.groups):
                 factor = term.term.factor.name
                 labels = pd.Index(np.asarray(self.coords[historical_dim(factor)]))
-                place = labels.get_indexer(self.designer.new_groups[factor])
+                place = labels.get_indexer(self.model.design.new_groups[factor])
                 index = np.r_[np.arange(len(term.groups)), len(term.groups) + place][index]
                 effects = pt.concatenate([effects, self.variable(label(term) + HISTORICAL)])
             slope = rows.extra[f"slope {term.name}"][0]

@@ -17,15 +17,14 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.hazard import WithCuts
 from bambi_ppdcpp.backend.versions import constants, label, parent, response
 from bambi_ppdcpp.data.checks import check_full_rank, check_support
+from bambi_ppdcpp.families import traits_of
 from bambi_ppdcpp.families.cuts import (
-    MIN_EVENTS,
     PiecewiseExponential,
     default_cuts,
     default_prior,
     interval_labels,
     occupied_cuts,
 )
-from bambi_ppdcpp.messages import warn
 
 BASELINE = "log_hazard"
 
@@ -177,31 +176,17 @@ def _times(term: Any) -> tuple[Array, Array]:
             "Surv(time, event), censored(time, status), or a time that is never censored."
         )
     time, status = data.T if term.is_censored else (data, np.zeros(len(data)))
-    check_support(PiecewiseExponential.name, time, term.name, "the current data")
+    check_support(traits_of(PiecewiseExponential), time, term.name, "the current data")
     if not time.any():
         raise ValueError(f"Every time in {term.name!r} is 0 in the current data. Check the column.")
     return time, status
 
 
 def _cuts(settings: PiecewiseExponential, time: Array, event: Array) -> Array:
-    if settings.cuts is None:
-        cuts = default_cuts(time[None], event[None], settings.intervals)[0]
-        cuts = cuts[np.isfinite(cuts)]
-        if len(cuts) + 1 < settings.intervals != PiecewiseExponential.intervals:
-            warn(
-                f"The hazard has {len(cuts) + 1} intervals, not {settings.intervals}: each needs "
-                f"{MIN_EVENTS} of the current data's {event.sum()} events, and tied times stay "
-                "together. Ask for fewer, or give `cuts`."
-            )
-        return cuts
-    cuts = occupied_cuts(time, event, np.array(settings.cuts, dtype=float))
-    if lost := [f"{cut:g}" for cut in settings.cuts if cut not in cuts]:
-        warn(
-            f"The cuts at {', '.join(lost)} leave an interval with no event in the current data, "
-            f"so they were dropped. The intervals are {', '.join(interval_labels(cuts))}. Check "
-            "that the cuts and the times have the same unit."
-        )
-    return cuts
+    if settings.cuts is not None:
+        return occupied_cuts(time, event, np.array(settings.cuts, dtype=float))
+    cuts = default_cuts(time[None], event[None], settings.intervals)[0]
+    return cuts[np.isfinite(cuts)]
 
 
 def refuse_intercept_prior(model: bmb.Model, priors: Any) -> None:

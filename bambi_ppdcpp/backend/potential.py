@@ -12,7 +12,7 @@ from bambi.backend.utils import get_distribution_from_prior
 
 from bambi_ppdcpp.arrays.linear import column_scale
 from bambi_ppdcpp.arrays.rows import Array, Rows, stack
-from bambi_ppdcpp.backend.design import Designer, centre, design_key
+from bambi_ppdcpp.backend.design import centre, design_key
 from bambi_ppdcpp.backend.dials import add_dial, add_drift, log_constant
 from bambi_ppdcpp.backend.likelihood import HISTORICAL, Likelihood, Tensor, historical_dim
 from bambi_ppdcpp.backend.priors import flat_columns
@@ -30,7 +30,7 @@ JOINT = ("multivariate", "timeseries")
 
 def add_rows(
     pymc_model: pm.Model,
-    designer: Designer,
+    model: bmb.Model,
     spec: Spec,
     grid: Grid,
     *,
@@ -45,10 +45,10 @@ def add_rows(
     """
     borrowed = [part.rows.take(np.flatnonzero(part.weight[0])) for part in grid.parts]
     with pymc_model:
-        _add_new_groups(pymc_model, designer, groups_of or borrowed)
-        likelihood = Likelihood(designer, spec, pymc_model.__getitem__, pymc_model.coords, True)
+        _add_new_groups(pymc_model, model, groups_of or borrowed)
+        likelihood = Likelihood(model, spec, pymc_model.__getitem__, pymc_model.coords, True)
         if any(map(len, borrowed)):
-            dial = None if grid.dial is None else add_dial(designer.model, grid.dial)
+            dial = None if grid.dial is None else add_dial(model, grid.dial)
             if grid.drift_sd is not None:
                 assert current is not None
                 add_drift(pymc_model, likelihood, grid, dial, studies, current)
@@ -65,16 +65,16 @@ def history_term(likelihood: Likelihood, grid: Grid, dial: Tensor | None) -> Ten
     return dial * total - log_constant(grid.dial.log_constant, dial)
 
 
-def _add_new_groups(pymc_model: pm.Model, designer: Designer, studies: Sequence[Rows]) -> None:
+def _add_new_groups(pymc_model: pm.Model, model: bmb.Model, studies: Sequence[Rows]) -> None:
     """Draw the effects of historical-only groups from the same population as the others."""
-    for component in regressions(designer.model).values():
+    for component in regressions(model).values():
         for term in component.group_specific_terms.values():
             index = np.unique(np.concatenate([r.extra[f"group {term.name}"][0] for r in studies]))
             new = index[index >= len(term.groups)] - len(term.groups)
             if not len(new):
                 continue
             factor, name = term.term.factor.name, label(term)
-            labels = [designer.new_groups[factor][i] for i in new]
+            labels = [model.design.new_groups[factor][i] for i in new]
             pymc_model.add_coord(historical_dim(factor), labels)
             dims = (historical_dim(factor), *pymc_model.named_vars_to_dims[name][1:])
             arguments = {
@@ -138,14 +138,14 @@ def pin_blind_directions(pymc_model: Any, likelihood: Likelihood, part: Part) ->
             pm.Potential(f"{name}_pinned", -pt.sum(beta * pt.dot(precision, beta)) / 2)
 
 
-def check_new_groups(designer: Designer, studies: Sequence[Rows]) -> None:
+def check_new_groups(model: bmb.Model, studies: Sequence[Rows]) -> None:
     """Refuse a group prior that cannot give an effect to a group that only the history has."""
-    for component in regressions(designer.model).values():
+    for component in regressions(model).values():
         for term in component.group_specific_terms.values():
             index = np.concatenate([rows.extra[f"group {term.name}"][0] for rows in studies])
             factor, new = term.term.factor.name, np.unique(index[index >= len(term.groups)])
             if len(new) and not _is_independent(term.prior):
-                labels = [designer.new_groups[factor][i - len(term.groups)] for i in new]
+                labels = [model.design.new_groups[factor][i - len(term.groups)] for i in new]
                 raise ValueError(
                     f"The {term.prior.name} prior on {term.name!r} ties the current groups' "
                     f"effects together, so it has none for those of {factor!r} that only the "

@@ -12,7 +12,6 @@ from arviz_stats.base import array_stats
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.base import CurrentModel
-from bambi_ppdcpp.backend.design import Designer
 from bambi_ppdcpp.backend.dials import check_names
 from bambi_ppdcpp.backend.draws import DrawEvaluator
 from bambi_ppdcpp.backend.likelihood import Likelihood, check_assumptions
@@ -27,15 +26,11 @@ from bambi_ppdcpp.posterior.spec import Part, Spec
 
 @dataclass
 class Nuts:
-    designer: Designer
+    model: CurrentModel
     spec: Spec
     current: Rows
     studies: Sequence[str]
     progressbar: bool
-
-    @property
-    def model(self) -> CurrentModel:
-        return self.designer.model  # type: ignore[return-value]
 
     def backend(
         self, grid: Grid, *, with_current: bool = True, groups_of: Sequence[Rows] | None = None
@@ -48,7 +43,7 @@ class Nuts:
             backend.model.observed_RVs.clear()
         settings: dict[str, Any] = {"studies": self.studies, "current": self.current}
         settings["groups_of"] = groups_of
-        return backend, add_rows(backend.model, self.designer, self.spec, grid, **settings)
+        return backend, add_rows(backend.model, self.model, self.spec, grid, **settings)
 
     def sample(
         self, pymc_model: pm.Model, seed: Any, draws: int = 1000
@@ -79,7 +74,7 @@ class Nuts:
         posterior, complaints = self._posterior(backend, seed, 1000)
         if part.historical:
             posterior = redraw_new_groups(backend.model, self.model, posterior, seed)
-        evaluator = DrawEvaluator(self.designer, self.spec, posterior)
+        evaluator = DrawEvaluator(self.model, self.spec, posterior)
         return NutsFit(evaluator, part.historical), complaints
 
     def refit(self, grid: Grid, seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:

@@ -15,6 +15,7 @@ from bambi.families.univariate import (
 )
 
 from bambi_ppdcpp.backend.versions import constants, parent, response
+from bambi_ppdcpp.families import traits_of
 from bambi_ppdcpp.posterior.defaults import intercept_centre
 
 
@@ -55,8 +56,7 @@ def intercept_centring(model: bmb.Model) -> str:
         return ""
     if link in ("log", "cloglog") and parent(model).offset_terms:
         return "rate"
-    positive = model.family.name in ("exponential", "weibull", "gamma", "wald", "hurdle_gamma")
-    return "positive" if positive and link == "log" else ""
+    return "positive" if traits_of(model.family).positive and link == "log" else ""
 
 
 def centre_intercept(model: bmb.Model) -> None:

@@ -34,7 +34,7 @@ def add_log_likelihood(nuts: Nuts, result: Result, rows: Rows, data: pd.DataFram
     # As in Bambi, the posterior gains the response's parameters, and new groups are refused.
     nuts.model._compute_likelihood_params(result, data)
     posterior = group(result, "posterior")
-    evaluator = DrawEvaluator(nuts.designer, nuts.spec, posterior)
+    evaluator = DrawEvaluator(nuts.model, nuts.spec, posterior)
     (values,) = evaluator.evaluate([evaluator.likelihood.pointwise(rows, False)])
     values = values * rows.weight
     # A patient censored at time 0 has 0 in every draw, and ArviZ 1's LOO fails on a constant.
@@ -47,7 +47,7 @@ def add_log_likelihood(nuts: Nuts, result: Result, rows: Rows, data: pd.DataFram
 def add_log_prior(nuts: Nuts, result: Result, mixture: Mixture) -> None:
     """The prior of each parameter in the posterior, and the history's term."""
     posterior = group(result, "posterior")
-    evaluator = DrawEvaluator(nuts.designer, nuts.spec, posterior)
+    evaluator = DrawEvaluator(nuts.model, nuts.spec, posterior)
     grid = mixture[0]
     if len(mixture) == 1:
         dial = None if grid.dial is None else evaluator.variable(dial_label(nuts.model, grid.dial))

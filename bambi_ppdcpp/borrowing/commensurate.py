@@ -39,7 +39,7 @@ class Commensurate(DriftMethod):
     default_factor = 2**0.5
     description = (
         "The commensurate prior shifts each historical study from the current one, on the scale "
-        "of the link, by an independent normal drift."
+        "of the link, by an independent normal drift (Hobbs et al., 2011)."
     )
 
     def __post_init__(self) -> None:
@@ -49,6 +49,14 @@ class Commensurate(DriftMethod):
             object.__setattr__(self, name, as_spread(name, getattr(self, name)))
         if isinstance(self.precision, float):
             check_number("precision", self.precision, 0)
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        return (
+            "Hobbs BP, Carlin BP, Mandrekar SJ, Sargent DJ (2011). Hierarchical commensurate and "
+            "power prior models for adaptive incorporation of historical information in clinical "
+            "trials. Biometrics 67(3), 1047–1056.",
+        )
 
     def __repr__(self) -> str:
         given = [f"{name}={value!r}" for name, value in vars(self).items() if value is not None]

@@ -2,21 +2,24 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing import residuals
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.protocol import WeightRule, Weights, with_other_margins
 from bambi_ppdcpp.borrowing.residuals import BinaryRows, Sample
 from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import check_integer, check_number
+from bambi_ppdcpp.wording import brief
 
 REPLICATES = 1000
 
 
 @dataclass(frozen=True)
-class CPP:
+class CPP(WeightRule):
     """The calibrated power prior of Pan, Yuan and Xia, for normal and binary outcomes.
 
     S is max(m, n)^(1/4) times the Kolmogorov-Smirnov distance between the two sets of residuals
@@ -44,10 +47,27 @@ class CPP:
     negligible: float = 0
     random_seed: int = 0
 
+    references = (
+        "Pan, Yuan and Xia (2017), as described by Wang et al.",
+        "Wang, Zhang, Kang and Zhang. PPD-CPP: Pointwise predictive density calibrated-power "
+        "prior in dynamically borrowing historical information.",
+    )
+
     def __post_init__(self) -> None:
         check_number("margin", self.margin, 0)
         check_number("negligible", self.negligible, 0, self.margin, from_low=True)
         check_integer("random_seed", self.random_seed, 0)
+
+    def describe(self, data: Inputs, weights: Weights) -> str:
+        return (
+            "The weight was that of the calibrated power prior (Pan et al., 2017, as described by "
+            "Wang et al.). It falls with the Kolmogorov–Smirnov distance between the current and "
+            "the historical residuals, and was calibrated by simulation to be 0.99 at a shift of "
+            f"{brief(self.negligible, 6)} and 0.01 at a shift of {brief(self.margin, 6)}."
+        )
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        return with_other_margins(self)
 
     def weigh(self, comparison: Comparison) -> Weights:
         residuals.check_model(comparison, "CPP")

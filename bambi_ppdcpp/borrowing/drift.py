@@ -11,24 +11,29 @@ from scipy import special
 from bambi_ppdcpp.arrays.linear import LeastSquares, Sufficient, column_scale
 from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.borrowing.method import Borrowing, History, Method, Sweep
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.protocol import Weights, multiples
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import check_number, listing
 from bambi_ppdcpp.posterior.components import batch_of
 from bambi_ppdcpp.posterior.densities import LAWS, Density
 from bambi_ppdcpp.posterior.mixture import Dial, Grid, Mixture
 from bambi_ppdcpp.posterior.spec import whole
+from bambi_ppdcpp.wording import brief
 
-DEFAULT_SCALES = {"logit": 1.0, "log": 0.5}
 # The grid ends at this many default scales, where a study has long ceased to matter.
 REACH = 1e3
 SPLIT = 32  # points that integrate the prior over each cell
 
 
 class DriftMethod(Method):
-    current_drifts: ClassVar[bool]
-    dial_name: ClassVar[str]
-    argument: ClassVar[str]
-    default_factor: ClassVar[float] = 1
+    """A subclass gives these attributes and `spread`, and gets everything else."""
+
+    current_drifts: ClassVar[bool]  # whether the current study has a drift of its own too
+    argument: ClassVar[str]  # the field that holds the SD of the drift, or its prior
+    dial_name: ClassVar[str]  # that SD's name in the posterior
+    sd_name: ClassVar[str] = "the drift's SD"  # and in a sentence
+    description: ClassVar[str]  # one sentence for a methods section, with its citation
+    default_factor: ClassVar[float] = 1  # multiplies the family's default τ
 
     @property
     @abstractmethod
@@ -36,7 +41,7 @@ class DriftMethod(Method):
         """The prior on the SD, its fixed value, or None for the default."""
 
     def borrow(self, history: History) -> Borrowing:
-        name, spread = type(self).__name__, self.spread
+        name = type(self).__name__
         if history.max_borrowed is not None:
             raise ValueError(
                 f"{name} has no weights for `max_borrowed` to cap: the drift limits what is "
@@ -47,34 +52,81 @@ class DriftMethod(Method):
                 f"{name} shifts a row's linear predictor, but the {history.spec.name} family has "
                 "one for each category. Use 'ppdcpp' or a fixed weight."
             )
-        unit = default_scale(history)
-        if spread is None:
-            if unit is None:
-                raise ValueError(
-                    f"{name} has no default prior for the {history.spec.link} link of the "
-                    f"{history.spec.name} family. Give `{self.argument}` on the scale of the link, "
-                    f"as in {name}({self.argument}=bambi.Prior('HalfNormal', sigma=0.5))."
-                )
-            spread = Density("HalfNormal", {"sigma": 1.0}, self.default_factor * unit)
-        chosen = float(np.ravel(spread.scale() if isinstance(spread, Density) else spread)[0])
-        step = chosen or float(np.ravel(1.0 if unit is None else unit)[0])
-
-        def at(scale: float) -> Mixture:
-            own = spread.times(scale / chosen) if isinstance(spread, Density) and scale else scale
-            return (self._grid(history, own, unit),)
-
-        what = f"scale of {self.dial_name}" if isinstance(spread, Density) else self.dial_name
-        values = np.r_[0, step * 2 ** np.linspace(-4, 4, 17)]
-        sweep = Sweep(what, f"{what.capitalize()} (0: pooling)", chosen, values, np.inf, at)
         names = history.inputs.studies
         return Borrowing(
-            (self._grid(history, spread, unit),),
+            (self._grid(history, *self._prior_and_unit(history)),),
             dict.fromkeys(names, Weights(np.ones((1, 1)), raw=np.ones((1, 1)))),
             dict.fromkeys(names, repr(self)),
             equivalent=True,
-            sweep=sweep,
-            notes=_notes(history, name) if history.real else (),
         )
+
+    def _prior_and_unit(self, history: History) -> tuple[Density | float, Array | None]:
+        """The prior on the SD or its fixed value, and the family's default scale if it has one."""
+        name, unit = type(self).__name__, default_scale(history)
+        if self.spread is not None:
+            return self.spread, unit
+        if unit is None:
+            raise ValueError(
+                f"{name} has no default prior for the {history.spec.link} link of the "
+                f"{history.spec.name} family. Give `{self.argument}` on the scale of the link, "
+                f"as in {name}({self.argument}=bambi.Prior('HalfNormal', sigma=0.5))."
+            )
+        return Density("HalfNormal", {"sigma": 1.0}, self.default_factor * unit), unit
+
+    def _scales(self, history: History) -> tuple[float, float]:
+        """The SD, or the scale of its prior; and the same with a typical value in place of 0."""
+        spread, unit = self._prior_and_unit(history)
+        chosen = float(np.ravel(spread.scale() if isinstance(spread, Density) else spread)[0])
+        return chosen, chosen or float(np.ravel(1.0 if unit is None else unit)[0])
+
+    def sweep(self, history: History, borrowing: Borrowing) -> Sweep:
+        (spread, unit), (chosen, typical) = self._prior_and_unit(history), self._scales(history)
+        has_prior = isinstance(spread, Density)
+
+        def at(scale: float) -> Mixture:
+            scaled = (
+                spread.times(scale / chosen) if isinstance(spread, Density) and scale else scale
+            )
+            return (self._grid(history, scaled, unit),)
+
+        name = f"scale of {self.dial_name}" if has_prior else self.dial_name
+        return Sweep(
+            name,
+            f"{name.capitalize()} (0: pooling)",
+            chosen,
+            np.r_[0, typical * 2 ** np.linspace(-4, 4, 17)],
+            np.inf,
+            at,
+            f"scale of the prior on {self.sd_name}" if has_prior else f"value of {self.sd_name}",
+            "At 0 the history is pooled, and larger values borrow less.",
+        )
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        """Fixed SDs if the method fixes its own, and otherwise half-normal priors."""
+        typical = self._scales(History(data, with_current=False))[1]
+        scales = multiples(typical, (0.125, 0.25, 0.5, 2, 4, 8))
+        fixed = isinstance(self.spread, float)
+        spreads = [scale if fixed else Density("HalfNormal", {"sigma": scale}) for scale in scales]
+        return [self, *(type(self)(**{self.argument: spread}) for spread in spreads)]
+
+    def cost(self, studies: int) -> float:
+        return 6 * (1 + studies / 30) ** 2
+
+    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+        grid, name = borrowing.mixture[0], self.sd_name
+        if grid.dial is None:
+            value = 0 if grid.drift_sd is None else grid.drift_sd.item()
+            setting = f"The value of {name} was fixed at {brief(value, 6)}."
+        elif self.spread is None:
+            scale = brief(np.ravel(grid.dial.prior.scale())[0])
+            setting = f"The prior on {name} was the default, half-normal with a scale of {scale}."
+        else:
+            name = name if grid.dial.prior.power == 1 else "the drift's precision, 1/SD²,"
+            setting = f"The prior on {name} was {self.spread!r}."
+        return [f"{self.description} {setting} All other parameters were shared by the studies."]
+
+    def notes(self, history: History, borrowing: Borrowing) -> list[str]:
+        return _notes(history, type(self).__name__)
 
     def _grid(self, history: History, spread: Density | float, unit: Array | None) -> Grid:
         parts = [whole(rows, True) for rows in history.inputs.studies.values()]
@@ -83,18 +135,22 @@ class DriftMethod(Method):
             return replace(grid, drift_sd=np.full((1, 1), spread)) if spread else grid
         typical = spread.median() if unit is None else unit
         typical = np.minimum(typical, REACH * spread.scale()) * np.ones(history.inputs.trials)
+        description = (
+            f"{self.sd_name}, the SD between studies," if self.current_drifts else self.sd_name
+        )
+        dial = Dial(self.dial_name, description, spread, np.array([[0, np.inf]]))
         if not history.spec.on_arrays:
-            dial = Dial(self.dial_name, spread, np.array([[0, np.inf]]))
             return replace(grid, drift_sd=typical[:, None], dial=dial)
-        return _adapted(history, grid, self.dial_name, spread, typical)
+        return _adapted(history, grid, dial, typical)
 
 
-def _adapted(history: History, grid: Grid, name: str, spread: Density, typical: Array) -> Grid:
+def _adapted(history: History, grid: Grid, dial: Dial, typical: Array) -> Grid:
     """Cells of the SD, moved to where the history puts its mass, with and without the current data.
 
     They are laid out in asinh(SD / fine): evenly below the SD that starts to matter, and by
     ratios above it.
     """
+    spread = dial.prior
     fine = np.minimum(2 * typical / np.sqrt(history.inputs.m + 1), spread.median())[:, None]
     low, high = (np.reshape(end, (-1, 1)) for end in spread.support())
     high = np.minimum(high, REACH * np.maximum(typical, spread.scale())[:, None])
@@ -105,7 +161,7 @@ def _adapted(history: History, grid: Grid, name: str, spread: Density, typical: 
         nodes, log_mass, ends = (
             values.reshape(len(edges), -1) for values in _cells(spread, edges, fine)
         )
-        dial = Dial(name, spread, fine * np.sinh(join([edges[:, :1], ends])))
+        dial = replace(dial, edges=fine * np.sinh(join([edges[:, :1], ends])))
         grid = replace(grid, log_weight=log_mass, drift_sd=fine * np.sinh(nodes), dial=dial)
         sides = (None, history.inputs.current)[: 1 + history.with_current]
         batches = [batch_of(history.spec, grid, current) for current in sides]
@@ -154,8 +210,9 @@ def _respaced(edges: Array, masses: Array) -> Array:
 def default_scale(history: History) -> Array | None:
     """Of the half-normal prior on τ: 1 for a logit, ½ for a log, or half the residual SD."""
     spec, current = history.spec, history.inputs.current
-    if (spec.name, spec.link) != ("gaussian", "identity"):
-        return np.full(1, DEFAULT_SCALES[spec.link]) if spec.link in DEFAULT_SCALES else None
+    if not (spec.traits.normal and spec.link == "identity"):
+        scale = spec.traits.default_tau.get(spec.link)
+        return None if scale is None else np.full(1, scale)
     if spec.known_sigma is not None:
         return np.full(1, spec.known_sigma[0] / 2)
     fit = LeastSquares.of(Sufficient.of(current, np.ones((1, 1))), column_scale(current.X))

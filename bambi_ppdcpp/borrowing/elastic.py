@@ -1,23 +1,26 @@
 """The elastic power prior."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing import residuals
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.protocol import WeightRule, Weights, with_other_margins
 from bambi_ppdcpp.borrowing.residuals import BinaryRows, Sample
 from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.posterior.points import uniform_points
+from bambi_ppdcpp.wording import brief
 
 REPLICATES = 4096
 
 
 @dataclass(frozen=True)
-class ElasticPP:
+class ElasticPP(WeightRule):
     """The elastic power prior of Jiang, Nie and Yuan, for normal and binary outcomes.
 
     S is max(m, n)^(-1/4) times the absolute pooled two-sample t statistic of the residuals from
@@ -48,11 +51,28 @@ class ElasticPP:
     incongruent_quantile: float = 0.2
     random_seed: int = 0
 
+    references = (
+        "Jiang, Nie and Yuan (2023). Elastic priors to dynamically borrow information from "
+        "historical data in clinical trials. Biometrics.",
+    )
+
     def __post_init__(self) -> None:
         check_number("margin", self.margin, 0)
         check_number("congruent_quantile", self.congruent_quantile, 0, 1)
         check_number("incongruent_quantile", self.incongruent_quantile, 0, 1)
         check_integer("random_seed", self.random_seed, 0)
+
+    def describe(self, data: Inputs, weights: Weights) -> str:
+        return (
+            "The weight was that of the elastic power prior (Jiang et al., 2023). It falls with "
+            "the two-sample t statistic of the current and the historical residuals. It was "
+            f"calibrated by simulation so that {100 * self.congruent_quantile:g}% of trials with "
+            f"no shift borrow fully, and {100 * self.incongruent_quantile:g}% of those with a "
+            f"shift of {brief(self.margin, 6)} borrow anything."
+        )
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        return with_other_margins(self)
 
     def weigh(self, comparison: Comparison) -> Weights:
         residuals.check_model(comparison, "ElasticPP")

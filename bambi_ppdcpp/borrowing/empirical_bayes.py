@@ -8,8 +8,9 @@ from numpy.polynomial import polynomial
 from scipy.optimize import elementwise
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.protocol import WeightRule, Weights
 from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import check_integer
 from bambi_ppdcpp.posterior.engine import require_arrays
 from bambi_ppdcpp.posterior.evidence import Evidence
@@ -20,7 +21,7 @@ LARGEST_ERROR = 0.25  # of a log normalising constant
 
 
 @dataclass(frozen=True)
-class EmpiricalBayes:
+class EmpiricalBayes(WeightRule):
     """Take the α that maximises the marginal likelihood of the current data.
 
     For any regression on common effects that `inference_method="direct"` covers.
@@ -38,8 +39,21 @@ class EmpiricalBayes:
 
     random_seed: int = 0
 
+    references = (
+        "Gravestock I, Held L (2017). Adaptive power priors with empirical Bayes for clinical "
+        "trials. Pharmaceutical Statistics 16(5), 349–360.",
+    )
+    cost = 12
+
     def __post_init__(self) -> None:
         check_integer("random_seed", self.random_seed, 0)
+
+    def describe(self, data: Inputs, weights: Weights) -> str:
+        return (
+            "The weight was the one that maximises the marginal likelihood of the current data "
+            "(Gravestock and Held, 2017)"
+            + (", found for each study without the others." if len(data.studies) > 1 else ".")
+        )
 
     def weigh(self, comparison: Comparison) -> Weights:
         evidence = evidence_for(comparison, "EmpiricalBayes", self.random_seed)

@@ -1,18 +1,21 @@
 """Test, then pool."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.borrowing import residuals
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.protocol import WeightRule, Weights, with_other_margins
 from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import check_number
+from bambi_ppdcpp.wording import brief
 
 
 @dataclass(frozen=True)
-class TestThenPool:
+class TestThenPool(WeightRule):
     """Pool if two one-sided tests show equivalence, and otherwise discard.
 
     The tests are on the mean residual of the comparable current rows from the historical fit:
@@ -37,9 +40,24 @@ class TestThenPool:
     margin: float
     level: float = 0.05
 
+    references = (
+        "Viele K, Berry S, Neuenschwander B, et al. (2014). Use of historical control data for "
+        "assessing treatment effects in clinical trials. Pharmaceutical Statistics 13(1), 41–54.",
+    )
+
     def __post_init__(self) -> None:
         check_number("margin", self.margin, 0)
         check_number("level", self.level, 0, 0.5)
+
+    def describe(self, data: Inputs, weights: Weights) -> str:
+        return (
+            "The weight was chosen by testing and then pooling (Viele et al., 2014), in its "
+            f"equivalence form. It was 1 if two one-sided tests at the level {self.level:g} put "
+            f"the difference from the current data within ±{brief(self.margin, 6)}, and else 0."
+        )
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        return with_other_margins(self)
 
     def weigh(self, comparison: Comparison) -> Weights:
         residuals.check_model(comparison, "TestThenPool")

@@ -105,12 +105,22 @@ class Gain:
         if not self.borrowing.equivalent:
             return weights
         _, variance, _, plain_variance = self._moments
-        gained = self.n * (plain_variance / variance - 1)
+        gained = observations_gained(self.n, variance, plain_variance)
         if np.isnan(gained).any():
             gained = np.where(np.isnan(gained), self.prior_ess, gained)
         offered = sum(n_borrowed(self.history.comparisons[name], w) for name, w in weights.items())
-        factor = np.where(offered > 0, np.maximum(gained, 0) / np.maximum(offered, 1e-300), 0)
         return {
-            name: replace(w, alpha=np.minimum(w.alpha * factor[:, None], 1))
+            name: replace(w, alpha=equivalent_weight(w.alpha, gained, offered))
             for name, w in weights.items()
         }
+
+
+def observations_gained(n: Array | float, variance: Array, variance_without: Array) -> Array:
+    """n · (V₀ / V − 1): the effective sample size in the FDA's 2010 guidance on device trials."""
+    return n * (variance_without / variance - 1)
+
+
+def equivalent_weight(alpha: Array, gained: Array, offered: Array | float) -> Array:
+    """Scale weights that offer so many observations until they amount to those gained."""
+    factor = np.where(offered > 0, np.maximum(gained, 0) / np.maximum(offered, 1e-300), 0)
+    return np.minimum(alpha * factor[:, None], 1)

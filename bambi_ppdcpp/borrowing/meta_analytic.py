@@ -34,14 +34,22 @@ class MetaAnalytic(DriftMethod):
 
     current_drifts = True
     dial_name = argument = "tau"
+    sd_name = "τ"
     description = (
         "The meta-analytic-predictive prior treats the current study and the historical ones as "
         "draws from one population of studies, whose levels differ on the scale of the link with "
-        "a standard deviation τ."
+        "a standard deviation τ (Neuenschwander et al., 2010)."
     )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tau", as_spread("tau", self.tau))
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        return (
+            "Neuenschwander B, Capkun-Niggli G, Branson M, Spiegelhalter DJ (2010). Summarizing "
+            "historical information on controls in clinical trials. Clinical Trials 7(1), 5–18.",
+        )
 
     def __repr__(self) -> str:
         return "MetaAnalytic()" if self.tau is None else f"MetaAnalytic(tau={self.tau!r})"

@@ -1,18 +1,17 @@
 """The general kind of borrowing method: one that turns the whole history into a mixture prior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.protocol import WeightRule, Weights, display_name
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.inputs import Inputs
-from bambi_ppdcpp.messages import check_choice, check_number
 from bambi_ppdcpp.posterior.engine import Posterior, array_posterior, mixed_posterior
 from bambi_ppdcpp.posterior.mixed import MixedPosterior
 from bambi_ppdcpp.posterior.mixture import Mixture, without_history
@@ -32,6 +31,8 @@ class Sweep:
     values: Array  # those to visit by default
     highest: float
     at: Callable[[float], Mixture]
+    title: str = ""  # in a report, if that differs from `name`
+    meaning: str = ""  # a sentence on what its values stand for
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,8 @@ class Borrowing:
     rules: Mapping[str, str]
     # The method has no α of its own, so `weights` only say how to share out what is gained.
     equivalent: bool = False
-    sweep: Sweep | None = None  # without one, `sensitivity` scales the weights
-    notes: Sequence[str] = ()
+    inner: "Borrowing | None" = None  # the decision of the rule that a mixture wraps
+    vague_weight: Array | None = None  # the prior probability of what that mixture adds
     failures: Mapping[str, Array] = field(default_factory=dict)  # of simulated trials, by reason
 
 
@@ -58,13 +59,12 @@ class History:
     def __init__(
         self,
         inputs: Inputs,
-        max_borrowed: float | str | None = None,
         *,
         seed: int = 0,
         draws: int | None = None,
         with_current: bool = True,
     ):
-        self.inputs, self.spec, self.max_borrowed = inputs, inputs.spec, max_borrowed
+        self.inputs, self.spec, self.max_borrowed = inputs, inputs.spec, inputs.max_borrowed
         self.comparisons = {name: Comparison(inputs, name) for name in inputs.studies}
         self.with_current, self.real = with_current, inputs.sampler is not None
         rows = len(inputs.current) + sum(map(len, inputs.studies.values()))
@@ -140,12 +140,52 @@ class History:
 class Method(ABC):
     """Subclasses are frozen dataclasses of settings. Their `repr` is saved with the result."""
 
-    # For a methods section: what it does, and where it is from.
-    description: ClassVar[str] = ""
-    references: ClassVar[tuple[str, ...]] = ()
-
     @abstractmethod
     def borrow(self, history: History) -> Borrowing: ...
+
+    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+        """The paragraphs of a methods section, for the decision that `borrow` returned."""
+        return [f"The history entered through the analyst's own method, {display_name(self)}."]
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The works that `describe` cites."""
+        return ()
+
+    def cost(self, studies: int) -> float:
+        """The work of one analysis, against that of PPD-CPP on one study."""
+        return studies**0.5
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        """The values of `borrow` that `planning.calibrate` tries, starting with this method."""
+        return [self]
+
+    def sweep(self, history: History, borrowing: Borrowing) -> Sweep | None:
+        """The setting that `sensitivity` varies. With None, it scales the weights."""
+        return None
+
+    def held_at(self, borrowing: Borrowing) -> "Method":
+        """A method that gives the same prior, and takes nothing more from the current outcomes."""
+        return self
+
+    def notes(self, history: History, borrowing: Borrowing) -> list[str]:
+        """Warnings about a real analysis."""
+        return []
+
+    @property
+    def rules(self) -> Mapping[str, WeightRule]:
+        """Each study's rule, if the method is a plain power prior."""
+        return {}
+
+    @property
+    def exchangeable(self) -> bool:
+        """As for `WeightRule`."""
+        return True
+
+    @property
+    def uses_likelihood_only(self) -> bool:
+        """As for `WeightRule`."""
+        return True
 
 
 @dataclass(frozen=True)
@@ -154,12 +194,27 @@ class Wrapper(Method):
 
     rule: Any
 
-    def around(self, method: Method) -> "Wrapper":
+    def around(self, method: Any) -> "Wrapper":
         return replace(self, rule=method)
 
+    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+        changed = f"That prior was then changed by the analyst's own method, {display_name(self)}."
+        return [*self.rule.describe(data, borrowing.inner or borrowing), changed]
 
-def check_cap(max_borrowed: Any) -> None:
-    if isinstance(max_borrowed, str):
-        check_choice("max_borrowed", max_borrowed, ["current"])
-    elif max_borrowed is not None:
-        check_number("max_borrowed", max_borrowed, 0, from_low=True)
+    @property
+    def references(self) -> tuple[str, ...]:
+        return self.rule.references
+
+    def cost(self, studies: int) -> float:
+        return 0.5 + 1.2 * self.rule.cost(studies)
+
+    def notes(self, history: History, borrowing: Borrowing) -> list[str]:
+        return self.rule.notes(history, borrowing.inner or borrowing)
+
+    @property
+    def exchangeable(self) -> bool:
+        return self.rule.exchangeable
+
+    @property
+    def uses_likelihood_only(self) -> bool:
+        return self.rule.uses_likelihood_only

@@ -1,6 +1,7 @@
 """The normalised power prior: a grid over α, with each component divided by its own integral."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -9,13 +10,16 @@ from scipy.interpolate import CubicSpline
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.empirical_bayes import evidence_for, require_precise
 from bambi_ppdcpp.borrowing.method import Borrowing, History, Method
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.per_study import POWER_PRIOR, POWER_PRIOR_REFERENCE
+from bambi_ppdcpp.borrowing.protocol import Weights, multiples
 from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.posterior.densities import Density
 from bambi_ppdcpp.posterior.evidence import Evidence
 from bambi_ppdcpp.posterior.mixture import Dial, Grid, LogConstant
 from bambi_ppdcpp.posterior.spec import whole
+from bambi_ppdcpp.wording import weight
 
 
 @dataclass(frozen=True)
@@ -45,10 +49,29 @@ class Normalized(Method):
     b: float = 1
     random_seed: int = 0
 
-    description = (
-        "The normalised power prior gives the weight α a Beta prior, divides the power prior by "
-        "its integral, and estimates α along with the other parameters."
-    )
+    @property
+    def references(self) -> tuple[str, ...]:
+        return POWER_PRIOR_REFERENCE, (
+            "Duan Y, Ye K, Smith EP (2006). Evaluating water quality using power priors to "
+            "incorporate historical information. Environmetrics 17(1), 95–106."
+        )
+
+    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+        alpha = borrowing.mixture[0].dial
+        end = 1 if alpha is None else np.ravel(alpha.prior.factor)[0]
+        scaled = f", scaled to run from 0 to {weight(end)} so that it ends at the cap"
+        return [
+            f"{POWER_PRIOR} The normalised power prior gives the weight α a Beta prior, divides "
+            "the power prior by its integral, and estimates α along with the other parameters "
+            f"(Duan et al., 2006). The prior on α was Beta({self.a:g}, {self.b:g})"
+            f"{scaled if end < 1 else ''}."
+        ]
+
+    def cost(self, studies: int) -> float:
+        return 50
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        return [self, *(replace(self, b=b) for b in multiples(self.b, (0.5, 2, 4, 8, 16, 32)))]
 
     def __post_init__(self) -> None:
         check_number("a", self.a, 0)
@@ -57,7 +80,9 @@ class Normalized(Method):
 
     def weigh(self, comparison: Comparison) -> Weights:
         """The posterior mean of α, for a rule of your own to build on."""
-        return self.borrow(History(comparison.inputs)).weights[comparison.study]
+        return self.borrow(History(replace(comparison.inputs, max_borrowed=None))).weights[
+            comparison.study
+        ]
 
     def borrow(self, history: History) -> Borrowing:
         comparison, *others = history.comparisons.values()
@@ -105,7 +130,7 @@ class Normalized(Method):
             [whole(comparison.historical, True)],
             log_mass - log_constant(nodes),
             power=nodes,
-            dial=Dial("alpha", prior, ends, log_constant),
+            dial=Dial("alpha", "the weight α", prior, ends, log_constant),
             normalised=True,
         )
         details = {"random_seed": self.random_seed, "log_constant_error": error}

@@ -9,16 +9,58 @@ from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
 from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.borrowing.fixed import Fixed
 from bambi_ppdcpp.borrowing.method import Borrowing, History, Method
-from bambi_ppdcpp.borrowing.protocol import Rule, Weights
+from bambi_ppdcpp.borrowing.protocol import WeightRule, Weights
 from bambi_ppdcpp.congruence.comparison import Comparison, single_arm_refusal
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.posterior.mixture import power_prior
 from bambi_ppdcpp.posterior.spec import Part, whole
+from bambi_ppdcpp.wording import joined
+
+POWER_PRIOR = (
+    "The history entered through a power prior (Ibrahim and Chen, 2000), which raises each "
+    "historical observation's likelihood to a weight α between 0 (ignored) and 1 (pooled)."
+)
+POWER_PRIOR_REFERENCE = (
+    "Ibrahim JG, Chen M-H (2000). Power prior distributions for regression models. Statistical "
+    "Science 15(1), 46–60."
+)
 
 
 @dataclass(frozen=True, repr=False)
 class PerStudy(Method):
-    rules: Mapping[str, Rule]
+    by_study: Mapping[str, WeightRule]
+
+    @property
+    def rules(self) -> Mapping[str, WeightRule]:
+        return self.by_study
+
+    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+        studies: dict[str, list[str]] = {}
+        for name, rule in self.rules.items():
+            studies.setdefault(rule.describe(data, borrowing.weights[name]), []).append(name)
+        if len(studies) == 1:
+            return [f"{POWER_PRIOR} {next(iter(studies))}"]
+        return [POWER_PRIOR, *(f"For {joined(names)}: {text}" for text, names in studies.items())]
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        cited = (reference for rule in self.rules.values() for reference in rule.references)
+        return POWER_PRIOR_REFERENCE, *cited
+
+    def cost(self, studies: int) -> float:
+        return max(rule.cost for rule in self.rules.values()) * studies**0.5
+
+    def held_at(self, borrowing: Borrowing) -> "PerStudy":
+        return PerStudy({name: Fixed(w.alpha) for name, w in borrowing.weights.items()})
+
+    @property
+    def exchangeable(self) -> bool:
+        return all(rule.exchangeable for rule in self.rules.values())
+
+    @property
+    def uses_likelihood_only(self) -> bool:
+        return all(rule.uses_likelihood_only for rule in self.rules.values())
 
     def __repr__(self) -> str:
         shown = {name: repr(rule) for name, rule in self.rules.items()}
@@ -27,10 +69,10 @@ class PerStudy(Method):
     def borrow(self, history: History) -> Borrowing:
         comparisons = history.comparisons
         for rule in self.rules.values():
-            if not isinstance(rule, Fixed):
+            if not rule.fixed:
                 history.require_current(repr(rule))
         weights = {name: _checked(self.rules[name], comparisons[name]) for name in comparisons}
-        unused = {k for k, r in self.rules.items() if isinstance(r, Fixed) and not np.any(r.alpha)}
+        unused = {k for k, rule in self.rules.items() if rule.fixed and not weights[k].alpha.any()}
         if (cap := history.cap(name for name in comparisons if name not in unused)) is not None:
             total = sum(n_borrowed(comparisons[name], found) for name, found in weights.items())
             factor = np.minimum(1, cap / np.maximum(total, 1e-300))[:, None]
@@ -55,7 +97,7 @@ def _identified(history: History, parts: list[Part]) -> Array:
     return RowSpace.of(X, used.astype(float), column_scale(X)).rank == X.shape[-1]
 
 
-def _checked(rule: Rule, comparison: Comparison) -> Weights:
+def _checked(rule: WeightRule, comparison: Comparison) -> Weights:
     """The rule's answer with shape (trials, 1) or (trials, rows), and within [0, 1]."""
     answer = rule.weigh(comparison)
     if not isinstance(answer, Weights):

@@ -1,19 +1,30 @@
 """The pointwise predictive density calibrated power prior."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.protocol import WeightRule, Weights
 from bambi_ppdcpp.congruence.calibration import Calibration, Curve, calibrate_curve
 from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.congruence.measure import measure_global, measure_pointwise
 from bambi_ppdcpp.messages import check_choice, check_integer
 
+# What each statistic compares, in the words of a methods section.
+STATISTICS = {
+    "lik": "predictive densities",
+    "obs": "outcomes",
+    "both": "both predictive densities and outcomes, and the smaller weight was used",
+}
+# The anchors that `planning.calibrate` tries: k1, and k2 from the strictest to the paper's.
+K1 = (0.001, 0.01, 0.02, 0.03, 0.045, 0.07, 0.1, 0.15)
+K2 = (0.495, 0.48, 0.46, 0.43, 0.4, 0.36, 0.31, 0.25)
+
 
 @dataclass(frozen=True, repr=False)
-class PPDCPP:
+class PPDCPP(WeightRule):
     """Choose α from p_CM, the probability that one data set's fit replicates the other.
 
     Parameters
@@ -51,6 +62,11 @@ class PPDCPP:
     calibration: Calibration = field(default_factory=Calibration)
     random_seed: int = 0
 
+    references = (
+        "Wang, Zhang, Kang and Zhang. PPD-CPP: Pointwise predictive density calibrated-power "
+        "prior in dynamically borrowing historical information.",
+    )
+
     def __post_init__(self) -> None:
         if not isinstance(self.pointwise, bool | np.bool_):
             raise TypeError(f"`pointwise` must be True or False, not {self.pointwise!r}.")
@@ -62,6 +78,38 @@ class PPDCPP:
 
     def __repr__(self) -> str:
         return _short_repr(self)
+
+    def describe(self, data: Inputs, weights: Weights) -> str:
+        calibration, details = self.calibration, weights.details
+        closed = details["congruence"].estimator == "closed form"
+        score = "S = |p_CM − ½|"
+        if data.has_ties:
+            score += (
+                " / √(1 − T), which is at most ½ and in which T is the rank test's correction for "
+                "ties and censoring,"
+            )
+        sentences = [
+            "The weight was chosen by PPD-CPP (Wang et al.). Its congruence measure p_CM is a "
+            "posterior predictive probability, which is ½ when the historical and the current data "
+            f"agree. It was computed {'in closed form' if closed else 'over posterior draws'}, and "
+            f"compared {STATISTICS[details['statistic']]}.",
+            f"A sigmoid turns the discrepancy {score} into α. It gives "
+            f"{calibration.alpha_congruent:g} and {calibration.alpha_incongruent:g} at two "
+            "cut-offs, which depend on no outcome.",
+        ]
+        if calibration.discard:
+            sentences.append(f"A weight below {calibration.alpha_incongruent:g} was set to 0.")
+        if self.pointwise:
+            sentences.append(
+                "Each historical row had its own weight, from the two fits at its covariates."
+            )
+        if calibration != Calibration():
+            sentences.append(f"Its settings were {self!r}.")
+        return " ".join(sentences)
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        curves = [replace(self.calibration, k1=a, k2=b) for a in K1 for b in K2 if a + b < 0.499]
+        return [self, *(replace(self, calibration=c) for c in curves if c != self.calibration)]
 
     def weigh(self, comparison: Comparison) -> Weights:
         comparison.require_unweighted("PPD-CPP")
@@ -104,9 +152,7 @@ class PPDCPP:
         censored, ordered = _is_censored(comparison), comparison.spec.ordered
         if self.statistic == "auto":
             return (
-                "lik"
-                if not censored and (comparison.family == "gaussian" or not ordered)
-                else "obs"
+                "lik" if not censored and (comparison.spec.traits.normal or not ordered) else "obs"
             )
         if censored and self.statistic != "obs":
             raise ValueError(
@@ -140,9 +186,12 @@ def _compare_statistics(
 ) -> None:
     """Where it costs little, note if the other statistic would borrow far less."""
     plain = not (_is_censored(comparison) or "lower" in comparison.current.extra)
-    if not plain or comparison.family not in ("gaussian", "bernoulli", "binomial", "poisson"):
-        return
-    if comparison.spec.grouped and comparison.family == "poisson":  # its density takes replicates
+    spec = comparison.spec
+    # A mixed model's density of a count takes replicates, which is not cheap.
+    cheap = spec.traits.normal or (
+        spec.traits.conjugate_prior and not (spec.grouped and spec.traits.count)
+    )
+    if not (plain and cheap):
         return
     unused = "obs" if used == "lik" else "lik"
     own, other = (

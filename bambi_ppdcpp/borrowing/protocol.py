@@ -1,7 +1,9 @@
 """The simple kind of borrowing method: a rule that weighs one study at a time."""
 
-from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.congruence.calibration import Curve
 from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.inputs import Inputs
 
 
 @dataclass(frozen=True)
@@ -58,3 +61,90 @@ class Rule(Protocol):
             historical row with shape (trials, rows).
         """
         ...
+
+
+class WeightRule(ABC):
+    """A rule that can also describe itself, to a report and to `planning`.
+
+    Subclasses are frozen dataclasses of settings, whose `repr` is saved with the result.
+    """
+
+    references: ClassVar[tuple[str, ...]] = ()  # the works that `describe` cites
+    cost: ClassVar[float] = 1  # the work of one analysis, against that of PPD-CPP
+    fixed: ClassVar[bool] = False  # whether the weights are known before the current data
+
+    @abstractmethod
+    def weigh(self, comparison: Comparison) -> ArrayLike | Weights: ...
+
+    @abstractmethod
+    def describe(self, data: Inputs, weights: Weights) -> str:
+        """A few sentences for a methods section, about how this study's weights were chosen."""
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        """The values of `borrow` that `planning.calibrate` tries, starting with this rule."""
+        return [self]
+
+    @property
+    def exchangeable(self) -> bool:
+        """Whether the rule gives the same weights to the same rows in any order."""
+        return True
+
+    @property
+    def uses_likelihood_only(self) -> bool:
+        """Whether the rule sees the data only through their likelihood or their ranks.
+
+        Patients can then be added into totals, as an exact calculation does.
+        """
+        return True
+
+
+@dataclass(frozen=True, repr=False)
+class UserRule(WeightRule):
+    """Any other object with a `weigh` method. Nothing more is assumed of it."""
+
+    rule: Rule
+
+    def __repr__(self) -> str:
+        return repr(self.rule)
+
+    def weigh(self, comparison: Comparison) -> ArrayLike | Weights:
+        return self.rule.weigh(comparison)
+
+    def describe(self, data: Inputs, weights: Weights) -> str:
+        return (
+            f"The weights came from the analyst's own rule, {display_name(self.rule)}, which this "
+            "report cannot describe."
+        )
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        return [self.rule]
+
+    @property
+    def exchangeable(self) -> bool:
+        return False
+
+    @property
+    def uses_likelihood_only(self) -> bool:
+        return False
+
+
+def self_describing(rule: Rule) -> WeightRule:
+    """A subclass that overrides `weigh` alone may weigh in any way, so it counts as the user's."""
+    author = next((kind for kind in type(rule).__mro__ if "weigh" in vars(kind)), object)
+    return rule if isinstance(rule, WeightRule) and "describe" in vars(author) else UserRule(rule)
+
+
+def display_name(rule: Any) -> str:
+    """Python's default `repr` is an address, which tells a reader nothing."""
+    return type(rule).__name__ if type(rule).__repr__ is object.__repr__ else repr(rule)
+
+
+def multiples(value: float, factors: Sequence[float]) -> list[float]:
+    """Rounded multiples of a setting, to try in its place."""
+    return [float(f"{value * factor:.3g}") for factor in factors]
+
+
+def with_other_margins(rule: Any) -> list[Any]:
+    """The candidates of a rule that is tuned by its `margin`."""
+    margins = multiples(rule.margin, (0.2, 0.35, 0.5, 0.7, 1.4))
+    return [rule, *(replace(rule, margin=margin) for margin in margins)]

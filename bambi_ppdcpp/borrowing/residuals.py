@@ -9,7 +9,6 @@ from bambi_ppdcpp.arrays.linear import times
 from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, pick
 from bambi_ppdcpp.congruence.calibration import Curve
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.families import Binomial, Gaussian
 from bambi_ppdcpp.posterior.likeliest import likeliest
 
 
@@ -54,7 +53,8 @@ class BinaryRows:
 
 def check_model(comparison: Comparison, rule: str) -> None:
     comparison.require_unweighted(rule)
-    if not isinstance(comparison.spec.family, Gaussian | Binomial):
+    spec = comparison.spec
+    if spec.family is None or not (spec.traits.normal or spec.traits.binary):
         raise ValueError(
             f"{rule} needs a normal or binary outcome, with a plain response and only common "
             "effects (and the identity link if normal). 'ppdcpp' works with any model."

@@ -11,7 +11,7 @@ from bambi_ppdcpp.borrowing.fixed import Fixed
 from bambi_ppdcpp.borrowing.method import Method, Wrapper
 from bambi_ppdcpp.borrowing.per_study import PerStudy
 from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
-from bambi_ppdcpp.borrowing.protocol import Rule
+from bambi_ppdcpp.borrowing.protocol import Rule, self_describing
 from bambi_ppdcpp.data.per_row import is_per_row, row_values, split_rows
 from bambi_ppdcpp.data.source import Source
 from bambi_ppdcpp.messages import listing
@@ -38,7 +38,7 @@ def resolve(borrow: Any, studies: Mapping[str, Source]) -> Method:
     rules = _by_study(borrow, studies)
     joint = [rule for rule in rules.values() if isinstance(rule, Method)]
     if not joint:
-        return PerStudy(rules)
+        return PerStudy({name: self_describing(rule) for name, rule in rules.items()})
     if any(rule is not joint[0] for rule in rules.values()):
         raise ValueError(
             f"{type(joint[0]).__name__} takes one historical study, or all of them together, so it "

@@ -1,6 +1,7 @@
 """The self-adapting mixture: a robust mixture whose weight comes from a likelihood ratio."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -8,15 +9,18 @@ from scipy.optimize import elementwise
 
 from bambi_ppdcpp.arrays.linear import times
 from bambi_ppdcpp.arrays.rows import Array, blocks
-from bambi_ppdcpp.borrowing.method import Borrowing, History, Wrapper
-from bambi_ppdcpp.borrowing.robust import informative_part, with_vague_part
+from bambi_ppdcpp.borrowing.method import Borrowing, History
+from bambi_ppdcpp.borrowing.protocol import with_other_margins
+from bambi_ppdcpp.borrowing.robust import VagueMixture, informative_part, with_vague_part
+from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.posterior.mixture import Mixture
+from bambi_ppdcpp.wording import brief, weight
 
 
 @dataclass(frozen=True)
-class SAM(Wrapper):
+class SAM(VagueMixture):
     """The self-adapting mixture: `Robust`, with its weight chosen by the comparable current rows.
 
     L₀ is their likelihood at the mean outcome that the rule's prior expects, and L± with that
@@ -39,11 +43,28 @@ class SAM(Wrapper):
 
     margin: float
 
-    description = (
-        "A self-adapting mixture adds a component that ignores the history. Its prior weight "
-        "comes from the likelihood ratio, in the comparable current data, between the mean that "
-        "the history predicts and that mean moved by a margin."
-    )
+    @property
+    def references(self) -> tuple[str, ...]:
+        return (
+            *self.rule.references,
+            "Yang P, Zhao Y, Nie L, Vallejo J, Yuan Y (2023). SAM: self-adapting mixture prior "
+            "to dynamically borrow information from historical data in clinical trials. "
+            "Biometrics 79(4), 2857–2868.",
+        )
+
+    def describe_mixture(self, data: Inputs, vague_weight: float) -> str:
+        scale = "in the rate" if data.is_rate else "on the scale of the outcome"
+        scale = "in the hazard" if data.spec.traits.baseline_hazard else scale
+        return (
+            "A self-adapting mixture adds a component that ignores the history (Yang et al., "
+            "2023). Its prior weight comes from the likelihood ratio, in the comparable current "
+            "data, between the mean that the history predicts and that mean moved by a margin. "
+            f"The margin was {brief(self.margin, 6)} {scale}, which gave the component a prior "
+            f"weight of {weight(vague_weight)}."
+        )
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        return with_other_margins(self)
 
     def __post_init__(self) -> None:
         check_number("margin", self.margin, 0)
@@ -99,10 +120,7 @@ class SAM(Wrapper):
         )
         shift = elementwise.find_root(excess, ends, args=(wanted, np.arange(len(eta))[:, None])).x
 
-        weight = rows.weight * comparable
-        totals = {"y": rows.y[:, None]}
-        for name, values in (family.statistics(rows) | {"count": rows.size}).items():
-            totals[name] = (values * (weight if values.ndim == 2 else weight[..., None]))[:, None]
+        totals = family.totals(rows, rows.weight * comparable)
         own = centre[..., :p] @ rows.X.mT + rows.offset[:, None] + shift[..., None]
         height = family.summed_terms(own, centre[..., p:], totals)
         history.require(

@@ -61,6 +61,8 @@ class Inputs:
     summarised: frozenset[str] = frozenset()  # the studies that `from_summary` made
     sampler: Sampler | None = None  # None for simulated trials, which never run NUTS
     constant_terms: tuple[str, ...] = ()  # the terms that only the history varies
+    max_borrowed: float | str | None = None
+    # The rest are derived.
     overlaps: Mapping[str, Overlap] = field(default_factory=dict)
     # For Poisson rows with an offset: the log of one unit of exposure, (trials, 1); and the
     # trials whose rows are patients who died or did not.
@@ -71,9 +73,11 @@ class Inputs:
 
     @classmethod
     def of(cls, *args: Any, **kwargs: Any) -> "Inputs":
-        """From the fields up to `constant_terms`."""
-        raw = cls(*args, **kwargs)
-        raw = replace(raw, observed_studies=raw.studies)
+        """From the fields that are not derived."""
+        return cls(*args, **kwargs)._derive()
+
+    def _derive(self) -> "Inputs":
+        raw = replace(self, observed_studies=self.studies)
         if raw.spec.distribution is not None and raw.spec.distribution.baseline:
             # Later follow-up would inform the last interval's hazard, and so fake an effect.
             studies = {k: rows.censored_at(raw.last_time) for k, rows in raw.studies.items()}
@@ -84,7 +88,7 @@ class Inputs:
         }
         inputs = replace(raw, overlaps=overlaps)
         has_exposure = any(rows.offset.any() for rows in (raw.current, *raw.studies.values()))
-        if (raw.spec.name, raw.spec.link) == ("poisson", "log") and has_exposure:
+        if raw.spec.traits.additive and raw.spec.link == "log" and has_exposure:
             return inputs.counted_by_exposure()
         return inputs
 
@@ -96,6 +100,17 @@ class Inputs:
     def comparable(self) -> Array:
         """The current rows that at least one study can speak to."""
         return reduce(np.logical_or, (overlap.comparable for overlap in self.overlaps.values()))
+
+    @property
+    def is_rate(self) -> bool:
+        """Whether the outcome is a count, with the log of an exposure as its offset."""
+        has_offset = any(rows.offset.any() for rows in (self.current, *self.studies.values()))
+        return self.spec.traits.count and self.spec.link == "log" and has_offset
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether an observation may be an interval of predictive probability, and not a point."""
+        return not self.spec.traits.continuous or "censoring" in self.current.extra
 
     @property
     def last_time(self) -> Array:
@@ -127,11 +142,23 @@ class Inputs:
     def m(self) -> Array:
         return reduce(np.add, (rows.count.sum(axis=-1) for rows in self.studies.values()))
 
+    def with_rows(
+        self, spec: Spec, current: Rows, studies: Mapping[str, Rows], **changes: Any
+    ) -> "Inputs":
+        """The same model of other data, such as a batch of simulated trials."""
+        derived: dict[str, Any] = {"log_unit": None, "deaths": np.zeros(1, dtype=bool)}
+        return replace(
+            self, spec=spec, current=current, studies=studies, **derived | changes
+        )._derive()
+
+    def without_rows(self) -> "Inputs":
+        """Only what `with_rows` needs, which is cheap to send to a worker."""
+        empty: dict[str, Any] = {"studies": {}, "observed_studies": {}, "overlaps": {}}
+        return replace(self, current=self.current.take(np.arange(1)), sampler=None, **empty)
+
     def take(self, trials: Array) -> "Inputs":
-        studies = {name: rows.select(trials) for name, rows in self.studies.items()}
-        spec, current = self.spec.select(trials), self.current.select(trials)
-        settings = self.terms, self.summarised, self.sampler, self.constant_terms
-        return Inputs.of(spec, current, studies, *settings)
+        studies = {name: rows.select(trials) for name, rows in self.observed_studies.items()}
+        return self.with_rows(self.spec.select(trials), self.current.select(trials), studies)
 
     def counted_by_exposure(self, log_unit: Array | None = None) -> "Inputs":
         """A row is its exposure, or else one patient.
@@ -175,7 +202,7 @@ def counted(
     studies = {
         name: rows.with_extra(case_weight=np.ones_like(rows.size)) for name, rows in studies.items()
     }
-    if spec.name != "poisson":
+    if not spec.traits.additive:
         return current, studies
     inputs = Inputs.of(spec, current, studies, terms)
     return inputs.current, inputs.studies

@@ -13,7 +13,7 @@ from bambi_ppdcpp.congruence.fits import AsTimes, as_times, fit_side
 from bambi_ppdcpp.congruence.inputs import Fit
 from bambi_ppdcpp.congruence.mixed_models import PredictiveFit
 from bambi_ppdcpp.congruence.simulated import RowWise, score_fitted, score_observed
-from bambi_ppdcpp.congruence.ties import has_continuous_times, has_tied_events, is_tied
+from bambi_ppdcpp.congruence.ties import has_tied_events, is_tied
 from bambi_ppdcpp.posterior.summaries import weighted_moments
 
 NOT_FINITE = (
@@ -92,7 +92,7 @@ def _history_has_ties(comparison: Comparison) -> Array:
     rows, deaths = comparison.side(True).rows, comparison.inputs.deaths
     if deaths.any():  # the times are then the exposures
         return deaths & is_tied(rows.offset, rows.y > 0)
-    if has_continuous_times(comparison.spec):
+    if comparison.spec.traits.positive:
         return comparison.memo("ties", lambda: has_tied_events(rows))
     return np.zeros(1, dtype=bool)
 

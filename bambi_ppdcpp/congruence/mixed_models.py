@@ -13,7 +13,7 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.congruence.inputs import Fit
-from bambi_ppdcpp.families import Gaussian
+from bambi_ppdcpp.families import Family
 from bambi_ppdcpp.families.outcomes import Finite, Parameters
 
 # The number of posterior draws whose densities are averaged, where there is no closed form.
@@ -44,7 +44,7 @@ class PredictiveFit:
         outcome = self.fit.outcome(seed)
         if isinstance(outcome, Finite):
             return _Categories(outcome)
-        if isinstance(outcome, Gaussian) and self.identity_link:
+        if isinstance(outcome, Family) and outcome.traits.normal and self.identity_link:
             return _Normal(outcome)
         return _Replicated(outcome, np.random.default_rng(seed))
 
@@ -98,7 +98,7 @@ class _Categories(Finite):
 class _Normal:
     """The predictive density is symmetric, so it falls with the distance from its mean."""
 
-    outcome: Gaussian
+    outcome: Family
 
     def summarise(self, parameters: Callable[[Array], Parameters], draws: int) -> Parameters:
         sums = [parameters(block)["mu"].sum(axis=1, keepdims=True) for block in _in_blocks(draws)]

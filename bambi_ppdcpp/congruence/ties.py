@@ -3,19 +3,11 @@
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.posterior.spec import Spec
 
 # Times count as tied once two events share their time with this probability. Below it, ties move
 # p_CM by less than about 0.005.
 HEAVY_TIES = 0.02
 LARGE_GROUP = 5  # among few events, smaller groups of equal times reach that probability by chance
-
-
-def has_continuous_times(spec: Spec) -> bool:
-    """Whether the outcome is positive and continuous, so that its family expects no ties."""
-    if spec.distribution is None:
-        return spec.name in ("lognormal", "wald", "gamma", "weibull", "exponential")
-    return not spec.distribution.discrete and spec.name != "gaussian"
 
 
 def is_tied(time: Array, event: Array) -> Array:

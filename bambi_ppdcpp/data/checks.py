@@ -1,6 +1,6 @@
 """What aligned data must satisfy: the family's support, a sane size, and a full-rank design."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import prod
 
 import numpy as np
@@ -11,34 +11,15 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.families.traits import POSITIVE, Traits
 from bambi_ppdcpp.messages import listing
 
 MAX_COLUMNS = 1_000
 MAX_GROUPS = 10_000
 MAX_CELLS = 200_000_000
 
-Support = tuple[Callable[[Array], Array], str]
-POSITIVE: Support = (lambda y: y > 0, "above 0")
-NOT_NEGATIVE: Support = (lambda y: y >= 0, "0 or more")
-COUNT: Support = (lambda y: (y >= 0) & (y % 1 == 0), "whole numbers, 0 or more")
-SUPPORT: dict[str, Support] = {
-    "bernoulli": (lambda y: (y == 0) | (y == 1), "0 or 1"),
-    "beta": (lambda y: (y > 0) & (y < 1), "strictly between 0 and 1"),
-    "vonmises": (lambda y: np.abs(y) <= np.pi, "angles from -π to π"),
-    **dict.fromkeys(["gamma", "lognormal", "wald", "weibull"], POSITIVE),
-    **dict.fromkeys(["exponential", "hurdle_gamma", "hurdle_lognormal"], NOT_NEGATIVE),
-    "piecewise_exponential": NOT_NEGATIVE,
-    **{
-        prefix + name: COUNT
-        for prefix in ("", "hurdle_", "zero_inflated_")
-        for name in ("poisson", "negativebinomial", "binomial")
-    },
-    **dict.fromkeys(["beta_binomial", "multinomial", "dirichlet_multinomial"], COUNT),
-}
-ALLOW_TIME_ZERO = ("exponential", "piecewise_exponential")
 
-
-def check_support(family: str, y: Array, name: str, label: str, *, timed: bool = False) -> None:
+def check_support(family: Traits, y: Array, name: str, label: str, *, timed: bool = False) -> None:
     """`timed` says that these are the times of `Surv()`."""
     if timed and (negative := y < 0).any():
         raise ValueError(
@@ -46,35 +27,34 @@ def check_support(family: str, y: Array, name: str, label: str, *, timed: bool =
             f"({listing(np.unique(y[negative]))}). Correct them: check that the start comes before "
             "the end, and that no code such as -99 stands for a missing time."
         )
-    supports = [SUPPORT.get(family, (np.isfinite, "finite"))]
-    if timed and family not in ALLOW_TIME_ZERO:
+    supports = [family.support]
+    if timed and not (family.time and family.allows_zero):
         supports.append(POSITIVE)
-    for holds, wanted in supports:
-        with np.errstate(invalid="ignore"):
-            outside = ~(holds(y) & np.isfinite(y))
+    for support in supports:
+        outside = ~support.contains(y)
         if outside.any():
             raise ValueError(
                 f"Column {name!r} in {label} has {outside.sum()} values outside the support of the "
-                f"{family} family ({listing(np.unique(y[outside]))}): they must be {wanted}. "
-                + _support_remedy(family, y[outside], timed)
+                f"{family.name} family ({listing(np.unique(y[outside]))}): they must be "
+                f"{support.description}. " + _support_remedy(family, y[outside], timed)
             )
 
 
-def _support_remedy(family: str, values: Array, timed: bool) -> str:
+def _support_remedy(family: Traits, values: Array, timed: bool) -> str:
     """Never to drop the rows: choosing rows by their outcome biases the result."""
-    if family == "bernoulli":
+    if family.two_levels:
         return (
             "Recode the column in every data set, so that 1 is the event and 0 is none. For "
             "counts, use p(successes, trials) with family='binomial'."
         )
-    if np.any(values != 0) or family == "beta":
+    if np.any(values != 0) or np.isfinite(family.support.upper):
         return "Correct them, or choose another family."
     remedy = (
         "Replace a zero time by half the unit of recording, or use family='exponential' or "
         "'piecewise_exponential', which allow it."
     )
-    if not timed and family in ("gamma", "lognormal"):
-        remedy += f" For amounts that can be zero, use family='hurdle_{family}'."
+    if not timed and family.zero_remedy:
+        remedy += f" For amounts that can be zero, use family='{family.zero_remedy}'."
     return remedy
 
 

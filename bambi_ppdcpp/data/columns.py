@@ -33,7 +33,7 @@ def reconcile(
             aligned = {label: cells.whole_if_possible(column) for label, column in aligned.items()}
             levels = as_factor(use, usage, aligned, declared, repairs)
             aligned = levels if use.category else aligned
-        elif use.value and usage.family == "bernoulli" and is_text(versions[CURRENT]):
+        elif use.value and usage.family.two_levels and is_text(versions[CURRENT]):
             repairs.append(f"column {use.name!r}: the event is 1, or true")
     else:
         for label, column in versions.items():

@@ -63,7 +63,7 @@ def check_flag(use: Use, usage: Usage, sources: Sequence[Source]) -> None:
     values = [column.dropna().unique() for column in columns]
     one_value = all(len(found) < 2 for found in values)
     one_value = one_value and len({cells.level_key(v) for found in values for v in found}) == 1
-    binary = use.event or (use.value and usage.family == "bernoulli")
+    binary = use.event or (use.value and usage.family.two_levels)
     for source, column, found in zip(sources, columns, values, strict=True):
         if len(found) != 1:
             continue

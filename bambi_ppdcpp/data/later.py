@@ -59,7 +59,7 @@ def _with_levels(
     spelling = {key(level): level for level in levels}
     values = [spelling.get(key(value), value) for value in column.cat.categories.tolist()]
     new = list(dict.fromkeys(value for value in values if key(value) not in spelling))
-    other_side = use.outcome and not usage.has_scale and len(levels) + len(new) <= 2
+    other_side = use.outcome and not usage.family.categories and len(levels) + len(new) <= 2
     if new and not (use.group_only or any_level or other_side):
         raise unknown_levels(use, usage, label, new, levels)
     if new:

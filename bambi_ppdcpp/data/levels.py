@@ -8,7 +8,7 @@ import pandas as pd
 
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.uses import ORDINAL_FAMILIES, STATUSES, Usage, Use
+from bambi_ppdcpp.data.uses import STATUSES, Usage, Use
 from bambi_ppdcpp.messages import listing
 
 # One column in each data set, under the name that messages give the set. The current is first.
@@ -50,11 +50,11 @@ def as_factor(
     _check_labels(use, names)
     order = _in_order(names, bool(start.ordered), declared, key)
     ordered = bool(start.ordered)
-    if use.value and usage.family in ORDINAL_FAMILIES and not ordered:
+    if use.value and usage.family.ordinal and not ordered:
         order, ordered = _undeclared_scale(use, order, repairs), True
     if use.value:
         _note_order(use, order, declared, key, repairs)
-    if use.value and usage.family == "bernoulli" and not use.labels:
+    if use.value and usage.family.two_levels and not use.labels:
         _check_event(use, order, len(own), repairs)
     # Of an unordered factor, formulae would keep only the levels that the current rows show.
     absent = len(order) > len(versions[CURRENT].cat.categories)
@@ -83,7 +83,7 @@ def _starting_levels(
     if not use.outcome or use.predictor:
         return current.dtype
     shown = set(map(key, current.cat.categories))
-    binary = use.value and usage.family == "bernoulli" and not use.labels
+    binary = use.value and usage.family.two_levels and not use.labels
     for label, dtype in declared.items():
         size = len(dtype.categories)
         if not shown <= set(map(key, dtype.categories)) or (binary and size != 2):
@@ -91,13 +91,13 @@ def _starting_levels(
         if label == CURRENT:
             if size > 1:
                 return dtype
-        elif (dtype.ordered and usage.has_scale) or (len(shown) == 1 and size == 2):
+        elif (dtype.ordered and usage.family.categories) or (len(shown) == 1 and size == 2):
             if CURRENT in declared and len(shown) > 1:
                 continue
-            ordered = bool(dtype.ordered) and usage.family in ORDINAL_FAMILIES
+            ordered = bool(dtype.ordered) and usage.family.ordinal
             own = {key(level): level for level in current.cat.categories.tolist()}
             levels = [own.get(key(level), level) for level in dtype.categories.tolist()]
-            if usage.has_scale and levels != sorted(own.values(), key=str):
+            if usage.family.categories and levels != sorted(own.values(), key=str):
                 repairs.append(
                     f"column {use.name!r}: took the levels that {label} declares, "
                     f"{listing(levels, 10)}"
@@ -111,7 +111,7 @@ def _room(use: Use, usage: Usage, known: int) -> float:
     if use.group_only or (use.predictor and known == 1):  # the latter is a single arm
         return np.inf
     # With no events, or nothing else, the current data show one side of a binary outcome.
-    return 2 if use.outcome and not usage.has_scale else 0
+    return 2 if use.outcome and not usage.family.categories else 0
 
 
 def _in_order(names: list[Any], ordered: bool, declared: Declared, key: Key) -> list[Any]:
@@ -191,8 +191,8 @@ def unknown_levels(
             "Recode them to match, or drop those rows. If they are sites or the like, use a "
             f"group-specific term: (1|{use.name})."
         )
-    elif usage.has_scale or use.labels:
-        ordered = usage.family in ORDINAL_FAMILIES
+    elif usage.family.categories or use.labels:
+        ordered = usage.family.ordinal
         remedy = (
             "If they are other spellings, recode them. Otherwise list every level"
             f"{', lowest first,' if ordered else ''} in `levels`, and declare them in the "

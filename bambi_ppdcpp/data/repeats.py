@@ -202,7 +202,7 @@ def _is_split_follow_up(usage: Usage, patients: _Patients) -> bool:
     """A row for each period up to a patient's one event gives a survival model's likelihood."""
     frame = patients.source.frame
     outcomes = [frame[name] for name in frame if usage.columns[name].outcome]
-    if usage.family not in ("poisson", "bernoulli") or not cells.is_numbers(outcomes[0]):
+    if not (usage.family.additive or usage.family.two_levels) or not cells.is_numbers(outcomes[0]):
         return False
     return bool(
         outcomes[0].groupby(patients.frame[patients.identifier].to_numpy()).sum().max() == 1

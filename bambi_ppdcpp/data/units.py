@@ -32,7 +32,7 @@ def _note(use: Use, usage: Usage, current: pd.Series, study: pd.Series, label: s
     if use.decides_event and max(len(codes), len(others)) <= cells.MAX_CODES:
         apart = foreign and not np.isin(codes, others).all() and min(len(codes), len(others)) > 1
         return _codes_note(use.name, codes, others, label) if apart else None
-    if not use.predictor and (usage.family == "bernoulli" or (not use.value and use.numeric)):
+    if not use.predictor and (usage.family.two_levels or (not use.value and use.numeric)):
         return None
     now, past = (np.sqrt(np.mean(column.to_numpy(dtype=float) ** 2)) for column in (current, study))
     ratio_counts = not use.predictor or len(codes) > 2

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from bambi_ppdcpp.families import Traits
+
 STATUSES = ["left", "none", "right"]
-ORDINAL_FAMILIES = {"cumulative", "sratio"}
 
 
 @dataclass
@@ -33,7 +34,7 @@ class Use:
 class Usage:
     """What the data layer needs to know of the formula and the family."""
 
-    family: str
+    family: Traits
     columns: dict[str, Use] = field(default_factory=dict)
     namespace: dict[str, Any] = field(default_factory=dict)  # the user's names that it mentions
     # Each term as (name, columns whose levels multiply, whether it is a grouping factor).
@@ -43,11 +44,6 @@ class Usage:
     time: str | None = None  # the first argument of `censored()` or `Surv()`, as it is written
     event: str | None = None  # the second argument of `Surv()`, as it is written
     timed: bool = False  # the outcome of `Surv()` is a time, and not its logarithm
-
-    @property
-    def has_scale(self) -> bool:
-        """Whether the outcome is one of several categories, in order or not."""
-        return self.family in {"categorical", *ORDINAL_FAMILIES}
 
     def event_advice(self, name: str, codes: Iterable[Any]) -> str:
         """How to write the response. Only the user knows which code of a status is the event."""

@@ -5,11 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Rows
-from bambi_ppdcpp.data.uses import ORDINAL_FAMILIES
 from bambi_ppdcpp.design.design import Design
 
-# With these, `censored()` holds a time, and not a measurement with a limit of detection.
-TIME_FAMILIES = {"exponential", "weibull", "piecewise_exponential"}
 WIDTH = 16  # of Bambi's own headings
 
 
@@ -17,14 +14,14 @@ def describe_outcome(design: Design, current: Rows, studies: Mapping[str, Rows])
     usage, response = design.usage, design.response
     if design.event is not None:
         return _entry("Event", [f"{response.name} == {design.event!r}"])
-    if design.levels is not None and usage.has_scale:
-        separator = " < " if usage.family in ORDINAL_FAMILIES else ", "
+    if design.levels is not None and usage.family.categories:
+        separator = " < " if usage.family.ordinal else ", "
         return _entry("Levels", [separator.join(map(str, design.levels))])
-    if "censoring" in current.extra and (usage.event or usage.family in TIME_FAMILIES):
+    if "censoring" in current.extra and (usage.event or usage.family.time):
         sources = [("current", current), *studies.items()]
         lines = [f"{name}: {_follow_up(rows)}" for name, rows in sources]
         end = current.y.max()
-        if usage.family == "piecewise_exponential" and any(r.y.max() > end for _, r in sources):
+        if usage.family.baseline_hazard and any(r.y.max() > end for _, r in sources):
             lines.append(f"the history is censored at the trial's last time, {end:.4g}")
         return _entry("Follow-up", lines)
     return ""

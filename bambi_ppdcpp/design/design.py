@@ -14,7 +14,7 @@ from bambi_ppdcpp.data.checks import check_full_rank, check_outcome
 from bambi_ppdcpp.data.finding import matches
 from bambi_ppdcpp.data.later import NEW, conform
 from bambi_ppdcpp.data.tables import as_frame
-from bambi_ppdcpp.data.uses import ORDINAL_FAMILIES, Usage
+from bambi_ppdcpp.data.uses import Usage
 from bambi_ppdcpp.design.response import Response
 from bambi_ppdcpp.design.terms import Part, Regression
 from bambi_ppdcpp.messages import listing
@@ -117,7 +117,10 @@ class Design:
 
     def code(self, frame: Any, label: str = NEW) -> Rows:
         """The rows of a raw frame. Gaps and unknown levels raise a ValueError."""
-        frame = self.conform(frame, label)
+        return self.checked_rows(self.conform(frame, label), label)
+
+    def checked_rows(self, frame: pd.DataFrame, label: str = NEW) -> Rows:
+        """The same for a frame that already conforms."""
         check_outcome(self.usage, frame[list(self.current)], label)
         return self.rows(frame, label)
 
@@ -130,7 +133,7 @@ class Design:
             check_full_rank(now[:, own], [terms[column] for column in own])
             if len(own) < len(terms):
                 X = np.concatenate([now, *past])
-                if key == "X" and usage.family in (*ORDINAL_FAMILIES, "piecewise_exponential"):
+                if key == "X" and (usage.family.ordinal or usage.family.baseline_hazard):
                     X, terms = np.column_stack([np.ones(len(X)), X]), ("the baseline", *terms)
                 check_full_rank(X, terms, "the current and historical data together")
         compared = usage.event is not None and usage.event not in usage.columns

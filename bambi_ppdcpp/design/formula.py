@@ -19,6 +19,7 @@ from bambi_ppdcpp.design.functions import Surv
 from bambi_ppdcpp.design.r_functions import MATHEMATICS, check_arguments, unknown_function
 from bambi_ppdcpp.design.spelling import formula_texts, written
 from bambi_ppdcpp.design.terms import nodes
+from bambi_ppdcpp.families import traits_of
 from bambi_ppdcpp.messages import calling_frame
 
 FACTORS = {"C", "S", "T"}
@@ -26,10 +27,6 @@ BY_LEVELS_PRESENT = {*FACTORS, "B", "binary"}
 NAMING_LEVELS = {*BY_LEVELS_PRESENT, "==", "!="}
 PROPORTIONS = {"p", "prop", "proportion"}
 WRAPPERS = {"censored", "truncated", "constrained", "weighted"}
-NOT_CENSORED = {
-    *("bernoulli", "binomial", "beta_binomial", "zero_inflated_binomial"),
-    *("multinomial", "dirichlet_multinomial"),
-}
 LOGS = {"log", "log2", "log10"}
 COUNTS = {"c", "counts"}
 NUMERIC = {"scale", "standardize", "center", "bs", "poly", "offset", *MATHEMATICS}
@@ -40,7 +37,7 @@ def read_formula(
 ) -> Usage:
     if not isinstance(extra_namespace, Mapping | None):
         raise TypeError("`extra_namespace` must be a dictionary.")
-    reader = _Reader(Usage(getattr(family, "name", family)), extra_namespace or {})
+    reader = _Reader(Usage(traits_of(family)), extra_namespace or {})
     for number, text in enumerate(formula_texts(formula)):
         try:
             description = formulae.model_description(text)
@@ -64,7 +61,7 @@ def read_formula(
     )
     for use in usage.columns.values():
         use.factor |= use.grouping and use.group_only
-        use.amount |= reader.exposure and use.outcome and usage.family != "gaussian"
+        use.amount |= reader.exposure and use.outcome and not usage.family.normal
     return usage
 
 
@@ -169,9 +166,9 @@ class _Reader:
         if not hasattr(component, "call"):
             uses[0].labels |= {component.reference} - {None}
             uses[0].value = True
-            if self.usage.has_scale or component.reference is not None:
+            if self.usage.family.categories or component.reference is not None:
                 uses[0].factor = uses[0].category = True
-            uses[0].numeric = family != "bernoulli" and not uses[0].factor
+            uses[0].numeric = not family.two_levels and not uses[0].factor
             return
         call = component.call
         if call.callee == "Surv":
@@ -179,7 +176,7 @@ class _Reader:
         if call.callee not in PROPORTIONS | WRAPPERS | COUNTS:
             return
         arguments = [*call.args, *call.kwargs.values()]
-        if call.callee == "weighted" and self.usage.family == "bernoulli":
+        if call.callee == "weighted" and self.usage.family.two_levels:
             raise ValueError(
                 "Bambi cannot weight a Bernoulli outcome. For counts of patients, write "
                 "p(events, patients) with family='binomial'. To weight the history, pass "
@@ -210,9 +207,9 @@ class _Reader:
         usage, own = self.usage, self.scope.get("Surv", Surv)
         if own is not Surv and hasattr(own, "__metadata__"):  # the user wrote one for Bambi
             return
-        if usage.has_scale or usage.family in NOT_CENSORED:
+        if not usage.family.takes_censoring:
             raise ValueError(
-                f"The {usage.family} family cannot take {call}. For a time to an event, pass "
+                f"The {usage.family.name} family cannot take {call}. For a time to an event, pass "
                 "family='piecewise_exponential', 'weibull' or 'exponential'."
             )
         usage.namespace["Surv"] = Surv

@@ -159,7 +159,7 @@ def _outcome_witnesses(
             levels = set(column.cat.categories)
         else:
             levels = set(column).union(*(study[name].unique() for study in studies))
-            levels = levels if len(levels) == 2 and usage.family == "bernoulli" else set()
+            levels = levels if len(levels) == 2 and usage.family.two_levels else set()
         for level in sorted(levels - set(column.unique())):
             rows.append(current[:1].assign(**{name: pd.array([level], dtype=column.dtype)}))
     return (part.name if rows else None), rows

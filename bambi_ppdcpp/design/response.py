@@ -76,8 +76,10 @@ class Response:
                 f"{listing(np.unique(1 - arrays['censoring']))}, but it must be 1 or true, and 0 "
                 "or false if censored. Write it as a comparison, such as `status == 2`."
             )
-        if usage.family.endswith("exponential") and np.any(
-            (arrays.get("censoring", 0) < 0) & (y == 0)
+        if (
+            usage.family.time
+            and usage.family.allows_zero
+            and np.any((arrays.get("censoring", 0) < 0) & (y == 0))
         ):
             raise ValueError(
                 f"The outcome {self.name!r} in {label} is left-censored at a time of 0, which has "

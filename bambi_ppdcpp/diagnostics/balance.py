@@ -1,52 +1,18 @@
-"""How alike the case weights made the populations."""
+"""A plot of how alike the case weights made the populations."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bambi_ppdcpp.diagnostics.group import read_group, study_rows
+from bambi_ppdcpp.diagnostics.group import study_rows
 from bambi_ppdcpp.diagnostics.style import GUIDE, Legend, axes, finish, series
+from bambi_ppdcpp.diagnostics.summary import read_case_weights
 from bambi_ppdcpp.weighting.record import BALANCED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def balance(source: Any) -> pd.DataFrame:
-    """Tabulate each covariate's standardised difference, before and after the case weights.
-
-    It is the current mean minus the historical one, over the root of the mean of the two
-    unweighted variances. The covariates are the columns of a study's `Propensity`, or for other
-    weights the model's predictors that vary in the study. Factors are shown by level.
-
-    Parameters
-    ----------
-    source : PowerPriorModel, InferenceData or DataTree
-        A model with `case_weights`, or its result, fresh or loaded from a file.
-
-    Returns
-    -------
-    pandas.DataFrame
-        By `study` and `covariate`: `before`, `after`, and the study's `effective_size`, which is
-        Kish's (Σw)² / Σw². A study with no covariate has one row, for its size.
-
-    Examples
-    --------
-    >>> from bambi_ppdcpp import PowerPriorModel, Propensity, balance, datasets
-    >>> matched = Propensity("sex + age")
-    >>> model = PowerPriorModel("y ~ vaccine", *datasets.vaccine_trial(), case_weights=matched)
-    >>> bool(balance(model)["after"].abs().max() < 0.1)
-    True
-    """
-    names = {"difference_before": "before", "difference_after": "after"}
-    table = _weighted(source)[[*names, "effective_size"]].rename(names)
-    frame = table.to_dataframe(["study", "balance_covariate"])
-    known = frame["before"].notna()
-    only_size = ~known.groupby("study").transform("any") & (known.groupby("study").cumcount() == 0)
-    return frame[known | only_size].rename_axis(["study", "covariate"])
 
 
 def plot_balance(source: Any, *, ax: Any = None) -> Any:
@@ -73,7 +39,7 @@ def plot_balance(source: Any, *, ax: Any = None) -> Any:
     >>> model = PowerPriorModel("y ~ vaccine", *datasets.vaccine_trial(), case_weights=matched)
     >>> differences, overlap = plot_balance(model)
     """
-    borrowing = _weighted(source)
+    borrowing = read_case_weights(source)
     studies = study_rows(borrowing)
     weighted = [name for name, study in studies.items() if study["case_weight_method"] != "none"]
     if ax is None:
@@ -85,16 +51,6 @@ def plot_balance(source: Any, *, ax: Any = None) -> Any:
     for name, panel in zip(weighted, others, strict=False):
         _draw_overlap(panel, name, studies[name], list(studies).index(name))
     return ax
-
-
-def _weighted(source: Any) -> xr.Dataset:
-    borrowing = read_group(source)
-    if "case_weight_method" not in borrowing:
-        raise ValueError(
-            "This analysis has no case weights. Pass case_weights=Propensity('age + sex'), with "
-            "your own columns, to PowerPriorModel."
-        )
-    return borrowing
 
 
 def _panels(studies: int, lines: int) -> Any:

@@ -53,7 +53,7 @@ TOLERANCE = 1e-6
 
 def fingerprint(analysis: Analysis) -> dict[str, Any]:
     """Text, numbers and lists of them, as JSON holds them."""
-    model, inputs, cap = analysis.nuts.model, analysis.inputs, analysis.max_borrowed
+    model, inputs, cap = analysis.nuts.model, analysis.inputs, analysis.inputs.max_borrowed
     hashes = [source.row_hashes() for source in analysis.aligned.sources]
     digests = [f"{len(rows)} rows, {int(rows.sum()):016x}" for rows in hashes]
     multipliers = [rows / 2.0**64 for rows in hashes]

@@ -30,7 +30,7 @@ def borrowing_group(
     analysis: Analysis, comparisons: Mapping[str, Comparison], notes: Mapping[str, list[str]]
 ) -> xr.Dataset:
     aligned, rules, weights = analysis.aligned, analysis.borrowing.rules, analysis.weights
-    usage, max_borrowed = analysis.design.usage, analysis.max_borrowed
+    usage, max_borrowed = analysis.design.usage, analysis.inputs.max_borrowed
     studies = [_study(analysis, comparisons[name], notes[name]) for name in rules]
     by_row = [_rows(comparisons[name], weights[name]) for name in rules]
     current = np.stack([study.pop("p_cm_current") for study in studies])

@@ -10,7 +10,7 @@ from scipy import special
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.linear import column_scale
 from bambi_ppdcpp.arrays.rows import Array, Rows, join
-from bambi_ppdcpp.families import Exponential, Family
+from bambi_ppdcpp.families import Family
 from bambi_ppdcpp.posterior.likeliest import Likeliest, likeliest
 from bambi_ppdcpp.posterior.mixture import with_columns
 from bambi_ppdcpp.posterior.points import Points
@@ -64,16 +64,7 @@ class Patients:
 def is_timed(analysis: Analysis) -> bool:
     """Whether the outcome is a time to event that may be censored."""
     family, censored = analysis.spec.family, "censoring" in analysis.inputs.current.extra
-    return family is not None and (
-        family.baseline or (isinstance(family, Exponential) and censored)
-    )
-
-
-def is_rate(analysis: Analysis) -> bool:
-    """Whether the outcome is a count, with the log of an exposure as its offset."""
-    spec, inputs = analysis.spec, analysis.inputs
-    counted = spec.name in ("poisson", "negativebinomial") and spec.link == "log"
-    return counted and any(rows.offset.any() for rows in (inputs.current, *inputs.studies.values()))
+    return family is not None and (family.baseline or (family.traits.time and censored))
 
 
 class Levels:
@@ -111,7 +102,7 @@ class Levels:
             for name in ("X", "y", "offset", "count")
         )
         X, y, offset, count = (values[count > 0] for values in (X, y, offset, count))
-        offset = 0 * offset if is_rate(analysis) else offset
+        offset = 0 * offset if analysis.inputs.is_rate else offset
         order = np.argsort(X @ self.fit.coefficients[0, : self.columns] + offset, kind="stable")
         groups = np.array_split(order, min(len(order), GROUPS))
         median = np.median(y) or np.mean(y)

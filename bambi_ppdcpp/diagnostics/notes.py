@@ -11,7 +11,6 @@ from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.heterogeneity import p_same_level
 from bambi_ppdcpp.borrowing.influence import (
     WIDER,
-    conflict_to_take_over,
     shift_by_default_priors,
     shift_by_history,
 )
@@ -33,7 +32,6 @@ DISAGREEMENT = 0.05
 # The chance that agreeing data draw a warning about an indicator, and about any other term.
 FALSE_ALARMS = 0.024, 0.008
 PRIOR_SHIFT = 0.5  # posterior SDs
-LARGEST_CONFLICT = 4  # standard errors
 TOTALS_RATIO = 10
 STUDY_NAMES = re.compile(r"(?i)(study|trial)[_. ]?(id|name|no|number)?")
 BY_ROW = "[frame.iloc[[k]] for k in range(len(frame))]"
@@ -52,10 +50,12 @@ def data_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
 def study_notes(analysis: Analysis, history: History) -> dict[str, list[str]]:
     comparisons, borrowed = history.comparisons, analysis.n_borrowed
     gain = Gain(history, analysis.borrowing)
-    shared = [*analysis.borrowing.notes, *_shared_notes(analysis, gain, sum(borrowed.values()))]
-    shared += [*_shift_notes(analysis, history), *_vague_part_notes(analysis, history)]
+    shared = [*analysis.method.notes(history, analysis.borrowing)]
+    shared += [*_shared_notes(analysis, gain, sum(borrowed.values()))]
+    shared += _shift_notes(analysis, history)
     # These concern the analysis whether or not anything is borrowed.
     general = [*default_prior_notes(history, gain, analysis.design), *_constant_notes(analysis)]
+    general += analysis.spec.distribution.notes() if analysis.spec.distribution else []
     times, tables = time_notes(analysis, history), table_notes(analysis.aligned, history, gain)
     notes = {}
     for name, comparison in comparisons.items():
@@ -165,21 +165,6 @@ def default_prior_notes(history: History, gain: Gain, design: Design) -> list[st
     ]
 
 
-def _vague_part_notes(analysis: Analysis, history: History) -> list[str]:
-    mixture = analysis.mixture
-    weight = getattr(analysis.method, "weight", 0)
-    if not (len(mixture) == 2 and mixture[0].borrows and 0 < weight < 1):
-        return []
-    conflict = conflict_to_take_over(history, mixture)
-    if not conflict > LARGEST_CONFLICT:
-        return []
-    return [
-        f"The vague part of the robust mixture is too wide to take over: that would need a "
-        f"conflict of about {conflict:.1f} standard errors, since it spreads over every "
-        "parameter. Give each term a prior that is worth about one patient, or use fewer terms."
-    ]
-
-
 def _constant_notes(analysis: Analysis) -> list[str]:
     """A constant covariate that no borrowed row varies either."""
     inputs = analysis.inputs
@@ -199,7 +184,7 @@ def _constant_notes(analysis: Analysis) -> list[str]:
 
 def _exposure_notes(comparison: Comparison) -> list[str]:
     """Totals under a family whose dispersion is that of one patient."""
-    if not comparison.family.endswith("negativebinomial") or comparison.spec.link != "log":
+    if not comparison.spec.traits.overdispersed or comparison.spec.link != "log":
         return []
     current, past = comparison.current.offset[0], comparison.historical.offset[0]
     if len(past) < 30:

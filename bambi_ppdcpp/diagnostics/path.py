@@ -12,11 +12,7 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.draws import DrawEvaluator
 from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import Nuts
-from bambi_ppdcpp.borrowing.fixed import Fixed
-from bambi_ppdcpp.borrowing.method import History, Method, Sweep, Wrapper
-from bambi_ppdcpp.borrowing.per_study import PerStudy
-from bambi_ppdcpp.borrowing.robust import Robust
-from bambi_ppdcpp.borrowing.sam import SAM
+from bambi_ppdcpp.borrowing.method import History, Sweep
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.importance import pareto_smooth
@@ -56,10 +52,25 @@ def weight_path(analysis: Analysis) -> Path:
 
 
 def weight_sweep(path: Path) -> Sweep:
-    label = "Mean weight α (0: no borrowing, 1: pooling)"
+    varies = bool(np.ptp(np.concatenate([part.alpha for part in path.parts], axis=None)) > 0)
     return Sweep(
-        "weight", label, path.chosen, np.arange(21) / 20, 1, lambda w: power_prior(path.at(w))
+        "weight",
+        "Mean weight α (0: no borrowing, 1: pooling)",
+        path.chosen,
+        np.arange(21) / 20,
+        1,
+        lambda weight: power_prior(path.at(weight)),
+        f"{'mean ' * varies}weight on the history",
+        "A weight of 0 ignores the history, and 1 pools it.",
     )
+
+
+def default_sweep(analysis: Analysis, history: History) -> tuple[Sweep, Path | None]:
+    """The method's own setting if it has one to vary, and otherwise the weights with their path."""
+    if (sweep := analysis.method.sweep(history, analysis.borrowing)) is not None:
+        return sweep, None
+    path = weight_path(analysis)
+    return weight_sweep(path), path
 
 
 def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
@@ -67,7 +78,7 @@ def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
     inputs = analysis.inputs
     if not analysis.spec.one_predictor:
         raise ValueError(f"The {analysis.spec.name} family has no one linear predictor to shift.")
-    method, cap = _with_weights_kept(analysis)
+    method = analysis.method.held_at(analysis.borrowing)
 
     def at(bias: float) -> Mixture:
         studies = {
@@ -77,28 +88,10 @@ def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
             pairs = zip(analysis.mixture[0].parts, studies.values(), strict=True)
             return power_prior([part._replace(rows=rows) for part, rows in pairs])
         shifted: Inputs = replace(inputs, studies=studies)
-        return History(shifted, cap).run(method).mixture
+        return History(shifted).run(method).mixture
 
     label = "Hidden bias of the history, on the scale of the link"
     return Sweep(HIDDEN_BIAS, label, 0.0, values, np.inf, at)
-
-
-def _with_weights_kept(analysis: Analysis) -> tuple[Method, Any]:
-    """A method and a cap that give the same prior, with whatever a rule found now fixed."""
-    method, cap = analysis.method, analysis.max_borrowed
-    while isinstance(method, Robust | SAM):
-        method = method.rule
-    if isinstance(method, PerStudy):
-        weights = analysis.borrowing.weights  # which are already capped
-        method, cap = PerStudy({name: Fixed(w.alpha) for name, w in weights.items()}), None
-    if isinstance(method, Wrapper):  # one of the user's own, whose parts are not known
-        return analysis.method, analysis.max_borrowed
-    if isinstance(analysis.method, Wrapper) and len(analysis.mixture) > 1:
-        shares = [
-            np.exp(grid.log_share).item() for grid in analysis.mixture if not grid.informative
-        ]
-        method = Robust(method, min(sum(shares), 1.0))
-    return method, cap
 
 
 class Point(NamedTuple):
@@ -135,7 +128,7 @@ class Refitter:
         self.var_name = find_scalar(self.var_name, draws)
         lines = np.empty((0, 2))
         if self.path is not None:
-            evaluator = DrawEvaluator(self.nuts.designer, self.nuts.spec, posterior)
+            evaluator = DrawEvaluator(self.nuts.model, self.nuts.spec, posterior)
             rest = [part._replace(alpha=1 - part.alpha) for part in self.path.parts]
             sums = [evaluator.likelihood.weighted_sum(parts) for parts in (self.path.parts, rest)]
             lines = np.column_stack(evaluator.evaluate(sums))

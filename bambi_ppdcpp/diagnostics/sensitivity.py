@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.analysis import Analysis, analysis_of
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.likelihood import historical_dim
 from bambi_ppdcpp.backend.results import find_scalar
@@ -24,8 +24,7 @@ from bambi_ppdcpp.diagnostics.path import (
     Point,
     Refitter,
     bias_sweep,
-    weight_path,
-    weight_sweep,
+    default_sweep,
 )
 from bambi_ppdcpp.diagnostics.tipping import (
     by_thirds,
@@ -119,8 +118,7 @@ def sensitivity(
     >>> sensitivity(model, "age").attrs["conclusion"]
     'Pr(age > 0) ≥ 0.975 holds at every weight: there is no tipping point.'
     """
-    if not hasattr(type(model), "analysis"):
-        raise TypeError("`sensitivity` takes the PowerPriorModel first, and its result as `idata`.")
+    analysis = analysis_of(model, "sensitivity")
     if not isinstance(var_name, str):
         raise TypeError(f"`var_name` must be the name of one parameter, not {var_name!r}.")
     check_number("ref_val", ref_val)
@@ -130,9 +128,8 @@ def sensitivity(
     check_choice("direction", direction, ("auto", "greater", "less"))
     check_integer("random_seed", random_seed, 0)
 
-    analysis: Analysis = model.analysis
     check_fit(model, idata)
-    history = History(analysis.inputs, analysis.max_borrowed, seed=random_seed, draws=DRAWS)
+    history = History(analysis.inputs, seed=random_seed, draws=DRAWS)
     sweep, path, grid = _plan(analysis, history, weights, drift)
     # The history keeps its last posterior, which `point` finds again if the mixture is the same.
     sweep = replace(sweep, at=lru_cache(maxsize=1)(sweep.at))
@@ -210,13 +207,7 @@ def _plan(
         if not (len(values) and np.isfinite(values).all()):
             raise ValueError(f"`drift` must be a list of numbers, not {drift!r}.")
         return bias_sweep(analysis, values), None, np.unique(np.r_[0, values])
-    path = None if analysis.borrowing.equivalent else weight_path(analysis)
-    sweep = (
-        weight_sweep(path)
-        if path
-        else History(history.inputs, history.max_borrowed).run(analysis.method).sweep
-    )
-    assert sweep is not None
+    sweep, path = default_sweep(analysis, history)
     default = sweep.values if path or analysis.spec.on_arrays else sweep.values[1::4]
     grid = default if weights is None else np.ravel(weights).astype(float)
     if not np.all((grid >= 0) & (grid <= sweep.highest) & np.isfinite(grid)):

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.analysis import Analysis, analysis_of
 from bambi_ppdcpp.backend.results import draw_columns
 from bambi_ppdcpp.backend.sampling import group
 from bambi_ppdcpp.borrowing.method import History
 from bambi_ppdcpp.diagnostics.group import check_fit
-from bambi_ppdcpp.diagnostics.levels import Interval, Levels, is_rate, is_timed
+from bambi_ppdcpp.diagnostics.levels import Interval, Levels, is_timed
 from bambi_ppdcpp.diagnostics.style import axes, finish, series
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.posterior.engine import has_failed
@@ -64,12 +64,8 @@ def plot_studies(
     >>> studies = [historical[:40], historical[40:]]
     >>> ax = plot_studies(PowerPriorModel("y ~ 1", current, studies, MetaAnalytic()))
     """
-    if not hasattr(type(model), "analysis"):
-        raise TypeError(
-            "`plot_studies` takes the PowerPriorModel first, and its result as `idata`."
-        )
+    analysis = analysis_of(model, "plot_studies")
     check_number("ci_prob", ci_prob, 0, 1)
-    analysis: Analysis = model.analysis
     if reason := obstacle(analysis):
         raise ValueError(f"{reason} `plot_borrowing` and `summarize` work with any model.")
     check_fit(model, idata)
@@ -114,7 +110,7 @@ def _own_lines(analysis: Analysis, levels: Levels, ci_prob: float) -> list[Line]
     lines = []
     for name, part, interval in zip(names, levels.parts, levels.intervals(ci_prob), strict=False):
         size = np.sum(part.rows.size * part.rows.weight)
-        label = name if is_rate(analysis) else f"{name} (n = {size:.0f})"
+        label = name if analysis.inputs.is_rate else f"{name} (n = {size:.0f})"
         kind = "study" if part.historical else "current"
         lines.append(Line(kind, label, interval if size else "no weight"))
     return lines
@@ -156,7 +152,7 @@ def _quantity(analysis: Analysis, levels: Levels) -> str:
         return "Proportion, {} / {}".format(*design.usage.binomial)
     if design.event is not None:
         return f"Probability that {design.response.name} = {design.event}"
-    if is_rate(analysis):
+    if analysis.inputs.is_rate:
         return f"Rate of {design.response.name} per unit of exposure"
     return f"Mean of {design.usage.time or design.response.name}"
 

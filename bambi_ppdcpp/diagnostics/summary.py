@@ -147,3 +147,47 @@ def _study_fields(name: Any, row: pd.Series) -> list[tuple[str, str]]:
         ("α", alpha),
         ("Rows borrowed", f"{row['n_borrowed']:.1f} of {m} ({row['verdict']})"),
     ]
+
+
+def balance(source: Any) -> pd.DataFrame:
+    """Tabulate each covariate's standardised difference, before and after the case weights.
+
+    It is the current mean minus the historical one, over the root of the mean of the two
+    unweighted variances. The covariates are the columns of a study's `Propensity`, or for other
+    weights the model's predictors that vary in the study. Factors are shown by level.
+
+    Parameters
+    ----------
+    source : PowerPriorModel, InferenceData or DataTree
+        A model with `case_weights`, or its result, fresh or loaded from a file.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By `study` and `covariate`: `before`, `after`, and the study's `effective_size`, which is
+        Kish's (Σw)² / Σw². A study with no covariate has one row, for its size.
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import PowerPriorModel, Propensity, balance, datasets
+    >>> matched = Propensity("sex + age")
+    >>> model = PowerPriorModel("y ~ vaccine", *datasets.vaccine_trial(), case_weights=matched)
+    >>> bool(balance(model)["after"].abs().max() < 0.1)
+    True
+    """
+    names = {"difference_before": "before", "difference_after": "after"}
+    table = read_case_weights(source)[[*names, "effective_size"]].rename(names)
+    frame = table.to_dataframe(["study", "balance_covariate"])
+    known = frame["before"].notna()
+    only_size = ~known.groupby("study").transform("any") & (known.groupby("study").cumcount() == 0)
+    return frame[known | only_size].rename_axis(["study", "covariate"])
+
+
+def read_case_weights(source: Any) -> xr.Dataset:
+    borrowing = read_group(source)
+    if "case_weight_method" not in borrowing:
+        raise ValueError(
+            "This analysis has no case weights. Pass case_weights=Propensity('age + sex'), with "
+            "your own columns, to PowerPriorModel."
+        )
+    return borrowing

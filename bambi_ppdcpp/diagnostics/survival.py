@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.analysis import Analysis, analysis_of
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.draws import DrawEvaluator
 from bambi_ppdcpp.backend.results import draw_columns
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 MAX_ARMS = 7  # one for each colour
 # A fitted curve rests on at most this many draws and patients, evenly spaced among all of them.
 DRAWS, PATIENTS = 1000, 2000
-TIMES = ("exponential", "weibull", "gamma", "lognormal", "wald", "piecewise_exponential")
 
 
 def plot_survival(
@@ -69,9 +68,7 @@ def plot_survival(
     >>> model = PowerPriorModel(formula, trial, trial, "none", family="exponential")
     >>> ax = plot_survival(model)
     """
-    analysis = getattr(model, "analysis", None)
-    if not isinstance(analysis, Analysis):
-        raise TypeError("Pass the model first, since a result holds no historical times.")
+    analysis = analysis_of(model, "plot_survival")
     check_number("ci_prob", ci_prob, 0, 1)
     names = ["current", *analysis.inputs.studies]
     rows = [analysis.inputs.current, *analysis.inputs.studies.values()]
@@ -107,7 +104,7 @@ def plot_survival(
 
 
 def _check_times(analysis: Analysis, rows: list[Rows]) -> None:
-    if "censoring" not in rows[0].extra and analysis.spec.name not in TIMES:
+    if "censoring" not in rows[0].extra and not analysis.spec.traits.positive:
         raise ValueError(
             f"The response {analysis.design.response.name!r} is not a time to event. Write it as "
             "Surv(time, event), with a family such as 'piecewise_exponential' or 'weibull'."
@@ -188,7 +185,7 @@ def _distribution(
     spec, columns = analysis.spec, rows.X.shape[-1]
     free_shape = len(analysis.names) > columns
     if spec.family is None or (spec.family.shape_name and not free_shape):
-        fit = NutsFit(DrawEvaluator(analysis.nuts.designer, spec, posterior), False)
+        fit = NutsFit(DrawEvaluator(analysis.nuts.model, spec, posterior), False)
         return fit.outcome(0), fit.at(rows)(draws)
     values = draw_columns(posterior, analysis.names)[None, draws]
     eta = values[..., :columns] @ rows.X.mT + rows.offset[:, None]

@@ -8,7 +8,7 @@ from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.borrowing.influence import shift_by_extra_follow_up
 from bambi_ppdcpp.borrowing.method import History
-from bambi_ppdcpp.congruence.ties import has_continuous_times, has_tied_events
+from bambi_ppdcpp.congruence.ties import has_tied_events
 from bambi_ppdcpp.families import Weibull
 from bambi_ppdcpp.messages import describe_study, listing
 from bambi_ppdcpp.posterior.likeliest import likeliest
@@ -22,8 +22,8 @@ GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 def time_notes(analysis: Analysis, history: History) -> dict[str, list[str]]:
     inputs, spec = analysis.inputs, analysis.spec
     notes: dict[str, list[str]] = {name: [] for name in inputs.studies}
-    is_time = "censoring" in inputs.current.extra or spec.name.endswith(("exponential", "weibull"))
-    if not (is_time and has_continuous_times(spec)):
+    is_time = "censoring" in inputs.current.extra or spec.traits.time
+    if not (is_time and spec.traits.positive):
         return notes
     borrowed = [
         name

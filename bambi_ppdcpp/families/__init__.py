@@ -1,24 +1,31 @@
-"""The outcome distributions that arrays can fit, one to a file."""
+"""Outcome distributions: one file for each that has formulas on arrays, and every one's traits."""
 
-from bambi_ppdcpp.families.base import Family
-from bambi_ppdcpp.families.binomial import Binomial
+from bambi_ppdcpp.families.base import FAMILIES, Family
+from bambi_ppdcpp.families.binomial import Bernoulli, Binomial
 from bambi_ppdcpp.families.exponential import Exponential
 from bambi_ppdcpp.families.gamma import Gamma
 from bambi_ppdcpp.families.gaussian import Gaussian
 from bambi_ppdcpp.families.negative_binomial import NegativeBinomial
+from bambi_ppdcpp.families.others import OTHER_FAMILIES
 from bambi_ppdcpp.families.piecewise import Piecewise
 from bambi_ppdcpp.families.poisson import Poisson
+from bambi_ppdcpp.families.traits import TRAITS, Traits, traits_of
 from bambi_ppdcpp.families.weibull import Weibull
 
-# Under the names that Bambi gives them.
-FAMILIES: dict[str, type[Family]] = {
-    "gaussian": Gaussian,
-    "bernoulli": Binomial,
-    "binomial": Binomial,
-    "poisson": Poisson,
-    "negativebinomial": NegativeBinomial,
-    "gamma": Gamma,
-    "exponential": Exponential,
-    "weibull": Weibull,
-    "piecewise_exponential": Piecewise,
-}
+TRAITS.update({traits.name: traits for traits in OTHER_FAMILIES})
+
+__all__ = [
+    "FAMILIES",
+    "Bernoulli",
+    "Binomial",
+    "Exponential",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "NegativeBinomial",
+    "Piecewise",
+    "Poisson",
+    "Traits",
+    "Weibull",
+    "traits_of",
+]

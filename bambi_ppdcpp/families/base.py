@@ -9,9 +9,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.arrays.rows import Array, Patterns, Rows
 from bambi_ppdcpp.families.links import LINKS, TINY
 from bambi_ppdcpp.families.outcomes import Finite, Outcome, Parameters, likelier_interval
+from bambi_ppdcpp.families.traits import (
+    TRAITS,
+    Traits,
+)
 
 # Weighted totals of `Family.statistics` over equal rows, with their `count`, and their outcome `y`.
 Totals = Mapping[str, Array]
@@ -37,12 +41,17 @@ class Derivatives(NamedTuple):
         return cls(slope, information, none[:, 0], np.zeros((len(slope), 0, 0)), none)
 
 
+# The families that have formulas on arrays, by name. Defining a subclass adds it.
+FAMILIES: dict[str, type["Family"]] = {}
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
     """An outcome distribution with a positive mean, unless a subclass says otherwise."""
 
     link: str
 
+    traits: ClassVar[Traits]
     links: ClassVar[tuple[str, ...]] = ("log", "identity", "inverse")
     shape_name: ClassVar[str | None] = None  # in Bambi
     baseline: ClassVar[bool] = False  # the shape is a vector of log hazards, and not one positive
@@ -54,11 +63,23 @@ class Family:
     # The posterior draws behind p_CM. A family whose tail is slow to evaluate takes fewer.
     draws: ClassVar[int] = 1024
 
+    def __init_subclass__(cls) -> None:
+        if "traits" in vars(cls):
+            FAMILIES[cls.traits.name], TRAITS[cls.traits.name] = cls, cls.traits
+
     # The log-likelihood is the sum of `row_terms`, plus `shape_terms`, plus each row's `constant`.
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
         """What adds up over equal rows, each with the axes (trials, rows)."""
         raise NotImplementedError
+
+    def totals(self, rows: Rows, weight: Array, patterns: Patterns | None = None) -> Totals:
+        """The weighted statistics of each row, or added over the rows of each pattern."""
+        totals = {"y": (patterns.rows if patterns else rows).y[:, None]}
+        for name, values in (self.statistics(rows) | {"count": rows.size}).items():
+            weighted = values * (weight if values.ndim == 2 else weight[..., None])
+            totals[name] = (patterns.total(weighted) if patterns else weighted)[:, None]
+        return totals
 
     def pools_outcomes(self, rows: Rows) -> bool:
         """Whether the statistics are sufficient, so that rows with any outcomes can be added."""
@@ -172,6 +193,17 @@ class Family:
 
     def for_trials(self, current: Rows) -> "Family":
         return self
+
+    def without_empty_intervals(self, current: Rows) -> "Family":
+        return self
+
+    def as_requested(self) -> "Family":
+        """With the settings that the user gave, before any current data changed them."""
+        return self
+
+    def notes(self) -> list[str]:
+        """Warnings about such changes."""
+        return []
 
     def select(self, trials: Array | slice) -> "Family":
         return self

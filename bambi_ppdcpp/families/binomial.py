@@ -1,5 +1,7 @@
 """Bernoulli and binomial outcomes: successes · log p + failures · log(1 − p)."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -7,6 +9,13 @@ from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.families.base import Derivatives, Family, Totals, added, total
 from bambi_ppdcpp.families.links import LINKS, TINY, exp, softplus
 from bambi_ppdcpp.families.outcomes import Finite, Parameters
+from bambi_ppdcpp.families.traits import (
+    COUNT,
+    HAZARD_RATIO,
+    RISK_MEASURES,
+    Support,
+    Traits,
+)
 
 # The self-adapting mixture keeps a moved risk this far from 0 and 1, as the SAMprior package does,
 # unless the risk is itself rare.
@@ -14,6 +23,16 @@ LOWEST_RISK, RARE_RISK = 0.01, 0.04
 
 
 class Binomial(Family):
+    traits = Traits(
+        "binomial",
+        support=COUNT,
+        effects=RISK_MEASURES | {"cloglog": HAZARD_RATIO},
+        models_mean=True,
+        binary=True,
+        takes_censoring=False,
+        conjugate_prior="Beta",
+    )
+
     links = ("logit", "probit", "cloglog", "identity")
     discrete = True
     highest_mean = 1
@@ -91,6 +110,16 @@ class Binomial(Family):
     def sample(self, parameters: Parameters, uniform: Array) -> Array:
         """One trial of a row."""
         return (uniform > 1 - parameters["p"]).astype(float)
+
+
+class Bernoulli(Binomial):
+    traits = replace(
+        Binomial.traits,
+        name="bernoulli",
+        title="Bernoulli",
+        support=Support("0 or 1", 0, 1, whole=True),
+        two_levels=True,
+    )
 
 
 class Binary(Finite):

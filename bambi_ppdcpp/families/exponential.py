@@ -7,9 +7,20 @@ from bambi_ppdcpp.families.base import Family, Totals, total
 from bambi_ppdcpp.families.censoring import add_tail, by_status, log_failed
 from bambi_ppdcpp.families.links import LINKS, TINY
 from bambi_ppdcpp.families.outcomes import Parameters
+from bambi_ppdcpp.families.traits import NOT_NEGATIVE, TIME_RATIO, Traits
 
 
 class Exponential(Family):
+    traits = Traits(
+        "exponential",
+        support=NOT_NEGATIVE,
+        effects={"log": TIME_RATIO},
+        models_mean=True,
+        continuous=True,
+        time=True,
+        proportional_hazards=True,
+    )
+
     def statistics(self, rows: Rows) -> dict[str, Array]:
         return by_status(rows) | {"time": rows.y * (rows.censoring >= 0), "sum": rows.y}
 

@@ -9,9 +9,20 @@ from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.families.base import Family, Totals, total
 from bambi_ppdcpp.families.censoring import add_tail, by_status, safe_log
 from bambi_ppdcpp.families.outcomes import Parameters
+from bambi_ppdcpp.families.traits import POSITIVE, RATIO_OF_MEANS, Traits
 
 
 class Gamma(Family):
+    traits = Traits(
+        "gamma",
+        support=POSITIVE,
+        effects={"log": RATIO_OF_MEANS},
+        models_mean=True,
+        continuous=True,
+        zero_remedy="hurdle_gamma",
+        cost=2,
+    )
+
     shape_name = "alpha"
     sharpening = 0.5
     draws = 512

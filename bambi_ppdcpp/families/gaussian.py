@@ -6,9 +6,19 @@ from scipy import special
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.families.base import Derivatives, Family, Totals, total
 from bambi_ppdcpp.families.outcomes import Parameters
+from bambi_ppdcpp.families.traits import RATIO_OF_MEANS, Traits
 
 
 class Gaussian(Family):
+    traits = Traits(
+        "gaussian",
+        "normal",
+        effects={"log": RATIO_OF_MEANS},
+        models_mean=True,
+        continuous=True,
+        normal=True,
+    )
+
     links = ("identity",)
     shape_name = "sigma"
     censorable = False

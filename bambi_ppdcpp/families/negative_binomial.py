@@ -10,6 +10,7 @@ from bambi_ppdcpp.families.base import Family, Totals, added, total
 from bambi_ppdcpp.families.censoring import add_tail, by_status, safe_log
 from bambi_ppdcpp.families.links import LINKS, softplus
 from bambi_ppdcpp.families.outcomes import Parameters
+from bambi_ppdcpp.families.traits import COUNT, RATE_RATIO, Traits
 
 # Up to this count, adding up the masses is faster than the incomplete beta function.
 FEW = 64
@@ -22,6 +23,17 @@ def _log_rising(alpha: Array, y: Array) -> Array:
 
 
 class NegativeBinomial(Family):
+    traits = Traits(
+        "negativebinomial",
+        "negative binomial",
+        COUNT,
+        {"log": RATE_RATIO},
+        models_mean=True,
+        count=True,
+        overdispersed=True,
+        cost=2,
+    )
+
     links = ("log", "identity")
     shape_name = "alpha"
     discrete = True

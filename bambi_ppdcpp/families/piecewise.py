@@ -7,9 +7,20 @@ import numpy as np
 from bambi_ppdcpp.arrays.rows import Array, Rows, pick
 from bambi_ppdcpp.families.base import Derivatives, Family, Totals, total
 from bambi_ppdcpp.families.censoring import log_failed
-from bambi_ppdcpp.families.cuts import default_cuts
+from bambi_ppdcpp.families.cuts import (
+    MIN_EVENTS,
+    PiecewiseExponential,
+    default_cuts,
+    events_by_interval,
+    interval_labels,
+)
 from bambi_ppdcpp.families.links import exp
 from bambi_ppdcpp.families.outcomes import Parameters
+from bambi_ppdcpp.families.traits import (
+    HAZARD_RATIO,
+    NOT_NEGATIVE,
+    Traits,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +29,16 @@ class Piecewise(Family):
     cuts: Array = field(default_factory=lambda: np.zeros((1, 0)))
     quantiles: int | None = None  # how many intervals to ask of a trial, unless cuts were given
 
+    requested: PiecewiseExponential = field(default_factory=PiecewiseExponential)
+
+    traits = Traits(
+        PiecewiseExponential.name,
+        support=NOT_NEGATIVE,
+        effects={"log": HAZARD_RATIO},
+        continuous=True,
+        time=True,
+        baseline_hazard=True,
+    )
     links = ("log",)
     shape_name = "log_hazard"
     baseline = True
@@ -129,6 +150,37 @@ class Piecewise(Family):
         if self.quantiles is None:
             return self
         return replace(self, cuts=default_cuts(current.y, current.censoring == 0, self.quantiles))
+
+    def without_empty_intervals(self, current: Rows) -> "Piecewise":
+        """Without the given cuts that each trial's own model would drop, for want of an event."""
+        if self.quantiles is not None or not self.cuts.size:
+            return self
+        events = events_by_interval(current.y, current.censoring == 0, self.cuts)
+        later = events.sum(axis=-1, keepdims=True) - np.cumsum(events, axis=-1)
+        cuts = np.sort(np.where(((events > 0) & (later > 0))[:, :-1], self.cuts, np.inf))
+        return replace(self, cuts=cuts[:1] if np.all(cuts == cuts[:1]) else cuts)
+
+    def as_requested(self) -> "Piecewise":
+        if self.requested.cuts is None:
+            cuts = np.full((1, self.requested.intervals - 1), np.inf)
+            return replace(self, cuts=cuts, quantiles=self.requested.intervals)
+        return replace(self, cuts=np.array([self.requested.cuts], dtype=float))
+
+    def notes(self) -> list[str]:
+        requested, labels = self.requested, interval_labels(self.cuts[0])
+        if lost := [f"{cut:g}" for cut in requested.cuts or () if cut not in self.cuts]:
+            return [
+                f"The cuts at {', '.join(lost)} leave an interval with no event in the current "
+                f"data, so they were dropped. The intervals are {', '.join(labels)}. Check that "
+                "the cuts and the times have the same unit."
+            ]
+        if len(labels) < requested.intervals != PiecewiseExponential.intervals:
+            return [
+                f"The hazard has {len(labels)} intervals, not {requested.intervals}: each needs "
+                f"{MIN_EVENTS} of the current data's events, and tied times stay together. Ask for "
+                "fewer, or give `cuts`."
+            ]
+        return []
 
     def select(self, trials: Array | slice) -> "Piecewise":
         return replace(self, cuts=pick(self.cuts, trials))

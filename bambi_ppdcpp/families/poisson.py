@@ -7,9 +7,21 @@ from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.families.base import Derivatives, Family, Totals, total
 from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.families.outcomes import Parameters
+from bambi_ppdcpp.families.traits import COUNT, RATE_RATIO, Traits
 
 
 class Poisson(Family):
+    traits = Traits(
+        "poisson",
+        "Poisson",
+        COUNT,
+        {"log": RATE_RATIO},
+        models_mean=True,
+        count=True,
+        additive=True,
+        conjugate_prior="Gamma",
+    )
+
     links = ("log", "identity")
     discrete = True
     censorable = False

@@ -1,5 +1,7 @@
 """Weibull times with mean μ and shape α. The cumulative hazard is (y · Γ(1 + 1/α) / μ)^α."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -9,6 +11,7 @@ from bambi_ppdcpp.families.censoring import add_tail, by_status, log_failed
 from bambi_ppdcpp.families.exponential import Exponential
 from bambi_ppdcpp.families.links import exp
 from bambi_ppdcpp.families.outcomes import Parameters
+from bambi_ppdcpp.families.traits import POSITIVE
 
 
 def _log_hazard(log_mean: Array, alpha: Array, y: Array) -> Array:
@@ -21,6 +24,7 @@ def _scale(parameters: Parameters) -> Array:
 
 
 class Weibull(Exponential):
+    traits = replace(Exponential.traits, name="weibull", title="Weibull", support=POSITIVE)
     shape_name = "alpha"
     sharpening = 1
 

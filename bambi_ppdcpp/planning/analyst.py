@@ -8,7 +8,6 @@ import numpy as np
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.method import History, Method
-from bambi_ppdcpp.borrowing.per_study import PerStudy
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.planning.batches import Batch
 from bambi_ppdcpp.planning.coding import Group, Template, shared
@@ -16,6 +15,7 @@ from bambi_ppdcpp.planning.fallback import by_nuts, conformed, lost_coefficients
 from bambi_ppdcpp.planning.findings import Findings, Question, summarise_weights
 from bambi_ppdcpp.planning.measures import DRAWS, ENOUGH, measure, resolve_tail
 from bambi_ppdcpp.planning.naming import Names, NotEstimable
+from bambi_ppdcpp.planning.recipe import unweighed_model
 from bambi_ppdcpp.planning.repeats import distinct
 from bambi_ppdcpp.planning.stages import Protocol
 from bambi_ppdcpp.planning.workers import Parcel
@@ -26,8 +26,7 @@ from bambi_ppdcpp.posterior.engine import Posterior, array_posterior
 class Analyst:
     template: Template
     methods: Sequence[Method]
-    max_borrowed: float | str | None
-    recipe: Parcel  # for the trials that need a Bambi model of their own
+    settings: Parcel  # for the trials that need a Bambi model of their own
     repeats: bool  # whether two trials may well hold the same rows
     ragged: bool  # whether trials differ in size
     ordered_history: bool  # whether a rule may tell the historical rows apart by their places
@@ -47,7 +46,7 @@ class Analyst:
         """Whether the results under this method rest on posterior draws, or have a closed form."""
         names = [*protocol.parameters, *(criterion.var_name for criterion in protocol.criteria)]
         coefficients = all(isinstance(n, str) and n != self.template.names.shape for n in names)
-        return not (self.template.spec.exact and isinstance(method, PerStudy) and coefficients)
+        return not (self.template.spec.exact and method.rules and coefficients)
 
     def analyse(self, batch: Batch, question: Question, seed: int, wanted: Array) -> list[Findings]:
         """The findings of each rule, for at least the trials in `wanted`, (rules, trials)."""
@@ -88,12 +87,12 @@ class Analyst:
 
     def _alone(self, batch: Batch, question: Question, seed: int, wanted: Array) -> list[Findings]:
         """One trial, with a Bambi model of its own."""
-        found, recipe = [Findings.blank(1, question) for _ in self.methods], self.recipe.open()
+        found, settings = [Findings.blank(1, question) for _ in self.methods], self.settings.open()
         try:
             current, studies = batch.trial(0)
             current = conformed(self.template.design, current)
             lost = lost_coefficients(self.template, current, question)
-            model = recipe.sources(current, studies)
+            model = unweighed_model(settings, current, studies)
         except (NotEstimable, ValueError) as error:
             for findings in found:
                 findings.failure[:] = str(error)
@@ -104,7 +103,9 @@ class Analyst:
         for rule in np.flatnonzero(wanted).tolist():
             try:
                 method = self.methods[rule]
-                found[rule] = by_nuts(recipe, (current, studies), method, lost, question, [seed, 0])
+                found[rule] = by_nuts(
+                    settings, (current, studies), method, lost, question, [seed, 0]
+                )
             except (NotEstimable, ValueError, RuntimeError) as error:
                 found[rule].failure[:] = str(error)
         return found
@@ -133,7 +134,7 @@ class Analyst:
     def on_arrays(
         self, inputs: Inputs, names: Names, question: Question, seed: int
     ) -> list[Findings]:
-        history = History(inputs, self.max_borrowed, seed=seed, draws=DRAWS)
+        history = History(inputs, seed=seed, draws=DRAWS)
         return [self.apply(method, history, names, question) for method in self.methods]
 
     def apply(self, method: Method, history: History, names: Names, question: Question) -> Findings:
@@ -147,7 +148,7 @@ class Analyst:
             findings.failure[:] = str(error)
             # Among several trials, only some may be at fault.
             for trial in np.arange(inputs.trials)[:, None] if inputs.trials > 1 else ():
-                own = History(inputs.take(trial), self.max_borrowed, seed=history.seed, draws=DRAWS)
+                own = History(inputs.take(trial), seed=history.seed, draws=DRAWS)
                 findings.put(trial, self.apply(method, own, names, question))
             return findings
         findings.fail(borrowing.failures)

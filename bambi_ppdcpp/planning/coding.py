@@ -9,11 +9,9 @@ import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, join
 from bambi_ppdcpp.congruence.inputs import Inputs, counted
-from bambi_ppdcpp.data.checks import check_outcome, current_space
+from bambi_ppdcpp.data.checks import current_space
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.design import Design
-from bambi_ppdcpp.families import Piecewise
-from bambi_ppdcpp.families.cuts import events_by_interval
 from bambi_ppdcpp.messages import describe_study
 from bambi_ppdcpp.planning.batches import Batch, Stack
 from bambi_ppdcpp.planning.naming import Names
@@ -47,7 +45,7 @@ class Template:
     # The history, if all trials share it: coded, and as the rows of its frames that were kept.
     fixed: Mapping[str, Rows]
     kept: Mapping[str, Stack]
-    summarised: frozenset[str]
+    prototype: Inputs  # the model's settings, with none of its rows
     case_weights: CaseWeights
     dropna: bool
     pooled: tuple[slice, ...]  # the columns whose default prior rests on the history too
@@ -107,8 +105,7 @@ class Template:
         for name, like in self.design.current.items():
             if name not in frame or not (_is_numbers(like) and _is_numbers(frame[name])):
                 return self.design.code(frame, label)
-        check_outcome(self.design.usage, frame[list(self.design.current)], label)
-        return self.design.rows(frame, label)
+        return self.design.checked_rows(frame, label)
 
     def groups(
         self, trials: Array, sources: list[Rows], studies: list[str]
@@ -176,29 +173,19 @@ class Template:
             sources = [replace(rows, X=rows.X[..., list(kept)]) for rows in sources]
             spec, terms = _keep_columns(spec, kept), {"X": tuple(terms["X"][c] for c in kept)}
         current, *history = sources
-        return Inputs.of(
-            _with_occupied_intervals(spec, current).for_trials(current),
-            current,
-            dict(zip(studies, history, strict=True)),
-            terms,
-            self.summarised,
-            None,
-            self.design.single_arm,
-        )
+        spec = _with_occupied_intervals(spec, current).for_trials(current)
+        by_name = dict(zip(studies, history, strict=True))
+        return self.prototype.with_rows(spec, current, by_name, terms=terms)
 
 
 def _with_occupied_intervals(spec: Spec, current: Rows) -> Spec:
     """Without the given cuts that each trial's own model would drop, for want of an event."""
-    family, prior = spec.family, spec.shape_prior
-    if not (isinstance(family, Piecewise) and family.quantiles is None and family.cuts.size):
+    prior = spec.shape_prior
+    if spec.family is None or not isinstance(prior, CoefficientPrior):
         return spec
-    assert isinstance(prior, CoefficientPrior)
     if not prior.proper or np.ptp(prior.loc) or np.ptp(prior.scale):  # it needs every interval
         return spec
-    events = events_by_interval(current.y, current.censoring == 0, family.cuts)
-    later = events.sum(axis=-1, keepdims=True) - np.cumsum(events, axis=-1)
-    cuts = np.where(((events > 0) & (later > 0))[:, :-1], family.cuts, np.inf)
-    return replace(spec, distribution=replace(family, cuts=shared(np.sort(cuts))))
+    return replace(spec, distribution=spec.family.without_empty_intervals(current))
 
 
 def _is_numbers(column: pd.Series) -> bool:

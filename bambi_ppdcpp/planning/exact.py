@@ -15,7 +15,7 @@ from bambi_ppdcpp.planning.generators import TwoArm, binary_columns
 from bambi_ppdcpp.planning.outcomes import REPEATS, Table
 from bambi_ppdcpp.planning.quadrature import Outcomes
 from bambi_ppdcpp.planning.ready import arm_sizes, reads_as_drawn
-from bambi_ppdcpp.planning.scenarios import is_built_in, is_random
+from bambi_ppdcpp.planning.scenarios import is_random
 from bambi_ppdcpp.planning.tally import Tally
 from bambi_ppdcpp.planning.trials import Plan
 
@@ -36,9 +36,9 @@ def obstacle(plan: Plan) -> str:
         return "a fixed `historical`"
     if any(map(is_random, plan.grid)):
         return "scenarios without distributions"
-    if not all(map(is_built_in, plan.analyst.methods)):
+    if not all(method.uses_likelihood_only for method in plan.analyst.methods):
         return "built-in rules"
-    if not (template.batched and template.spec.family and template.spec.family.highest_mean == 1):
+    if not (template.batched and template.spec.family and template.spec.traits.binary):
         return "a Bernoulli or binomial regression that runs on arrays"
     if not (
         template.design.stateless and reads_as_drawn(template.design.code(PATIENTS), PATIENTS, "y")

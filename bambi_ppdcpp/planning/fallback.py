@@ -14,8 +14,9 @@ from bambi_ppdcpp.planning.coding import Template
 from bambi_ppdcpp.planning.findings import Findings, Question, summarise_weights
 from bambi_ppdcpp.planning.measures import ENOUGH, measure, quantity
 from bambi_ppdcpp.planning.naming import Names
-from bambi_ppdcpp.planning.recipe import Recipe, modelling
+from bambi_ppdcpp.planning.recipe import full_model, modelling
 from bambi_ppdcpp.posterior.summaries import Draws
+from bambi_ppdcpp.settings import Settings
 
 NUTS_FAILED = "NUTS did not sample well."
 
@@ -61,7 +62,7 @@ def own_names(labels: Any, lost: frozenset[str], shape: str | None = None) -> Na
 
 
 def by_nuts(
-    recipe: Recipe,
+    settings: Settings,
     frames: tuple[Any, Any],
     method: Any,
     lost: frozenset[str],
@@ -73,7 +74,7 @@ def by_nuts(
 
     tails = [min(c.threshold, 1 - c.threshold) for c in question.criteria]
     each_chain = max(1000, int(ENOUGH / min(tails, default=1) / 2))
-    model = recipe.model(*frames, method)
+    model = full_model(settings, *frames, method)
     with modelling():
         posterior, complaints = fit_quietly(model, seed, each_chain)
     draws, analysis = labelled_draws(posterior), model.analysis

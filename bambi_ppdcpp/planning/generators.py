@@ -11,10 +11,8 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.planning.coding import Template
-from bambi_ppdcpp.planning.ready import Effect, Ready, Scenario, arm_sizes, treatment_name
-
-# Beside those on arrays, the families whose linear predictor is the link of the outcome's mean.
-OF_THE_MEAN = ("gaussian", "t", "laplace", "wald", "beta_binomial")
+from bambi_ppdcpp.planning.ready import Effect, Ready, arm_sizes, treatment_name
+from bambi_ppdcpp.planning.scenarios import Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +69,7 @@ class TwoArm(Ready):
 
     def effect_in(self, template: Template, drawn: pd.DataFrame) -> Effect | None:
         spec, name = template.spec, treatment_name(template, drawn, "y")
-        of_mean = not spec.distribution.baseline if spec.distribution else spec.name in OF_THE_MEAN
-        if name is None or not of_mean or spec.link not in LINKS:
+        if name is None or not spec.traits.models_mean or spec.link not in LINKS:
             return None
 
         def effect(**scenario: Any) -> dict[str, float]:

@@ -4,7 +4,7 @@ It works from a mixture's grids: their row weights, their shares, and any prior 
 the SD of a drift. Those priors are integrated afresh, on nodes fine enough for every outcome.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,10 +14,9 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.method import Borrowing
 from bambi_ppdcpp.planning.drifts import FLOOR, Blur, gauss_cells
 from bambi_ppdcpp.planning.two_arms import Arms
-from bambi_ppdcpp.posterior.mixture import Grid
+from bambi_ppdcpp.posterior.mixture import Grid, Mixture
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,10 @@ class Summary:
     equivalent: bool
 
     @classmethod
-    def of(cls, borrowing: Borrowing, count: int) -> "Summary":
-        grids, ones = borrowing.mixture, np.ones(count)
+    def of(
+        cls, grids: Mixture, failures: Mapping[str, Array], equivalent: bool, count: int
+    ) -> "Summary":
+        ones = np.ones(count)
         totals = np.zeros((count, len(grids), len(grids[0].parts), 2))
         for number, grid in enumerate(grids):
             for study, part in enumerate(grid.parts):
@@ -41,10 +42,10 @@ class Summary:
                 totals[:, number, study] = np.sum(part.weight[..., None] * counts, axis=1)
         log_share = np.column_stack([ones * grid.log_share[:, 0] for grid in grids])
         failure = np.full(count, "", dtype=object)
-        for reason, failed in reversed(list(borrowing.failures.items())):
+        for reason, failed in reversed(list(failures.items())):
             failure[np.broadcast_to(failed, count)] = reason
         alphas = [ones[:, None] * part.alpha for part in grids[0].parts]
-        return cls(grids, totals, log_share, alphas, failure, borrowing.equivalent)
+        return cls(grids, totals, log_share, alphas, failure, equivalent)
 
     @classmethod
     def join(cls, pieces: Sequence["Summary"]) -> "Summary":

@@ -9,17 +9,18 @@ import xarray as xr
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, join, stack
 from bambi_ppdcpp.borrowing.gain import Gain
-from bambi_ppdcpp.borrowing.method import History, check_cap
+from bambi_ppdcpp.borrowing.method import History
 from bambi_ppdcpp.borrowing.resolve import resolve
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.checks import current_space
 from bambi_ppdcpp.data.frames import name_studies
 from bambi_ppdcpp.data.tables import as_frame
-from bambi_ppdcpp.design import read_formula
+from bambi_ppdcpp.data.uses import Usage
 from bambi_ppdcpp.messages import check_integer, check_number, describe_study, warn
 from bambi_ppdcpp.posterior.direct import draw_independently
 from bambi_ppdcpp.posterior.engine import require_arrays, require_sound
 from bambi_ppdcpp.posterior.summaries import weighted_estimate
+from bambi_ppdcpp.settings import Settings
 from bambi_ppdcpp.weighting import Propensity
 
 
@@ -84,7 +85,7 @@ def prior(
     check_integer("draws", draws, 1)
     check_integer("random_seed", random_seed, 0)
     check_number("ci_prob", ci_prob, 0, 1)
-    check_cap(max_borrowed)
+    settings = Settings.of(formula, max_borrowed=max_borrowed, **model_kwargs)
     weights = model_kwargs.get("case_weights")
     if any(
         isinstance(w, Propensity)
@@ -95,9 +96,7 @@ def prior(
             "exist. Give `case_weights` as a column or as numbers."
         )
     studies = {k: as_frame(v, describe_study(k)) for k, v in name_studies(historical).items()}
-    model = TwoSourceModel(
-        formula, _stand_in(formula, studies, model_kwargs), studies, **model_kwargs
-    )
+    model = TwoSourceModel(settings, _stand_in(settings.usage, studies), studies)
     if model.aligned.repairs:
         warn("The data were repaired:\n- " + "\n- ".join(model.aligned.repairs))
     inputs, method = model.inputs, resolve(rule, model.aligned.studies)
@@ -105,7 +104,7 @@ def prior(
 
     if inputs.log_unit is not None:  # there is no current row to take the unit of exposure from
         inputs = inputs.counted_by_exposure(np.zeros((1, 1)))
-    history = History(inputs, max_borrowed, seed=random_seed, draws=2**14, with_current=False)
+    history = History(inputs, seed=random_seed, draws=2**14, with_current=False)
     borrowing = history.run(method)
     implied = history.prior(borrowing.mixture)
     require_sound(implied, "the prior that the history implies")
@@ -144,14 +143,9 @@ def prior(
     return xr.Dataset(variables, coords, attrs)
 
 
-def _stand_in(
-    formula: Any, studies: Mapping[str, pd.DataFrame], given: Mapping[str, Any]
-) -> pd.DataFrame:
+def _stand_in(usage: Usage, studies: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """All the historical rows, and the same again in each arm that they lack."""
     frame = pd.concat(studies.values(), ignore_index=True)
-    usage = read_formula(
-        formula, given.get("family", "gaussian"), None, given.get("extra_namespace")
-    )
     for use in usage.columns.values():
         if (
             not use.predictor

@@ -2,78 +2,71 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bambi_ppdcpp.borrowing.fixed import Fixed
-from bambi_ppdcpp.borrowing.method import Method, Wrapper
-from bambi_ppdcpp.borrowing.per_study import PerStudy
+from bambi_ppdcpp.borrowing.method import Wrapper
 from bambi_ppdcpp.data.finding import plain
 from bambi_ppdcpp.data.frames import Aligned, name_studies
 from bambi_ppdcpp.data.tables import as_frame
 from bambi_ppdcpp.messages import describe_study, listing
+from bambi_ppdcpp.settings import Settings
 from bambi_ppdcpp.weighting.score import Score
 
 if TYPE_CHECKING:
-    from bambi_ppdcpp.backend.settings import ModelSettings
+    from bambi_ppdcpp.analysis import Analysis
     from bambi_ppdcpp.model import PowerPriorModel
 
 
 @dataclass(frozen=True, eq=False)
 class Inherited:
-    model_settings: "ModelSettings"
-    aligned: Aligned
-    history: Mapping[str, pd.DataFrame]  # the rows that the model kept
-    method: Method
-    single_arm: bool
-    max_borrowed: float | str | None
-    namespace: Mapping[str, Any]
-    # The case weights by study: as the user asked for them, and the numbers that they came to.
-    weighting: Mapping[str, Any]
-    case_weights: Mapping[str, Any]
+    """A real analysis and its settings, as the defaults of a simulation of its design."""
+
+    analysis: "Analysis"
+    model_settings: Settings
+    weighting: Mapping[str, Any]  # each study's case weights, as the user asked for them
 
     @classmethod
     def of(cls, model: "PowerPriorModel") -> "Inherited":
-        from bambi_ppdcpp.backend.settings import ModelSettings
+        return cls(model.analysis, model.settings, model.case_weights.studies)
 
-        analysis = model.analysis
-        studies = analysis.inputs.studies.items()
-        return cls(
-            ModelSettings.of(model, analysis.spec),
-            analysis.aligned,
-            {k: source.with_other_columns() for k, source in analysis.aligned.studies.items()},
-            analysis.method,
-            bool(analysis.inputs.single_arm),
-            analysis.max_borrowed,
-            analysis.design.usage.namespace,
-            model.case_weights.studies,
-            {k: rows.extra["case_weight"][0] for k, rows in studies if "case_weight" in rows.extra},
-        )
+    @property
+    def aligned(self) -> Aligned:
+        return self.analysis.aligned
+
+    @cached_property
+    def history(self) -> dict[str, pd.DataFrame]:
+        return {name: source.with_other_columns() for name, source in self.aligned.studies.items()}
 
     def settings(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """The arguments of `simulate`, and the current columns that only a score needs."""
-        settings = self.model_settings.overridden(given)
+        keywords = self.model_settings.overridden(given)
+        keywords["progressbar"] = given.get("progressbar", True)
         studies, origins = self._studies(given.get("historical"))
-        settings.setdefault("max_borrowed", self.max_borrowed)
         scores = [value for value in self.weighting.values() if isinstance(value, Score)]
         namespace = {k: v for score in scores for k, v in score.usage.namespace.items()}
-        namespace |= {**self.namespace, **(given.get("extra_namespace") or {})}
-        # The covariates never change, so a score is fitted again only to other rows.
-        if "case_weights" not in settings and self.case_weights:
-            same_rows = origins == {name: name for name in self.history} and not given.get("looks")
-            asked = {
-                k: v.settings if isinstance(v, Score) else v for k, v in self.weighting.items()
-            }
-            remedy = "`case_weights` for it, or case_weights=1 for none"
-            settings["case_weights"] = (
-                self.case_weights if same_rows else _carried(asked, origins, "case weights", remedy)
-            )
-        current, needed = self.aligned.current, {plain(k) for s in scores for k in s.usage.columns}
-        frame = current.with_other_columns()
+        namespace |= {**self.model_settings.bambi["extra_namespace"], **keywords["extra_namespace"]}
+        if given.get("case_weights") is None:
+            keywords["case_weights"] = self._case_weights(origins, bool(given.get("looks")))
+        needed = {plain(name) for score in scores for name in score.usage.columns}
+        frame = self.aligned.current.with_other_columns()
         covariates = {name: frame[name].array for name in frame if plain(name) in needed}
-        return settings | {"historical": studies, "extra_namespace": namespace}, covariates
+        return keywords | {"historical": studies, "extra_namespace": namespace}, covariates
+
+    def _case_weights(self, origins: Mapping[str, str | None], looks: bool) -> Any:
+        """The covariates never change, so a score is fitted again only to other rows."""
+        studies = self.analysis.inputs.studies.items()
+        fitted = {
+            k: rows.extra["case_weight"][0] for k, rows in studies if "case_weight" in rows.extra
+        }
+        if not fitted or (origins == {name: name for name in self.history} and not looks):
+            return fitted or None
+        asked = {k: v.settings if isinstance(v, Score) else v for k, v in self.weighting.items()}
+        remedy = "`case_weights` for it, or case_weights=1 for none"
+        return _carried(asked, origins, "case weights", remedy)
 
     def rules(self, historical: Any) -> dict[str, Any]:
         """Not borrowing, if the trial has controls, and the model's own rule."""
@@ -82,13 +75,13 @@ class Inherited:
         def carried(method: Any) -> Any:
             if isinstance(method, Wrapper):
                 return method.around(carried(method.rule))
-            if not isinstance(method, PerStudy):
+            if not method.rules:
                 return method
-            rules = {k: v.alpha if isinstance(v, Fixed) else v for k, v in method.rules.items()}
+            rules = {k: v.alpha if v.fixed else v for k, v in method.rules.items()}
             return _carried(rules, origins, "weights", "`rules`")
 
-        unborrowed = {} if self.single_arm else {"none": "none"}
-        return unborrowed | {repr(self.method): carried(self.method)}
+        unborrowed = {} if self.analysis.inputs.single_arm else {"none": "none"}
+        return unborrowed | {repr(self.analysis.method): carried(self.analysis.method)}
 
     def _studies(self, historical: Any) -> tuple[dict[str, pd.DataFrame], dict[str, str | None]]:
         """The studies to borrow from; and for each, the model's study with those very rows."""

@@ -66,7 +66,7 @@ class Enrolment:
 
         arm = groups(arm_columns(design, [design.names[column]]))
         stratum = groups(few_valued(design))
-        counts = analysis.spec.name in ("poisson", "negativebinomial")
+        counts = analysis.spec.traits.count
         totals = counts and (
             has_few_rows(np.exp(current.offset[0]), arm) or np.bincount(stratum).max() == 1
         )

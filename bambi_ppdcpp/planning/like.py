@@ -15,7 +15,8 @@ from bambi_ppdcpp.planning.coding import Template
 from bambi_ppdcpp.planning.inherited import Inherited
 from bambi_ppdcpp.planning.interim import Enrolment
 from bambi_ppdcpp.planning.population import Population
-from bambi_ppdcpp.planning.ready import Effect, Ready, Scenario
+from bambi_ppdcpp.planning.ready import Effect, Ready
+from bambi_ppdcpp.planning.scenarios import Scenario
 from bambi_ppdcpp.planning.success import Success
 from bambi_ppdcpp.planning.writing import Writer
 
@@ -120,9 +121,9 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
     >>> worst["rule"].values.tolist()
     ['none', 'PPDCPP()']
     """
-    if not hasattr(type(model), "analysis"):
-        raise TypeError(f"`like` takes a PowerPriorModel, not a {type(model).__name__}.")
-    analysis = model.analysis
+    from bambi_ppdcpp.analysis import analysis_of
+
+    analysis = analysis_of(model, "like")
     inputs, design = analysis.inputs, analysis.design
     _check_model(analysis)
     shown = analysis.names[: len(design.names)]

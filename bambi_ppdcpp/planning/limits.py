@@ -131,7 +131,8 @@ def calibrate(
     pilots = [*simulator.pilots(null), *simulator.pilots(alternative)]
     single_arm = any(pilot.model.inputs.single_arm for pilot in pilots)
     if candidates is None:
-        candidates = default_candidates(rule, pilots[0], single_arm)
+        strictest = max(pilots, key=lambda pilot: bool(pilot.model.inputs.single_arm))
+        candidates = default_candidates(rule, strictest.model.inputs)
     rules = {str(i): own for i, own in enumerate(given_candidates(rule, candidates))}
     thresholds = np.unique(np.r_[first.threshold, THRESHOLDS])
 

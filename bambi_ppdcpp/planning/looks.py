@@ -40,7 +40,7 @@ def _check_totals(pilot: Pilot, arms: list[str], looks: list[float]) -> None:
     in_trial = np.unique(np.c_[owner, arm], axis=0, return_inverse=True)[1].ravel()
     if np.bincount(in_trial).max() == 1:
         raise ValueError(NO_SHARE)
-    counts = pilot.design.usage.family in ("poisson", "negativebinomial")
+    counts = pilot.design.usage.family.count
     amount = current.weight[0] * np.exp(current.offset[0] * counts)
     if np.all(amount == 1) or not has_few_rows(amount, in_trial):
         return

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.borrowing.gain import equivalent_weight, observations_gained
 from bambi_ppdcpp.borrowing.method import History, Method
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.messages import progress
@@ -43,14 +44,14 @@ class Table:
         y = np.column_stack([control, treated]).astype(float)
         current = Rows(self.X[None], y, zeros[:, :2], np.array([sizes], dtype=float))
         spec = template.spec.for_trials(patients)
-        return Inputs.of(spec, current, template.fixed, template.design.terms)
+        return template.prototype.with_rows(spec, current, template.fixed)
 
     def history(
         self, control: Array, treated: Array, with_current: bool = True, seed: int = 0
     ) -> History:
         """By default with the seed of a real analysis, so that a rule decides as it would there."""
-        inputs, cap = self.inputs(control, treated), self.analyst.max_borrowed
-        return History(inputs, cap, seed=seed, draws=DRAWS, with_current=with_current)
+        inputs = self.inputs(control, treated)
+        return History(inputs, seed=seed, draws=DRAWS, with_current=with_current)
 
     @cached_property
     def _before(self) -> History:
@@ -114,16 +115,16 @@ class Table:
     def _borrow(self, method: Method) -> tuple[Summary, Array]:
         """What the method decides, and which of its decisions each outcome has."""
         try:
-            return Summary.of(self._before.run(method), 1), np.zeros(len(self.outcomes), dtype=int)
+            return _decide(self._before, method), np.zeros(len(self.outcomes), dtype=int)
         except ValueError:  # it needs the current outcomes
             pass
-        twice = Summary.of(self._by_controls.run(method), self._by_controls.inputs.trials)
+        twice = _decide(self._by_controls, method)
         if twice.repeats_itself():
             return twice, self.outcomes.positions[0]
         pieces = []
         for some in self._slices(np.arange(len(self.outcomes))):
             history = self.history(self.outcomes.control[some], self.outcomes.treated[some])
-            pieces.append(Summary.of(history.run(method), len(some)))
+            pieces.append(_decide(history, method))
         return Summary.join(pieces), np.arange(len(self.outcomes))
 
     def _by_quadrature(self, arms: Arms, method: Method) -> tuple[Findings, Array]:
@@ -137,10 +138,11 @@ class Table:
         studies = list(self.analyst.template.fixed.values())
         own = summarise_weights(decided.alphas, studies)[index]
         if decided.equivalent:
-            gained = self.outcomes.sizes[0] * (self._plain_variance / found.variance - 1)
+            gained = observations_gained(
+                self.outcomes.sizes[0], found.variance, self._plain_variance
+            )
             offered = own[:, 0] * self._before.inputs.m
-            factor = np.maximum(gained, 0) / np.maximum(offered, 1e-300) * (offered > 0)
-            alphas = [np.minimum(alpha[index] * factor[:, None], 1) for alpha in decided.alphas]
+            alphas = [equivalent_weight(alpha[index], gained, offered) for alpha in decided.alphas]
             findings.alpha[:], settled = (
                 summarise_weights(alphas, studies),
                 settled & ~np.isnan(gained),
@@ -148,3 +150,10 @@ class Table:
         else:
             findings.alpha[:] = own * found.power[:, None]
         return findings, np.flatnonzero(~settled & (findings.failure == ""))
+
+
+def _decide(history: History, method: Method) -> Summary:
+    borrowing = history.run(method)
+    return Summary.of(
+        borrowing.mixture, borrowing.failures, borrowing.equivalent, history.inputs.trials
+    )

@@ -13,17 +13,17 @@ from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.finding import matches
 from bambi_ppdcpp.data.uses import Usage
 from bambi_ppdcpp.design import Design
-from bambi_ppdcpp.families import Piecewise
 from bambi_ppdcpp.planning.batches import Batch, Stack, concatenate
 from bambi_ppdcpp.planning.coding import Group, Template
 from bambi_ppdcpp.planning.drawing import TrialSource
-from bambi_ppdcpp.planning.ready import Ready, Scenario
-from bambi_ppdcpp.planning.recipe import Recipe
-from bambi_ppdcpp.planning.scenarios import sorting_key
+from bambi_ppdcpp.planning.ready import Ready
+from bambi_ppdcpp.planning.recipe import unweighed_model
+from bambi_ppdcpp.planning.scenarios import Scenario, sorting_key
 from bambi_ppdcpp.planning.single_arm import pooled_columns
 from bambi_ppdcpp.planning.stages import Protocol
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
 from bambi_ppdcpp.posterior.spec import Spec
+from bambi_ppdcpp.settings import Settings
 
 if TYPE_CHECKING:
     from bambi_ppdcpp.sources import TwoSourceModel
@@ -36,7 +36,7 @@ FEW = 10  # values of a column, or kinds of row
 
 @dataclass(frozen=True)
 class Pilot:
-    recipe: Recipe
+    settings: Settings
     batch: Batch  # trials of one scenario, then any that show more levels
     model: "TwoSourceModel"
     # With a stateful formula, whether the model is that of one trial whose predictors all share.
@@ -44,19 +44,21 @@ class Pilot:
     scenarios: tuple[int, ...] = ()  # the places in the grid of those that it serves
 
     @classmethod
-    def of(cls, recipe: Recipe, batch: Batch) -> "Pilot":
+    def of(cls, settings: Settings, batch: Batch) -> "Pilot":
         try:
-            model = recipe.sources(batch.current.frame, batch.trial(0)[1])
+            model = unweighed_model(settings, batch.current.frame, batch.trial(0)[1])
         except ValueError:  # some trials may have faulty data, and will be counted as failed
-            sound = [trial for trial, _ in _own_models(recipe, batch)]
+            sound = [trial for trial, _ in _own_models(settings, batch)]
             if not sound:
-                recipe.sources(*batch.trial(0))
+                unweighed_model(settings, *batch.trial(0))
                 raise
             batch = batch.take(np.array(sound))
-            model = recipe.sources(batch.current.frame, batch.trial(0)[1])
+            model = unweighed_model(settings, batch.current.frame, batch.trial(0)[1])
         if not model.design.stateless and _share_predictors(model, batch):
-            return cls(recipe, batch, recipe.sources(*batch.trial(0)), same_predictors=True)
-        return cls(recipe, batch, model)
+            return cls(
+                settings, batch, unweighed_model(settings, *batch.trial(0)), same_predictors=True
+            )
+        return cls(settings, batch, model)
 
     @property
     def design(self) -> Design:
@@ -69,10 +71,10 @@ class Pilot:
         sources = model.aligned.studies.items() if shared else ()
         return Template(
             self.design,
-            _with_every_interval(inputs.spec, model.family),
-            inputs.studies if shared else {},
+            _with_every_interval(inputs.spec),
+            inputs.observed_studies if shared else {},
             {name: Stack.fixed(source.original[source.kept]) for name, source in sources},
-            inputs.summarised,
+            inputs.without_rows(),
             model.case_weights,
             model.dropna,
             pooled_columns(inputs),
@@ -98,7 +100,7 @@ class Pilot:
             sources = [current, *inputs.studies.values()]
             groups = template.groups(np.zeros(1, dtype=int), sources, list(inputs.studies))
             yield from (group.inputs for group in groups if isinstance(group, Group))
-        yield from own_inputs(self.recipe, self.batch)
+        yield from own_inputs(self.settings, self.batch)
 
     def check_names(self, protocol: Protocol) -> None:
         if self.model.inputs.spec.on_arrays:
@@ -108,7 +110,7 @@ class Pilot:
 
 
 def make_pilots(
-    recipe: Recipe, source: TrialSource, grid: Sequence[Scenario], seed: int, n_trials: int
+    settings: Settings, source: TrialSource, grid: Sequence[Scenario], seed: int, n_trials: int
 ) -> list[Pilot]:
     """One for each kind of scenario, such as those with a single arm, whatever the grid's order."""
     kinds: dict[Hashable, list[int]] = {}
@@ -119,7 +121,7 @@ def make_pilots(
         if not (ready and kinds):
             source.check_shapes(grid[place])
             drawn = few_trials(source, grid[place], seed)
-            kind = None if ready else _kind(recipe.usage, drawn[0])
+            kind = None if ready else _kind(settings.usage, drawn[0])
             if kind not in kinds:
                 first[place] = drawn
         kinds.setdefault(kind, []).append(place)
@@ -131,9 +133,9 @@ def make_pilots(
             if not ready:
                 most = min(SEARCHED, SEARCHED_ROWS // max(1, batch.lengths[0, 0])) // len(places)
                 more = (source.draw(rng, max(1, min(n_trials, most)), grid[k])[0] for k in places)
-                batch = _with_every_level(recipe.usage, batch, more)
+                batch = _with_every_level(settings.usage, batch, more)
             try:
-                pilots.append(replace(Pilot.of(recipe, batch), scenarios=tuple(places)))
+                pilots.append(replace(Pilot.of(settings, batch), scenarios=tuple(places)))
                 break
             except ValueError as error:
                 errors.append(error)
@@ -168,14 +170,12 @@ def _kind(usage: Usage, batch: Batch) -> Hashable:
     return tuple(batch.studies), frozenset(frame), values
 
 
-def check_methods(
-    trials: Iterable[tuple[Inputs, Sequence[Method]]], max_borrowed: float | str | None
-) -> None:
+def check_methods(trials: Iterable[tuple[Inputs, Sequence[Method]]]) -> None:
     """Raise what a method raises in every one of these trials, since that is a wrong setting."""
     errors: dict[int, ValueError] = {}
     passed: set[int] = set()
     for inputs, methods in trials:
-        history = History(inputs, max_borrowed, draws=256)
+        history = History(inputs, draws=256)
         for number in sorted(set(range(len(methods))) - passed):
             try:
                 history.run(methods[number])
@@ -188,25 +188,22 @@ def check_methods(
         raise errors[min(set(errors) - passed)]
 
 
-def _with_every_interval(spec: Spec, family: Any) -> Spec:
+def _with_every_interval(spec: Spec) -> Spec:
     """A piecewise hazard with the intervals that the user asked for, which a pilot may lack."""
     prior = spec.shape_prior
-    if not (isinstance(spec.family, Piecewise) and isinstance(prior, CoefficientPrior)):
+    if spec.family is None or not isinstance(prior, CoefficientPrior):
         return spec
     arrays = vars(prior)
     if any(np.any(values != values[..., :1]) for values in arrays.values()):
         return spec  # a prior for each interval fixes them
-    settings = family.settings
-    if settings.cuts is None:
-        distribution = replace(spec.family, quantiles=settings.intervals)
-    else:
-        distribution = replace(spec.family, cuts=np.array([settings.cuts], dtype=float))
-    repeated = {name: v[..., :1].repeat(settings.intervals, -1) for name, v in arrays.items()}
+    distribution: Any = spec.family.as_requested()
+    intervals = distribution.cuts.shape[-1] + 1
+    repeated = {name: v[..., :1].repeat(intervals, -1) for name, v in arrays.items()}
     return replace(spec, distribution=distribution, shape_prior=replace(prior, **repeated))
 
 
-def own_inputs(recipe: Recipe, batch: Batch) -> Iterator[Inputs]:
-    for _, model in _own_models(recipe, batch):
+def own_inputs(settings: Settings, batch: Batch) -> Iterator[Inputs]:
+    for _, model in _own_models(settings, batch):
         yield replace(model.inputs, sampler=None)
 
 
@@ -227,10 +224,10 @@ def _with_every_level(usage: Usage, batch: Batch, more: Iterable[Batch]) -> Batc
     return searched.take(np.union1d(np.arange(batch.trials), showing))
 
 
-def _own_models(recipe: Recipe, batch: Batch) -> Iterator[tuple[int, "TwoSourceModel"]]:
+def _own_models(settings: Settings, batch: Batch) -> Iterator[tuple[int, "TwoSourceModel"]]:
     for trial in range(batch.trials):
         try:
-            yield trial, recipe.sources(*batch.trial(trial))
+            yield trial, unweighed_model(settings, *batch.trial(trial))
         except ValueError:
             continue
 

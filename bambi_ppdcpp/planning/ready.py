@@ -1,7 +1,7 @@
 """What the ready generators share: settings that a scenario may override, and a known effect."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,8 +11,8 @@ import pandas as pd
 from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.planning.coding import Template
+from bambi_ppdcpp.planning.scenarios import Scenario
 
-Scenario = Mapping[str, Any]
 Effect = Callable[..., dict[str, float]]
 
 

@@ -2,14 +2,12 @@
 
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from bambi_ppdcpp.data.uses import Usage
-from bambi_ppdcpp.design import read_formula
 from bambi_ppdcpp.messages import BorrowingWarning
+from bambi_ppdcpp.settings import Settings
 
 if TYPE_CHECKING:
     from bambi_ppdcpp.model import PowerPriorModel
@@ -26,29 +24,16 @@ def modelling() -> Iterator[None]:
         yield
 
 
-@dataclass(frozen=True)
-class Recipe:
-    formula: Any
-    usage: Usage
-    arguments: Mapping[str, Any]
-    max_borrowed: Any
+def unweighed_model(settings: Settings, current: Any, historical: Any) -> "TwoSourceModel":
+    """The model of these data, up to the choice of what to borrow."""
+    from bambi_ppdcpp.sources import TwoSourceModel
 
-    @classmethod
-    def of(cls, formula: Any, arguments: Mapping[str, Any], max_borrowed: Any) -> "Recipe":
-        # Workers cannot see the caller's variables, so those that the formulas use go along.
-        family, own = arguments.get("family", "gaussian"), arguments.get("extra_namespace")
-        usage = read_formula(formula, family, arguments.get("categorical"), own)
-        return cls(formula, usage, {**arguments, "extra_namespace": usage.namespace}, max_borrowed)
+    with modelling():
+        return TwoSourceModel(settings, current, historical)
 
-    def sources(self, current: Any, historical: Any) -> "TwoSourceModel":
-        from bambi_ppdcpp.sources import TwoSourceModel
 
-        with modelling():
-            return TwoSourceModel(self.formula, current, historical, **self.arguments)
+def full_model(settings: Settings, current: Any, historical: Any, borrow: Any) -> "PowerPriorModel":
+    from bambi_ppdcpp.model import PowerPriorModel
 
-    def model(self, current: Any, historical: Any, borrow: Any) -> "PowerPriorModel":
-        from bambi_ppdcpp.model import PowerPriorModel
-
-        settings = {"max_borrowed": self.max_borrowed, "progressbar": False, **self.arguments}
-        with modelling():
-            return PowerPriorModel(self.formula, current, historical, borrow, **settings)
+    with modelling():
+        return PowerPriorModel(settings.formula, current, historical, borrow, **settings.keywords)

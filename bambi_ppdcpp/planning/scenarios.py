@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from bambi_ppdcpp.borrowing.fixed import Fixed
-from bambi_ppdcpp.borrowing.per_study import PerStudy
 from bambi_ppdcpp.borrowing.resolve import as_rule
 from bambi_ppdcpp.data.per_row import is_per_row
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.planning.results import RESERVED
+
+Scenario = Mapping[str, Any]
 
 
 def is_distribution(value: Any) -> bool:
@@ -105,31 +106,3 @@ def label_notes(rules: Any, studies: Collection[str]) -> list[str]:
         "every study. For one analysis with a rule for each study, put the mapping in a list, as "
         "in rules=[{...}]."
     ]
-
-
-def _within(rule: Any) -> list[Any]:
-    """A resolved rule, and every rule inside it."""
-    if not _is_ours(rule):
-        return [rule]
-    inner = [rule.rule] if hasattr(rule, "rule") else getattr(rule, "rules", {}).values()
-    return [rule, *(found for own in inner for found in _within(own))]
-
-
-def _is_ours(rule: Any) -> bool:
-    return type(rule).__module__.startswith(Fixed.__module__.rpartition(".")[0])
-
-
-def is_built_in(rule: Any) -> bool:
-    """Whether the rule is known to depend on the data only through their likelihood or ranks."""
-    return all(map(_is_ours, _within(rule)))
-
-
-def is_fixed(method: Any) -> bool:
-    """Whether the user chose every weight."""
-    return isinstance(method, PerStudy) and all(isinstance(r, Fixed) for r in method.rules.values())
-
-
-def minds_order(rule: Any) -> bool:
-    """Whether the rule may tell historical rows apart by their places."""
-    by_row = any(isinstance(own, Fixed) and np.ndim(own.alpha) for own in _within(rule))
-    return by_row or not is_built_in(rule)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.method import Method, check_cap
+from bambi_ppdcpp.borrowing.method import Method
 from bambi_ppdcpp.congruence.inputs import Inputs
 from bambi_ppdcpp.data.frames import name_studies
 from bambi_ppdcpp.data.tables import as_frame
@@ -27,15 +27,12 @@ from bambi_ppdcpp.planning.like import Like
 from bambi_ppdcpp.planning.looks import find_arms
 from bambi_ppdcpp.planning.pilot import Pilot, check_methods, few_trials, make_pilots, own_inputs
 from bambi_ppdcpp.planning.ready import Ready
-from bambi_ppdcpp.planning.recipe import Recipe
 from bambi_ppdcpp.planning.results import report_failures, to_dataset
 from bambi_ppdcpp.planning.scenarios import (
     expand,
-    is_fixed,
     is_random,
     label_notes,
     label_rules,
-    minds_order,
     realise,
 )
 from bambi_ppdcpp.planning.stages import Protocol, make_stages
@@ -44,6 +41,7 @@ from bambi_ppdcpp.planning.tally import Tally
 from bambi_ppdcpp.planning.trials import BATCHES, Chunks, Plan, chunk_stream, run_task
 from bambi_ppdcpp.planning.truth import Truth
 from bambi_ppdcpp.planning.workers import Parcel, run_tasks, steady
+from bambi_ppdcpp.settings import Settings
 
 # A task holds at most this many rows, which bounds a worker's memory.
 CHUNK_ROWS = 600_000
@@ -70,8 +68,6 @@ class Simulator:
         truth: Any = None,
         historical: Any = None,
         ci_prob: float = 0.95,
-        max_borrowed: Any = None,
-        case_weights: Any = None,
         method: str = "auto",
         random_seed: int = 0,
         n_jobs: int | None = None,
@@ -82,13 +78,10 @@ class Simulator:
         check_integer("random_seed", random_seed, 0)
         check_number("ci_prob", ci_prob, 0, 1)
         check_choice("method", method, ("auto", "exact", "simulate"))
-        check_cap(max_borrowed)
         studies = {} if historical is None else name_studies(historical)
         fixed = {name: as_frame(frame, describe_study(name)) for name, frame in studies.items()}
         self.source = TrialSource(generator, fixed)
-        self.recipe = Recipe.of(
-            formula, {**model_kwargs, "case_weights": case_weights}, max_borrowed
-        )
+        self.settings = Settings.of(formula, **model_kwargs).self_contained()
         self.stages, self.truth, self.ci_prob = make_stages(looks, success), truth, ci_prob
         self.n_trials, self.method, self.random_seed = n_trials, method, random_seed
         self.n_jobs, self.progressbar = n_jobs, progressbar
@@ -106,7 +99,7 @@ class Simulator:
         if len(self.stages) > 1 and "look" in grid[0]:
             raise ValueError("`looks` uses the name 'look'. Rename that scenario setting.")
         with steady():
-            return make_pilots(self.recipe, self.source, grid, self.random_seed, self.n_trials)
+            return make_pilots(self.settings, self.source, grid, self.random_seed, self.n_trials)
 
     def notes(self, scenarios: Mapping[str, Any] | None) -> list[str]:
         """What a ready generator has to say of a design that it cannot run as asked."""
@@ -137,7 +130,7 @@ class Simulator:
         tallies = {label: [Tally() for _ in grid] for label in labelled}
         with steady():
             if not exact and pilots[0].model.inputs.spec.on_arrays:
-                check_methods(self._pilot_trials(pilots, plans), self.recipe.max_borrowed)
+                check_methods(self._pilot_trials(pilots, plans))
             for pilot, plan in zip(pilots, plans, strict=True):
                 by_rule = (
                     enumerate_trials(plan, self.progressbar) if exact else self._simulate(plan)
@@ -146,7 +139,10 @@ class Simulator:
                     for place, tally in zip(pilot.scenarios, by_scenario, strict=True):
                         tallies[label][place] = tally
 
-        fixed = list(map(is_fixed, plans[0].analyst.methods))
+        fixed = [
+            bool(method.rules) and all(rule.fixed for rule in method.rules.values())
+            for method in plans[0].analyst.methods
+        ]
         result = to_dataset(tallies, dims, protocol, self.n_trials, exact, fixed)
         notes = [*self.notes(scenarios), *label_notes(rules, pilots[0].batch.studies)]
         if thresholds is None and "threshold" in result.dims:
@@ -191,11 +187,10 @@ class Simulator:
         analyst = Analyst(
             pilot.template,
             methods,
-            self.recipe.max_borrowed,
-            Parcel(self.recipe),
+            Parcel(self.settings),
             pilot.repeats,
             bool(ragged),
-            any(map(minds_order, methods)),
+            not all(method.exchangeable for method in methods),
         )
         served = [grid[place] for place in pilot.scenarios]
         return Plan(
@@ -212,7 +207,7 @@ class Simulator:
             for scenario in plan.grid[1:]:
                 batch = few_trials(self.source, scenario, self.random_seed)[0].take(np.arange(1))
                 yield from (
-                    (trial, plan.analyst.methods) for trial in own_inputs(self.recipe, batch)
+                    (trial, plan.analyst.methods) for trial in own_inputs(self.settings, batch)
                 )
 
     def _known_effect(self, pilot: Pilot, scenarios: list[dict[str, Any]]) -> Any:

@@ -12,7 +12,8 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.planning.batches import share_of
 from bambi_ppdcpp.planning.coding import Template
-from bambi_ppdcpp.planning.ready import Effect, Ready, Scenario, arm_sizes, treatment_name
+from bambi_ppdcpp.planning.ready import Effect, Ready, arm_sizes, treatment_name
+from bambi_ppdcpp.planning.scenarios import Scenario
 
 # A target of events draws a warning if this share of trials would never reach it.
 NOTABLE = 0.01

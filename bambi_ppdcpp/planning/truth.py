@@ -8,7 +8,7 @@ import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import listing
-from bambi_ppdcpp.planning.ready import Scenario
+from bambi_ppdcpp.planning.scenarios import Scenario
 
 
 @dataclass(frozen=True)

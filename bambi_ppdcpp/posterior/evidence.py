@@ -93,7 +93,7 @@ class Evidence:
         events, size, constant = alpha * totals(self.historical) + (
             0 if current is None else totals(current)
         )
-        if self.spec.name != "poisson":
+        if self.spec.traits.conjugate_prior == "Beta":
             return constant + special.betaln(a + events, b + size - events) - special.betaln(a, b)
         gamma = special.gammaln(a + events) - special.gammaln(a)
         return constant + gamma + a * np.log(b) - (a + events) * np.log(b + size)

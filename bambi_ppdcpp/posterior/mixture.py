@@ -35,6 +35,7 @@ class Dial:
     """The continuous quantity that a grid stands for, as a sampler and a result see it."""
 
     name: str
+    description: str  # in a sentence
     prior: Density
     edges: Array  # of the cell around each component: (trials, components + 1)
     log_constant: LogConstant | None = None  # divides the prior at each value

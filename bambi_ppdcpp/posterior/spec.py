@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, pick
-from bambi_ppdcpp.families import Family, Gaussian
+from bambi_ppdcpp.families import Family, Traits
 from bambi_ppdcpp.posterior.defaults import Defaults
 from bambi_ppdcpp.posterior.priors import REFERENCE_SIGMA, CoefficientPrior, ShapePrior
 
 
 @dataclass(frozen=True)
 class Spec:
-    name: str  # of the family, in Bambi
+    traits: Traits
     link: str
     distribution: Family | None = None  # the outcome's, if arrays have it
     plain: bool = False  # a regression on common effects, and nothing else
@@ -31,6 +31,11 @@ class Spec:
     one_predictor: bool = True  # a row has one linear predictor, and not one for each category
 
     @property
+    def name(self) -> str:
+        """Of the family, as in Bambi."""
+        return self.traits.name
+
+    @property
     def family(self) -> Family | None:
         """The family, if arrays can evaluate the whole likelihood."""
         return self.distribution if self.plain else None
@@ -38,7 +43,7 @@ class Spec:
     @property
     def linear(self) -> bool:
         """Whether this is a Gaussian linear model, which has closed forms."""
-        return isinstance(self.family, Gaussian)
+        return self.family is not None and self.traits.normal
 
     @property
     def on_arrays(self) -> bool:

@@ -44,10 +44,7 @@ class Target:
             used = used if len(used) else np.arange(1)
             rows, weight = rows.take(used), weight[:, used]
         patterns = find_patterns(rows, with_outcome=not family.pools_outcomes(rows))
-        totals = {"y": patterns.rows.y[:, None]}
-        for name, values in (family.statistics(rows) | {"count": rows.size}).items():
-            weighted = values * (weight if values.ndim == 2 else weight[..., None])
-            totals[name] = patterns.total(weighted)[:, None]
+        totals = family.totals(rows, weight, patterns)
         X, offset = patterns.rows.X - prior.centre[:, None, :], patterns.rows.offset
         seen = (totals["count"][:, 0] > 0).astype(float)
         pins = blind_directions(prior.flat, X, seen, column_scale(X)) / family.eta_unit(rows)

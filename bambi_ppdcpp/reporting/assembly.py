@@ -10,6 +10,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
+from bambi_ppdcpp.analysis import analysis_of
 from bambi_ppdcpp.backend.versions import get_group
 from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.messages import BorrowingWarning, check_choice, check_integer, check_number
@@ -104,8 +105,7 @@ def report(
     >>> "Without borrowing" in page.html
     True
     """
-    if not hasattr(type(model), "analysis"):
-        raise TypeError("`report` takes the PowerPriorModel first, and its result as `idata`.")
+    analysis_of(model, "report")
     if not isinstance(var_name, str):
         raise TypeError(f"`var_name` must be the name of one parameter, not {var_name!r}.")
     decision = _decision(ref_val, direction, threshold, ci_prob)

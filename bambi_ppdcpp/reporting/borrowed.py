@@ -7,6 +7,7 @@ import numpy as np
 from bambi_ppdcpp.backend.dials import dial_label
 from bambi_ppdcpp.backend.results import labelled_draws
 from bambi_ppdcpp.backend.sampling import group
+from bambi_ppdcpp.borrowing.ppdcpp import STATISTICS
 from bambi_ppdcpp.diagnostics import studies
 from bambi_ppdcpp.diagnostics.group import is_pointwise, study_rows
 from bambi_ppdcpp.diagnostics.notes import LARGEST_PULL
@@ -17,9 +18,8 @@ from bambi_ppdcpp.reporting.data import arm_column, has_follow_up
 from bambi_ppdcpp.reporting.figures import figure
 from bambi_ppdcpp.reporting.findings import Findings, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, omitted
-from bambi_ppdcpp.reporting.rules import STATISTICS, has_ties
 from bambi_ppdcpp.reporting.scale import link_units
-from bambi_ppdcpp.reporting.words import (
+from bambi_ppdcpp.wording import (
     MISSING,
     amount,
     brief,
@@ -32,7 +32,6 @@ from bambi_ppdcpp.reporting.words import (
 
 # Beyond this many studies, a plot with a colour for each cannot be read.
 MOST_SERIES = 7
-DIALS = {"tau": "τ, the SD between studies,", "drift_sd": "the drift's SD", "alpha": "the weight α"}
 
 
 def borrowed(found: Findings) -> list[Block]:
@@ -62,7 +61,7 @@ def _weights(found: Findings) -> list[Block]:
         notes.append("This method does not use it.")
     elif not uses_p_cm.all():
         notes.append(f"It was not used for {joined(map(str, table.index[~uses_p_cm]))}.")
-    if has_ties(found.analysis) and table["p_cm"].notna().any():
+    if found.analysis.inputs.has_ties and table["p_cm"].notna().any():
         notes.append("Ties and censoring keep it nearer to ½.")
     if found.analysis.mixture[0].power is not None and not equivalent:
         notes.append("The weight is the posterior mean of α.")
@@ -122,7 +121,7 @@ def _reasons(found: Findings) -> Iterator[str]:
             median, lower, upper = map(number, np.quantile(draws, [0.5, tail, 1 - tail]))
             given = ", if the history is relevant" * (len(analysis.mixture) > 1)
             yield (
-                f"The posterior median of {DIALS[dial.name]} is {median} ({found.interval} "
+                f"The posterior median of {dial.description} is {median} ({found.interval} "
                 f"{lower} to {upper}){given}."
             )
     if np.isfinite(p := found.borrowing["p_equivalence"].to_numpy()).any():

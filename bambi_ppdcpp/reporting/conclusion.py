@@ -8,7 +8,7 @@ from bambi_ppdcpp.diagnostics.summary import summarize
 from bambi_ppdcpp.reporting.findings import Findings, Result, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
 from bambi_ppdcpp.reporting.scale import Scale
-from bambi_ppdcpp.reporting.words import amount, brief, capital, fixed, joined, probability, spoken
+from bambi_ppdcpp.wording import amount, brief, capital, fixed, joined, probability, spoken
 
 HAZARD_RATIO = Scale("hazard ratio", "", ratio=True)
 # A warning that only some studies have names this many of them.
@@ -140,10 +140,6 @@ def _saved_warnings(found: Findings) -> list[str]:
         warnings.append(
             line if clear else f"{line} (This concerns {joined(studies[:NAMED] + rest)}.)"
         )
-    if found.analysis.spec.name == "piecewise_exponential":  # which the group does not keep
-        asked, used = found.model.family.settings.cuts, found.model.family.cuts
-        if lost := [f"{cut:g}" for cut in (() if asked is None else asked) if cut not in used]:
-            warnings.append(f"The cuts at {joined(lost)} left no event between, and were dropped.")
     if found.analysis.aligned.repairs:
         warnings.append("The data were repaired. Part 2 lists each change.")
     return warnings

@@ -8,14 +8,13 @@ import pandas as pd
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.data.source import Source
-from bambi_ppdcpp.diagnostics.balance import balance, plot_balance
-from bambi_ppdcpp.diagnostics.levels import is_rate
+from bambi_ppdcpp.diagnostics.balance import plot_balance
+from bambi_ppdcpp.diagnostics.summary import balance
 from bambi_ppdcpp.reporting.figures import figure
 from bambi_ppdcpp.reporting.findings import Findings
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, omitted
-from bambi_ppdcpp.reporting.scale import BINARY, COUNTS
-from bambi_ppdcpp.reporting.words import MISSING, amount, fixed, number, percent
 from bambi_ppdcpp.weighting.record import BALANCED
+from bambi_ppdcpp.wording import MISSING, amount, fixed, number, percent
 
 MOST_ARMS = 6
 MOST_PANELS = 3  # of weighted studies, beyond which their scores' overlap is not drawn
@@ -95,10 +94,10 @@ def _by_arm(name: str, source: Source, rows: Rows, arm: str | None) -> Iterator[
 def _totals(found: Findings, rows: Rows) -> dict[str, str]:
     """Before any case weights."""
     analysis, y = found.analysis, rows.y[0]
-    family, weight = analysis.spec.name, rows.extra.get("weight", np.ones((1, len(rows))))[0]
-    size = weight @ rows.extra.get("trials", rows.size)[0] if family in BINARY else weight.sum()
-    totals = {"Rows" if is_rate(analysis) else found.units.capitalize(): amount(size)}
-    if family in BINARY:
+    family, weight = analysis.spec.traits, rows.extra.get("weight", np.ones((1, len(rows))))[0]
+    size = weight @ rows.extra.get("trials", rows.size)[0] if family.binary else weight.sum()
+    totals = {"Rows" if analysis.inputs.is_rate else found.units.capitalize(): amount(size)}
+    if family.binary:
         share = weight @ y / size if size else np.nan
         return totals | {"Events": amount(weight @ y), "Proportion": percent(share)}
     if has_follow_up(analysis):
@@ -110,7 +109,7 @@ def _totals(found: Findings, rows: Rows) -> dict[str, str]:
         )
     if "censoring" in rows.extra:
         return totals | {"Censored": amount(weight @ (rows.censoring[0] != 0))}
-    if is_rate(analysis):
+    if analysis.inputs.is_rate:
         exposure = weight @ np.exp(rows.offset[0])
         rate = number(weight @ y / exposure) if size else MISSING
         return totals | {"Events": amount(weight @ y), "Exposure": number(exposure), "Rate": rate}
@@ -119,7 +118,7 @@ def _totals(found: Findings, rows: Rows) -> dict[str, str]:
         return totals | {f"{k} (n)": amount(n) for k, n in zip(levels, counts, strict=True)}
     if y.ndim == 2 or not analysis.spec.ordered:
         return totals
-    if family in COUNTS:
+    if family.count:
         totals["Events"] = amount(weight @ y)
     mean = weight @ y / size if size else np.nan
     sd = np.sqrt(weight @ (y - mean) ** 2 / (size - 1)) if size > 1 else np.nan
@@ -128,9 +127,7 @@ def _totals(found: Findings, rows: Rows) -> dict[str, str]:
 
 def has_follow_up(analysis: Analysis) -> bool:
     """Elsewhere `censored()` may hold a measurement with a limit of detection."""
-    times = ("exponential", "weibull", "piecewise_exponential")
-
-    return analysis.spec.name in times or analysis.design.usage.event is not None
+    return analysis.spec.traits.time or analysis.design.usage.event is not None
 
 
 def _balance(found: Findings) -> list[Block]:

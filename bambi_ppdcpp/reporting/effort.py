@@ -6,16 +6,10 @@ import numpy as np
 
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import find_patterns, stack
-from bambi_ppdcpp.borrowing.drift import DriftMethod
-from bambi_ppdcpp.borrowing.empirical_bayes import EmpiricalBayes
-from bambi_ppdcpp.borrowing.method import Method, Wrapper
-from bambi_ppdcpp.borrowing.normalized import Normalized
-from bambi_ppdcpp.families import Binomial
 
 # A unit of work is one row in a plain fit, and takes about 20 microseconds.
 BUDGET, LIMIT = 4e5, 4e6
 MOST_TRIALS, FEWEST_TRIALS = 2000, 100
-SLOW_FAMILIES = {"negativebinomial": 2, "gamma": 2}
 
 
 class Effort(NamedTuple):
@@ -54,30 +48,18 @@ def _work(analysis: Analysis) -> float:
     inputs, spec = analysis.inputs, analysis.spec
     assert spec.family is not None
     rows = stack([inputs.current, *inputs.studies.values()])
-    fits = _fits(analysis.method, len(inputs.studies))
+    fits = analysis.method.cost(len(inputs.studies))
     if spec.linear:  # rows are reduced to their sufficient statistics
         by_row = any(np.size(own.alpha) > 1 for own in analysis.borrowing.weights.values())
         return len(rows) / (8 if by_row else 100) + fits * (1 if spec.exact and fits < 3 else 20)
     distinct = len(find_patterns(rows, with_outcome=not spec.family.pools_outcomes(rows)).rows)
-    return len(rows) / 20 + fits * (distinct + 20) * SLOW_FAMILIES.get(spec.name, 1)
-
-
-def _fits(method: Method, studies: int) -> float:
-    """The work of a method, against that of PPD-CPP on one study."""
-    if isinstance(method, Wrapper):
-        return 0.5 + 1.2 * _fits(method.rule, studies)
-    if isinstance(method, DriftMethod):
-        return 6 * (1 + studies / 30) ** 2
-    rules = [method, *getattr(method, "rules", {}).values()]
-    if any(isinstance(rule, Normalized) for rule in rules):
-        return 50
-    return (12 if any(isinstance(rule, EmpiricalBayes) for rule in rules) else 1) * studies**0.5
+    return len(rows) / 20 + fits * (distinct + 20) * spec.traits.cost
 
 
 def _outcomes(analysis: Analysis) -> float:
     """Roughly how many distinct trials there are, since equal ones are analysed once."""
     current = analysis.inputs.current
-    if not isinstance(analysis.spec.family, Binomial):
+    if not analysis.spec.traits.binary:
         return np.inf
     sizes = find_patterns(current, with_outcome=False).total(current.size)[0]
     return float(np.prod(1 + 2 * np.sqrt(sizes[:20])))

@@ -24,7 +24,7 @@ from bambi_ppdcpp.reporting.trials import (
     mcse,
     rates,
 )
-from bambi_ppdcpp.reporting.words import amount, brief, percent
+from bambi_ppdcpp.wording import amount, brief, percent
 
 ROUGH = 400  # rates from fewer trials than this are shown without decimals
 

@@ -20,7 +20,7 @@ from bambi_ppdcpp.posterior.exact import ExactPosterior
 from bambi_ppdcpp.posterior.mixture import without_history
 from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
 from bambi_ppdcpp.reporting.scale import Scale, scale_of
-from bambi_ppdcpp.reporting.words import brief
+from bambi_ppdcpp.wording import brief
 
 
 @dataclass(frozen=True)
@@ -172,9 +172,9 @@ class _Reader:
     def _hazard_shape(self, values: Mapping[str, Array]) -> Array | float | None:
         """The Weibull shape k, in log hazard ratio = −k · log time ratio."""
         spec, names = self.analysis.spec, self.analysis.names
-        if self.scale.name != "time ratio" or spec.name not in ("exponential", "weibull"):
+        if self.scale.name != "time ratio" or not spec.traits.proportional_hazards:
             return None
-        if spec.name == "exponential":
+        if spec.distribution is not None and spec.distribution.shape_name is None:
             return 1.0
         if spec.shape_prior is None:  # it may have a formula, and then hazards are not proportional
             return values.get("alpha") if len(self.analysis.inputs.terms) == 1 else None

@@ -7,19 +7,22 @@ import numpy as np
 from bambi_ppdcpp.backend.versions import constants, label, regressions
 from bambi_ppdcpp.reporting.findings import Findings
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
-from bambi_ppdcpp.reporting.references import cited_in
-from bambi_ppdcpp.reporting.rules import describe_method
-from bambi_ppdcpp.reporting.words import amount, brief, joined
 from bambi_ppdcpp.weighting.score import Score
+from bambi_ppdcpp.wording import amount, brief, joined
 
-FAMILIES = {
-    "gaussian": "normal",
-    "bernoulli": "Bernoulli",
-    "poisson": "Poisson",
-    "negativebinomial": "negative binomial",
-    "weibull": "Weibull",
-    "t": "Student's t",
-}
+BAMBI = (
+    "Capretto T, Piho C, Kumar R, Westfall J, Yarkoni T, Martin OA (2022). Bambi: a simple "
+    "interface for fitting Bayesian linear models in Python. Journal of Statistical Software "
+    "103(15)."
+)
+PRIOR_ESS = (
+    "Neuenschwander B, Weber S, Schmidli H, O'Hagan A (2020). Predictively consistent prior "
+    "effective sample sizes. Biometrics 76(2), 578–587."
+)
+PROPENSITY_SCORE = (
+    "Rosenbaum PR, Rubin DB (1983). The central role of the propensity score in observational "
+    "studies for causal effects. Biometrika 70(1), 41–55."
+)
 IMPROPER = {"Flat": "Flat (improper)", "Reference": "Proportional to 1/σ² on σ² (improper)"}
 
 
@@ -28,26 +31,29 @@ def methods(found: Findings) -> list[Block]:
     paragraphs = [
         _model(found),
         *_case_weights(found),
-        *describe_method(analysis.method, analysis, found.borrowing),
+        *analysis.method.describe(analysis.inputs, analysis.borrowing),
         _cap(found),
         _criterion(found),
     ]
     blocks: list[Block] = [Text(text) for text in paragraphs if text]
     blocks += [Table("Initial priors, before any history", [], _priors(found)), _prior_note(found)]
+    cited = {BAMBI, *analysis.method.references}
     if np.isfinite(found.borrowing["prior_ess"]):
-        paragraphs.append("Neuenschwander et al., 2020")  # cited where the prior ESS is given
-    references = Items(cited_in(" ".join(paragraphs)), "references")
+        cited.add(PRIOR_ESS)
+    if any(isinstance(given, Score) for given in found.model.case_weights.studies.values()):
+        cited.add(PROPENSITY_SCORE)
+    references = Items(sorted(cited), "references")
     return [*blocks, Text("References", "heading"), references]
 
 
 def _model(found: Findings) -> str:
     model, spec = found.model, found.analysis.spec
-    family = FAMILIES.get(spec.name, spec.name.replace("_", " "))
+    family = spec.traits.prose
     text = (
         f"We fitted the Bayesian regression {joined(model.formula.get_all_formulas())}, with the "
         f"{family} family and the {spec.link} link, in Bambi (Capretto et al., 2022)."
     )
-    if spec.name == "piecewise_exponential":
+    if spec.traits.baseline_hazard:
         intervals = joined(model.family.labels)
         text += f" Hazards were proportional, and the baseline was constant within {intervals}."
     if spec.known_sigma is not None:
@@ -93,7 +99,7 @@ def _weighting(given: Any) -> str:
 
 
 def _cap(found: Findings) -> str:
-    cap = found.analysis.max_borrowed
+    cap = found.analysis.inputs.max_borrowed
     if cap is None:
         return ""
     if isinstance(cap, str):

@@ -14,8 +14,8 @@ from bambi_ppdcpp.backend.versions import get_group
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.reporting.findings import Findings
 from bambi_ppdcpp.reporting.page import Block, Table
-from bambi_ppdcpp.reporting.words import amount, fixed, joined, number, percent
 from bambi_ppdcpp.version import __version__
+from bambi_ppdcpp.wording import amount, fixed, joined, number, percent
 
 PACKAGES = ("bambi", "pymc", "pytensor", "arviz", "formulae", "numpy", "scipy", "pandas")
 HIGHEST_R_HAT, LOWEST_ESS = 1.01, 400

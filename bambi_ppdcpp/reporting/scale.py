@@ -11,33 +11,9 @@ from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.design.formula import WRAPPERS
 from bambi_ppdcpp.design.spelling import written
 from bambi_ppdcpp.design.terms import Part, Term
+from bambi_ppdcpp.families.traits import HAZARD_RATIO, EffectMeasure
 from bambi_ppdcpp.posterior.summaries import Estimate
-from bambi_ppdcpp.reporting.words import brief, fixed, joined, number
-
-BINARY = ("bernoulli", "binomial", "beta_binomial")
-COUNTS = ("poisson", "negativebinomial")
-# What exp(coefficient) is. Bambi's exponential and Weibull families model the mean time.
-RATIOS = {
-    **{(family, "logit"): "odds ratio" for family in BINARY},
-    **{(family, "log"): "risk ratio" for family in BINARY},
-    **{(family, "cloglog"): "hazard ratio" for family in BINARY[:2]},
-    **{(family, "log"): "rate ratio" for family in COUNTS},
-    **{(family, "log"): "ratio of means" for family in ("gamma", "wald", "gaussian")},
-    ("exponential", "log"): "time ratio",
-    ("weibull", "log"): "time ratio",
-    ("piecewise_exponential", "log"): "hazard ratio",
-    ("lognormal", "identity"): "ratio of geometric means",
-    ("cumulative", "logit"): "odds ratio of a higher category",
-}
-LINK_UNITS = {
-    "odds ratio": "in log odds",
-    "hazard ratio": "in log hazard",
-    "rate ratio": "in log rate",
-    "time ratio": "in log time",
-    "ratio of means": "in log mean",
-}
-# The families in which the identity link makes a coefficient a difference in means.
-MEANS = (*COUNTS, "gaussian", "t", "laplace", "gamma", "wald", "exponential", "weibull", "beta")
+from bambi_ppdcpp.wording import brief, fixed, joined, number
 
 
 @dataclass(frozen=True)
@@ -100,7 +76,7 @@ def scale_of(analysis: Analysis, var_name: str) -> Scale:
     caveats = [_interactions(term, others)]
     if "lower" in inputs.current.extra:
         caveats.append("The effect is on the outcome's distribution before truncation.")
-    name, ratio = _measure(analysis)
+    name, _, ratio = _measure(analysis)
     return Scale(name, subject or f"for {var_name}", ratio, column, " ".join(caveats).strip())
 
 
@@ -130,19 +106,12 @@ def _interactions(term: str, others: list[Term]) -> str:
     return f"The model has an interaction with {term}, so this effect holds only {joined(places)}."
 
 
-def _measure(analysis: Analysis) -> tuple[str, bool]:
-    family, link, design = analysis.spec.name, analysis.spec.link, analysis.design
+def _measure(analysis: Analysis) -> EffectMeasure:
     if analysis.inputs.deaths.any():
-        return "hazard ratio", True
-    if (family, link) in RATIOS:
-        # In these families `censored()` may hold a measurement with a limit of detection.
-        timed = family in ("gamma", "wald", "lognormal") and design.usage.event is not None
-        return "time ratio" if timed else RATIOS[family, link], True
-    if link == "identity" and family in BINARY:
-        return "risk difference", False
-    if link == "identity" and family in MEANS:
-        return f"difference in mean {_outcome(analysis)}", False
-    return f"difference on the {link} scale", False
+        return HAZARD_RATIO
+    # Without `Surv()`, a censored value may be a measurement with a limit of detection.
+    survival = analysis.design.usage.event is not None
+    return analysis.spec.traits.effect(analysis.spec.link, _outcome(analysis), survival=survival)
 
 
 def _outcome(analysis: Analysis) -> str:
@@ -176,7 +145,4 @@ def _levels(analysis: Analysis, term: str, own: Array, reference: Array) -> str:
 
 def link_units(analysis: Analysis) -> str:
     """The scale of the linear predictor, to follow a number."""
-    spec = analysis.spec
-    if spec.link == "identity" and spec.name in (*MEANS, *BINARY):
-        return "in risk" if spec.name in BINARY else f"in mean {_outcome(analysis)}"
-    return LINK_UNITS.get(_measure(analysis)[0], f"on the {spec.link} scale")
+    return _measure(analysis).unit

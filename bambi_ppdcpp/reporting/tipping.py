@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib import ticker
 
+from bambi_ppdcpp.borrowing.method import History
+from bambi_ppdcpp.diagnostics.path import default_sweep
 from bambi_ppdcpp.diagnostics.plots import plot_sensitivity
 from bambi_ppdcpp.diagnostics.sensitivity import ARRAY_METHODS, sensitivity
 from bambi_ppdcpp.messages import warn
@@ -14,7 +16,7 @@ from bambi_ppdcpp.reporting.figures import figure
 from bambi_ppdcpp.reporting.findings import Findings, is_direct
 from bambi_ppdcpp.reporting.page import Block, Text, omitted
 from bambi_ppdcpp.reporting.scale import link_units
-from bambi_ppdcpp.reporting.words import brief, capital, weight
+from bambi_ppdcpp.wording import brief, capital, weight
 
 
 def tipping(found: Findings, weights: Any, drift: Any) -> tuple[list[Block], str]:
@@ -67,20 +69,12 @@ def _biases(found: Findings) -> Any:
 
 def _dial(found: Findings, dim: str) -> tuple[str, str]:
     """What is varied, and what its values mean."""
-    mixture = found.analysis.mixture
     if dim == "drift":
         meaning = "A hidden bias is the amount by which the history lies above like patients today"
         kept = " Any weights that a rule found are kept as they are."
         return "hidden bias", f"{meaning}, {link_units(found.analysis)}.{kept}"
-    if not found.analysis.borrowing.equivalent:
-        mean = "mean " * bool(np.ptp(found.borrowing["alpha"].to_numpy()) > 0)
-        return f"{mean}weight on the history", "A weight of 0 ignores the history, and 1 pools it."
-    if len(mixture) > 1:
-        outer = "outer " * (len(mixture) > 2)
-        return f"weight of the {outer}vague part", "A weight of 1 ignores the history."
-    name = "τ" if mixture[0].current_drifts else "the drift's SD"
-    name = f"value of {name}" if mixture[0].dial is None else f"scale of the prior on {name}"
-    return name, "At 0 the history is pooled, and larger values borrow less."
+    sweep = default_sweep(found.analysis, History(found.analysis.inputs))[0]
+    return sweep.title or sweep.name, sweep.meaning
 
 
 def _sentence(found: Findings, curve: xr.Dataset, dim: str, name: str, met: bool) -> str:

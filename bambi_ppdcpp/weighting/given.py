@@ -8,6 +8,7 @@ from bambi_ppdcpp.data.columns import as_numbers
 from bambi_ppdcpp.data.finding import find
 from bambi_ppdcpp.data.source import Source
 from bambi_ppdcpp.data.uses import Usage, Use
+from bambi_ppdcpp.families import Traits
 from bambi_ppdcpp.messages import listing
 
 
@@ -21,7 +22,9 @@ def read_column(name: str, frame: pd.DataFrame, label: str, repairs: list[str]) 
     column = Source.read(label, frame, {name: find_column(name, frame, label)}, repairs).frame[name]
     if column.dtype.kind in "mMc":
         raise TypeError(f"Column {name!r} in {label} must hold case weights, not {column.dtype}.")
-    numbers = as_numbers(Use(name, numeric=True), Usage(""), label, {label: column}, repairs)
+    numbers = as_numbers(
+        Use(name, numeric=True), Usage(Traits("")), label, {label: column}, repairs
+    )
     return checked(numbers.to_numpy(dtype=float), f"Column {name!r} in {label}", frame.index)
 
 

@@ -397,7 +397,7 @@ def test_a_vague_part_that_is_too_wide_to_help_is_said_and_the_remedies_work():
     arguments = f"y ~ t + {' + '.join(terms)}", current, historical
     said = summarize(quiet(*arguments, Robust("pool")))["warnings"].item()
     assert "narrower prior" in said
-    assert "only a gross conflict" in said
+    assert "too wide to take over" in said
     narrow = dict.fromkeys(terms, bmb.Prior("Normal", mu=0, sigma=0.1))
     for model in (
         quiet(*arguments, Robust("pool"), priors=narrow),

@@ -188,9 +188,7 @@ def fixed_fit(model, intercept):
     posterior = xr.Dataset(
         {k: (("chain", "draw"), np.full((1, 2000), v)) for k, v in values.items()}
     )
-    return NutsFit(
-        DrawEvaluator(model.analysis.nuts.designer, model.analysis.spec, posterior), True
-    )
+    return NutsFit(DrawEvaluator(model.analysis.nuts.model, model.analysis.spec, posterior), True)
 
 
 @pytest.mark.slow

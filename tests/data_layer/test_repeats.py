@@ -27,7 +27,8 @@ def twice(frame, **columns):
 
 def notes(current, historical, formula="y ~ arm + x", **settings):
     model = quiet(formula, current, historical, 0, **settings)
-    return "\n".join(model.borrowing["warnings"].to_numpy())
+    lines = "\n".join(model.borrowing["warnings"].to_numpy()).splitlines()
+    return "\n".join(line for line in lines if not line.startswith("The default priors"))
 
 
 def pasted(message, frame):

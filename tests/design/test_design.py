@@ -14,7 +14,12 @@ from support import normal_pair
 import bambi_ppdcpp
 from bambi_ppdcpp.backend.design import coefficient_names
 from bambi_ppdcpp.backend.versions import parent
+from bambi_ppdcpp.settings import Settings
 from bambi_ppdcpp.sources import TwoSourceModel
+
+
+def two_sources(formula, current, historical, **keywords):
+    return TwoSourceModel(Settings.of(formula, **keywords), current, historical)
 
 
 def frames():
@@ -30,7 +35,7 @@ def frames():
 )
 def test_any_rows_are_coded_as_bambi_codes_them(terms):
     current, historical = frames()
-    design = TwoSourceModel(f"y ~ {terms}", current, historical).design
+    design = two_sources(f"y ~ {terms}", current, historical).design
     common = parent(bmb.Model(f"y ~ {terms}", current)).design.common
     expected = common.evaluate_new_data(historical).design_matrix
     np.testing.assert_allclose(design.code(historical).X[0], expected)
@@ -43,7 +48,7 @@ def test_any_rows_are_coded_as_bambi_codes_them(terms):
 
 def test_conform_declares_every_level_and_keeps_the_rest():
     current, historical = frames()
-    design = TwoSourceModel("y ~ g", current, historical).design
+    design = two_sources("y ~ g", current, historical).design
     one = historical[historical["g"] == "b"]
     found = design.conform(one)
     assert found["g"].cat.categories.tolist() == ["a", "b", "c"]
@@ -55,12 +60,12 @@ def test_conform_declares_every_level_and_keeps_the_rest():
 
 
 def test_names_are_fixed_but_the_model_honours_aliases():
-    model = TwoSourceModel("log(y) ~ arm", *frames())
+    model = two_sources("log(y) ~ arm", *frames())
     model.set_alias({"arm": "effect"})
     assert model.design.names == ("Intercept", "arm[treated]")
     assert coefficient_names(model) == ["Intercept", "effect[treated]"]
     assert not model.design.plain_response
-    assert TwoSourceModel("y ~ arm", *frames()).design.plain_response
+    assert two_sources("y ~ arm", *frames()).design.plain_response
 
 
 WORKER = """
@@ -80,7 +85,9 @@ def test_a_worker_uses_a_design_without_bambi():
 
     current, historical = frames()
     formula = "censored(y, s) ~ halve(x) + log(y):C(sex) + offset(scale(x)) + (np.abs(x)|g)"
-    design = TwoSourceModel(formula, current, historical, family="weibull").design
+    design = two_sources(
+        formula, current, historical, family="weibull", extra_namespace={"halve": halve}
+    ).design
     command = [sys.executable, "-c", WORKER, str(Path(bambi_ppdcpp.__file__).parent)]
     done = subprocess.run(
         command, input=cloudpickle.dumps((design, historical)), capture_output=True, check=False

@@ -19,7 +19,7 @@ from bambi_ppdcpp import (
     plot_operating_characteristics,
     sensitivity,
 )
-from bambi_ppdcpp.planning.recipe import Recipe
+from bambi_ppdcpp.sources import TwoSourceModel
 
 KNOWN = {"priors": "reference", "known_sigma": 1, "progressbar": False}
 SUCCESS = planning.Success("treatment")
@@ -99,8 +99,10 @@ def test_a_simulated_trial_gives_the_same_answer_as_the_model(
 
 def test_batches_are_coded_once(monkeypatch):
     built = []
-    original = Recipe.sources
-    monkeypatch.setattr(Recipe, "sources", lambda *args: built.append(1) or original(*args))
+    original = TwoSourceModel.__init__
+    monkeypatch.setattr(
+        TwoSourceModel, "__init__", lambda *args: built.append(1) or original(*args)
+    )
     planning.simulate("y ~ x + arm", covariate_trial("gaussian"), n_trials=50)
     assert len(built) == 1
 

@@ -1,6 +1,7 @@
 """The page's figures, against values that were found without the package."""
 
 import copy
+import re
 import warnings
 
 import bambi as bmb
@@ -16,10 +17,9 @@ from scipy import optimize, stats
 from support import OPT_FORMULA, normal_frame, normal_pair, quiet
 
 import bambi_ppdcpp as pp
-from bambi_ppdcpp import report
-from bambi_ppdcpp.reporting import borrowed, words
+from bambi_ppdcpp import report, wording
+from bambi_ppdcpp.reporting import borrowed
 from bambi_ppdcpp.reporting.page import Text
-from bambi_ppdcpp.reporting.references import REFERENCES
 from bambi_ppdcpp.reporting.scale import scale_of
 
 pytestmark = pytest.mark.usefixtures("no_nuts")
@@ -218,7 +218,10 @@ def test_every_method_is_described_with_its_references(borrow, phrases):
     text = read(model, idata=brief_fit(model)).part(3)
     for phrase in phrases:
         assert phrase in text
-        assert REFERENCES.get(phrase, "") in text
+        if citation := re.fullmatch(r"(\w+) (?:et al\.|and \w+), (\d{4})", phrase):
+            assert re.search(
+                rf"{citation[1]}\b[^(]*\({citation[2]}\)", text.partition("References")[2]
+            )
     assert "Rosenbaum" not in text
 
 
@@ -326,7 +329,7 @@ def test_a_page_says_when_nothing_was_borrowed_or_a_part_does_not_apply():
     [(0.97496, "0.97496"), (0.9751, "0.9751"), (0.98, "0.980"), (1, "> 0.999"), (0, "< 0.001")],
 )
 def test_a_probability_is_not_rounded_onto_the_criterion_or_to_certainty(value, shown):
-    assert words.probability(value, 0.975) == shown
+    assert wording.probability(value, 0.975) == shown
 
 
 def test_bad_arguments_are_refused(tmp_path):

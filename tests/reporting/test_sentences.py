@@ -11,7 +11,8 @@ from scipy import special
 from support import normal_pair, quiet
 
 import bambi_ppdcpp as pp
-from bambi_ppdcpp.reporting import borrowed, tipping, words
+from bambi_ppdcpp import wording
+from bambi_ppdcpp.reporting import borrowed, tipping
 from bambi_ppdcpp.reporting.page import Text
 from bambi_ppdcpp.reporting.scale import scale_of
 
@@ -97,7 +98,7 @@ def test_sentences_that_hold_for_some_methods_only():
     assert "Nothing was borrowed" in read(normal_model(pp.Robust("pool", 1))).part(1)
     assert "mean weight" in read(normal_model(np.linspace(0, 1, 100))).part(5)
     assert read(normal_model(0.0004)).rows["historical"][2] == "0.00040"
-    assert (words.weight(0.99996), words.weight(0.5002, 0.5)) == ("0.99996", "0.5002")
+    assert (wording.weight(0.99996), wording.weight(0.5002, 0.5)) == ("0.99996", "0.5002")
 
 
 @pytest.mark.parametrize(
