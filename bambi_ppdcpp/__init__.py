@@ -13,30 +13,30 @@ from bambi_ppdcpp.version import __version__
 
 if TYPE_CHECKING:
     from bambi_ppdcpp import datasets, planning
-    from bambi_ppdcpp.borrowing.commensurate import Commensurate
-    from bambi_ppdcpp.borrowing.cpp import CPP
-    from bambi_ppdcpp.borrowing.elastic import ElasticPP
-    from bambi_ppdcpp.borrowing.empirical_bayes import EmpiricalBayes
-    from bambi_ppdcpp.borrowing.equivalence import TestThenPool
-    from bambi_ppdcpp.borrowing.meta_analytic import MetaAnalytic
-    from bambi_ppdcpp.borrowing.normalized import Normalized
-    from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
-    from bambi_ppdcpp.borrowing.protocol import Rule
-    from bambi_ppdcpp.borrowing.robust import Robust
-    from bambi_ppdcpp.borrowing.sam import SAM
+    from bambi_ppdcpp.borrowing.base import Rule
+    from bambi_ppdcpp.borrowing.methods.commensurate import Commensurate
+    from bambi_ppdcpp.borrowing.methods.cpp import CPP
+    from bambi_ppdcpp.borrowing.methods.elastic import ElasticPP
+    from bambi_ppdcpp.borrowing.methods.empirical_bayes import EmpiricalBayes
+    from bambi_ppdcpp.borrowing.methods.equivalence import TestThenPool
+    from bambi_ppdcpp.borrowing.methods.meta_analytic import MetaAnalytic
+    from bambi_ppdcpp.borrowing.methods.normalized import Normalized
+    from bambi_ppdcpp.borrowing.methods.ppdcpp import PPDCPP
+    from bambi_ppdcpp.borrowing.methods.robust import Robust
+    from bambi_ppdcpp.borrowing.methods.sam import SAM
     from bambi_ppdcpp.congruence.calibration import Calibration
     from bambi_ppdcpp.congruence.comparison import Comparison
     from bambi_ppdcpp.data.summary import from_summary
-    from bambi_ppdcpp.diagnostics.balance import plot_balance
-    from bambi_ppdcpp.diagnostics.plots import plot_borrowing, plot_calibration, plot_sensitivity
     from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
-    from bambi_ppdcpp.diagnostics.studies import plot_studies
     from bambi_ppdcpp.diagnostics.summary import balance, summarize
-    from bambi_ppdcpp.diagnostics.survival import plot_survival
-    from bambi_ppdcpp.families.cuts import PiecewiseExponential
+    from bambi_ppdcpp.families.piecewise import PiecewiseExponential
     from bambi_ppdcpp.messages import BorrowingWarning
     from bambi_ppdcpp.model import PowerPriorModel
-    from bambi_ppdcpp.planning.plots import plot_operating_characteristics
+    from bambi_ppdcpp.plots.balance import plot_balance
+    from bambi_ppdcpp.plots.operating_characteristics import plot_operating_characteristics
+    from bambi_ppdcpp.plots.studies import plot_studies
+    from bambi_ppdcpp.plots.survival import plot_survival
+    from bambi_ppdcpp.plots.weights import plot_borrowing, plot_calibration, plot_sensitivity
     from bambi_ppdcpp.reporting import report
     from bambi_ppdcpp.weighting import Propensity
 
@@ -75,33 +75,33 @@ __all__ = [
     "summarize",
 ]
 _HOMES = {
-    "Commensurate": "borrowing.commensurate",
-    "CPP": "borrowing.cpp",
-    "ElasticPP": "borrowing.elastic",
-    "EmpiricalBayes": "borrowing.empirical_bayes",
-    "TestThenPool": "borrowing.equivalence",
-    "MetaAnalytic": "borrowing.meta_analytic",
-    "Normalized": "borrowing.normalized",
-    "PPDCPP": "borrowing.ppdcpp",
-    "Rule": "borrowing.protocol",
-    "Robust": "borrowing.robust",
-    "SAM": "borrowing.sam",
+    "Commensurate": "borrowing.methods.commensurate",
+    "CPP": "borrowing.methods.cpp",
+    "ElasticPP": "borrowing.methods.elastic",
+    "EmpiricalBayes": "borrowing.methods.empirical_bayes",
+    "TestThenPool": "borrowing.methods.equivalence",
+    "MetaAnalytic": "borrowing.methods.meta_analytic",
+    "Normalized": "borrowing.methods.normalized",
+    "PPDCPP": "borrowing.methods.ppdcpp",
+    "Rule": "borrowing.base",
+    "Robust": "borrowing.methods.robust",
+    "SAM": "borrowing.methods.sam",
     "Calibration": "congruence.calibration",
     "Comparison": "congruence.comparison",
     "from_summary": "data.summary",
     "balance": "diagnostics.summary",
-    "plot_balance": "diagnostics.balance",
-    "plot_borrowing": "diagnostics.plots",
-    "plot_calibration": "diagnostics.plots",
-    "plot_sensitivity": "diagnostics.plots",
+    "plot_balance": "plots.balance",
+    "plot_borrowing": "plots.weights",
+    "plot_calibration": "plots.weights",
+    "plot_sensitivity": "plots.weights",
     "sensitivity": "diagnostics.sensitivity",
-    "plot_studies": "diagnostics.studies",
+    "plot_studies": "plots.studies",
     "summarize": "diagnostics.summary",
-    "plot_survival": "diagnostics.survival",
-    "PiecewiseExponential": "families.cuts",
+    "plot_survival": "plots.survival",
+    "PiecewiseExponential": "families.piecewise",
     "BorrowingWarning": "messages",
     "PowerPriorModel": "model",
-    "plot_operating_characteristics": "planning.plots",
+    "plot_operating_characteristics": "plots.operating_characteristics",
     "report": "reporting",
     "Propensity": "weighting",
 }

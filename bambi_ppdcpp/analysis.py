@@ -8,16 +8,15 @@ import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.borrowing.base import Borrowing, History, Method, Weights
 from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.influence import largest_shift
-from bambi_ppdcpp.borrowing.method import Borrowing, History, Method
-from bambi_ppdcpp.borrowing.protocol import Weights
-from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.congruence.model_data import Inputs
 from bambi_ppdcpp.data.frames import Aligned
 from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.posterior.engine import Posterior, require_sound
 from bambi_ppdcpp.posterior.mixture import Mixture
-from bambi_ppdcpp.posterior.spec import Spec
+from bambi_ppdcpp.posterior.model_spec import Spec
 
 
 @dataclass(frozen=True)

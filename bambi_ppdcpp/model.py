@@ -13,22 +13,22 @@ import pandas as pd
 import xarray as xr
 
 from bambi_ppdcpp.analysis import Analysis
-from bambi_ppdcpp.backend import predictive, workflows
-from bambi_ppdcpp.backend.describe import parameter_names
-from bambi_ppdcpp.backend.priors import drawable_priors, set_reference_priors
+from bambi_ppdcpp.backend import workflows
+from bambi_ppdcpp.backend.read_priors import parameter_names
+from bambi_ppdcpp.backend.reference_prior import drawable_priors, set_reference_priors
 from bambi_ppdcpp.backend.results import mix_in
+from bambi_ppdcpp.backend.two_source_model import TwoSourceModel, is_reference, with_known_sigma
 from bambi_ppdcpp.backend.versions import Result, get_group, make_result, set_group
-from bambi_ppdcpp.borrowing.method import History
+from bambi_ppdcpp.borrowing.base import History
 from bambi_ppdcpp.borrowing.resolve import resolve
 from bambi_ppdcpp.diagnostics.fingerprint import LIKELIHOOD
 from bambi_ppdcpp.diagnostics.group import borrowing_group, check_fit
-from bambi_ppdcpp.diagnostics.notes import data_notes, study_notes
 from bambi_ppdcpp.diagnostics.summary import describe_borrowing
-from bambi_ppdcpp.fitting import draw_power_prior, fit_on_arrays, seed_attrs
+from bambi_ppdcpp.diagnostics.warnings import data_notes, study_notes
+from bambi_ppdcpp.direct_fit import draw_power_prior, fit_on_arrays, seed_attrs
 from bambi_ppdcpp.messages import check_choice, warn
 from bambi_ppdcpp.posterior.engine import check_proper
 from bambi_ppdcpp.settings import Settings
-from bambi_ppdcpp.sources import TwoSourceModel, is_reference, with_known_sigma
 
 _log = logging.getLogger("bambi")
 _BAMBI_FIT = inspect.signature(bmb.Model.fit)
@@ -300,10 +300,10 @@ class PowerPriorModel(TwoSourceModel):
         if prior == "power" and analysis.mixture[0].borrows:
             rng = np.random.default_rng(random_seed)
             drawn = draw_power_prior(analysis, draws, rng)
-            result = predictive.predict_from(analysis.nuts, drawn, var_names, omit_offsets, rng)
+            result = workflows.predict_from(analysis.nuts, drawn, var_names, omit_offsets, rng)
         else:
             settings = {"var_names": var_names, "omit_offsets": omit_offsets}
-            result = predictive.initial_prior_predictive(
+            result = workflows.initial_prior_predictive(
                 self, draws=draws, random_seed=random_seed, **settings
             )
         for name in ("prior", "prior_predictive"):

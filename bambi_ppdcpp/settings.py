@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
-from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.data.usage import Usage
 from bambi_ppdcpp.design import read_formula
 from bambi_ppdcpp.families import traits_of
 from bambi_ppdcpp.messages import check_choice, check_number

@@ -32,10 +32,10 @@ LAYERS = [
     *ARRAY_LAYERS,
     *[
         "backend",
-        "sources",
         "analysis",
-        "fitting",
+        "direct_fit",
         "diagnostics",
+        "plots",
         "model",
         "planning",
         "reporting",
@@ -105,7 +105,7 @@ def test_array_code_imports_without_pymc():
     assert found.strip() == "set()"
 
 
-@pytest.mark.parametrize("package", ["planning", "diagnostics", "reporting"])
+@pytest.mark.parametrize("package", ["planning", "diagnostics", "plots", "reporting"])
 def test_no_private_attribute_of_the_model_is_used(package):
     for module in (module for module in MODULES if layer(module) == package):
         assert not re.findall(r"model\._[a-z]", MODULES[module]), module

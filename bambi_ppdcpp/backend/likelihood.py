@@ -14,10 +14,10 @@ from bambi.families.univariate import BinomialBaseFamily, Cumulative, Weibull
 from pytensor.graph.replace import graph_replace
 
 from bambi_ppdcpp.arrays.rows import Rows, join, stack
-from bambi_ppdcpp.backend.design import centre, coefficient_terms, design_key
+from bambi_ppdcpp.backend.read_design import centre, coefficient_terms, design_key
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
-from bambi_ppdcpp.posterior.exact import reduce_gaussian
-from bambi_ppdcpp.posterior.spec import Part, Spec
+from bambi_ppdcpp.posterior.gaussian import reduce_gaussian
+from bambi_ppdcpp.posterior.model_spec import Part, Spec
 
 Tensor = Any
 # The effects of groups that only the history has are named after their term, with this ending.

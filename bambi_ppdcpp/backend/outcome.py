@@ -13,11 +13,10 @@ from pymc.pytensorf import compile as compile_graph
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.likelihood import Tensor, make_distribution
-from bambi_ppdcpp.backend.quiet import quiet_pymc
-from bambi_ppdcpp.backend.versions import response
+from bambi_ppdcpp.backend.versions import quiet_pymc, response
 from bambi_ppdcpp.families import Gaussian, Poisson
 from bambi_ppdcpp.families.binomial import Binary
-from bambi_ppdcpp.families.outcomes import Finite, Outcome, Parameters
+from bambi_ppdcpp.families.distributions import Finite, Outcome, Parameters
 
 SYMMETRIC = ("StudentT", "Laplace")
 

@@ -11,17 +11,20 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.backend.base import CurrentModel
-from bambi_ppdcpp.backend.dials import check_names
-from bambi_ppdcpp.backend.draws import DrawEvaluator
 from bambi_ppdcpp.backend.likelihood import Likelihood, check_assumptions
 from bambi_ppdcpp.backend.outcome import choose_outcome
-from bambi_ppdcpp.backend.potential import add_rows, pin_blind_directions, redraw_new_groups
-from bambi_ppdcpp.backend.quiet import quiet_pymc
-from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels
-from bambi_ppdcpp.families.outcomes import Finite, Outcome, Parameters
+from bambi_ppdcpp.backend.patches.model import CurrentModel
+from bambi_ppdcpp.backend.potential import (
+    add_rows,
+    check_names,
+    pin_blind_directions,
+    redraw_new_groups,
+)
+from bambi_ppdcpp.backend.results import DrawEvaluator
+from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels, quiet_pymc
+from bambi_ppdcpp.families.distributions import Finite, Outcome, Parameters
 from bambi_ppdcpp.posterior.mixture import Grid
-from bambi_ppdcpp.posterior.spec import Part, Spec
+from bambi_ppdcpp.posterior.model_spec import Part, Spec
 
 
 @dataclass

@@ -1,6 +1,9 @@
 """The differences between the two generations of Bambi and ArviZ."""
 
-from collections.abc import Mapping
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import arviz as az
@@ -75,3 +78,18 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
 def stamped(data: xr.Dataset) -> xr.Dataset:
     """With the attributes that Bambi gives its groups."""
     return data.assign_attrs(modeling_interface="bambi", modeling_interface_version=bmb.__version__)
+
+
+@contextmanager
+def quiet_pymc() -> Iterator[None]:
+    """For our own internal runs, whose logs and deprecations the user can do nothing about."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+                warnings.simplefilter("ignore", category)
+            yield
+    finally:
+        logger.setLevel(level)

@@ -8,12 +8,11 @@ import numpy as np
 
 from bambi_ppdcpp.arrays.linear import times
 from bambi_ppdcpp.arrays.rows import Array, join
-from bambi_ppdcpp.borrowing.method import Borrowing, History
-from bambi_ppdcpp.borrowing.per_study import n_borrowed
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.base import Borrowing, History, Weights
+from bambi_ppdcpp.borrowing.methods.power_prior import n_borrowed
+from bambi_ppdcpp.posterior.effective_sample_size import information_kept, prior_ess
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
-from bambi_ppdcpp.posterior.information import information_kept, prior_ess
-from bambi_ppdcpp.posterior.spec import Part
+from bambi_ppdcpp.posterior.model_spec import Part
 
 MISSING = np.full(1, np.nan)
 

@@ -1,16 +1,21 @@
 """How far the history, a default prior or the follow-up moves the estimates of one analysis."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
-from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.arrays.linear import LeastSquares, RowSpace, column_scale
+from bambi_ppdcpp.arrays.rows import Array, Rows, join
+from bambi_ppdcpp.borrowing.base import History
 from bambi_ppdcpp.borrowing.gain import Gain
-from bambi_ppdcpp.borrowing.method import History
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed, mixed_posterior
-from bambi_ppdcpp.posterior.mixture import Mixture, power_prior, without_history
+from bambi_ppdcpp.posterior.gaussian import reduce_gaussian
+from bambi_ppdcpp.posterior.mixture import Mixture, power_prior, with_columns, without_history
+from bambi_ppdcpp.posterior.mle import likeliest
+from bambi_ppdcpp.posterior.model_spec import Part, Spec, whole
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
 
 # A default prior is judged against one with this many times its SD.
@@ -156,3 +161,26 @@ def conflict_to_take_over(history: History, mixture: Mixture) -> float:
     borrowing = log_volume(history.prior(informative)) - log_volume(history.posterior(informative))
     prior_odds = -special.logit(np.exp(mixture[-1].log_share).item())
     return float(np.sqrt(2 * max(vague - borrowing + prior_odds, 0)))
+
+
+def p_same_level(spec: Spec, studies: Sequence[Rows]) -> float:
+    """The p-value of a test that the studies share one level, given the covariates."""
+    shared = [whole(rows, True) for rows in studies]
+    apart = list(map(with_columns, shared, np.eye(len(studies))[:, 1:]))
+    df = _rank(spec, apart) - _rank(spec, shared)
+    if df < 1:
+        return np.nan
+    if not spec.linear:
+        gain = likeliest(spec, apart).log_likelihood - likeliest(spec, shared).log_likelihood
+        return float(stats.chi2.sf(2 * gain.item(), df))
+    data = (reduce_gaussian(spec, parts) for parts in (shared, apart))
+    narrow, wide = (LeastSquares.of(own, column_scale(own.R[..., :-1])) for own in data)
+    explained = (narrow.rss - wide.rss).item()
+    if spec.known_sigma is not None:
+        return float(stats.chi2.sf(explained, df))
+    return float(stats.f.sf(explained / df / wide.variance.item(), df, wide.df.item()))
+
+
+def _rank(spec: Spec, parts: Sequence[Part]) -> int:
+    X = join([with_columns(part, np.ones(int(spec.implicit_intercept))).rows.X for part in parts])
+    return int(RowSpace.of(X, join([p.weight for p in parts]), column_scale(X)).rank.item())

@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.fixed import Fixed
-from bambi_ppdcpp.borrowing.method import Method, Wrapper
-from bambi_ppdcpp.borrowing.per_study import PerStudy
-from bambi_ppdcpp.borrowing.ppdcpp import PPDCPP
-from bambi_ppdcpp.borrowing.protocol import Rule, self_describing
-from bambi_ppdcpp.data.per_row import is_per_row, row_values, split_rows
-from bambi_ppdcpp.data.source import Source
+from bambi_ppdcpp.borrowing.base import Method, Rule, Wrapper, self_describing
+from bambi_ppdcpp.borrowing.methods.power_prior import Fixed, PerStudy
+from bambi_ppdcpp.borrowing.methods.ppdcpp import PPDCPP
+from bambi_ppdcpp.data.source import Source, is_per_row, row_values, split_rows
 from bambi_ppdcpp.messages import listing
 
 SHORTHANDS: dict[str, Rule] = {

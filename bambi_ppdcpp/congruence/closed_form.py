@@ -5,7 +5,7 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.linear import LeastSquares
 from bambi_ppdcpp.arrays.rows import Array, blocks, pick
-from bambi_ppdcpp.posterior.exact import sigma_squared_quantiles
+from bambi_ppdcpp.posterior.gaussian import sigma_squared_quantiles
 
 # σ² is drawn on randomly shifted lattices of normal scores. One lattice is already nearly exact,
 # and the spread between them gives the Monte Carlo error.

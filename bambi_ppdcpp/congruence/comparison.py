@@ -8,9 +8,9 @@ import numpy as np
 
 from bambi_ppdcpp.arrays.linear import LeastSquares, RowSpace, Sufficient
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.congruence.inputs import Inputs
+from bambi_ppdcpp.congruence.model_data import Inputs
 from bambi_ppdcpp.messages import describe_study, listing
-from bambi_ppdcpp.posterior.spec import Part
+from bambi_ppdcpp.posterior.model_spec import Part
 
 T = TypeVar("T")
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.congruence.inputs import Fit
+from bambi_ppdcpp.congruence.model_data import Fit
 from bambi_ppdcpp.families import Family
-from bambi_ppdcpp.families.outcomes import Finite, Parameters
+from bambi_ppdcpp.families.distributions import Finite, Parameters
 
 # The number of posterior draws whose densities are averaged, where there is no closed form.
 COMPONENTS = 64

@@ -10,7 +10,7 @@ from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.data.usage import Usage
 from bambi_ppdcpp.families.traits import POSITIVE, Traits
 from bambi_ppdcpp.messages import listing
 

@@ -8,13 +8,10 @@ from typing import Any
 import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.data import cells, checks, gaps
-from bambi_ppdcpp.data.columns import reconcile
-from bambi_ppdcpp.data.dates import check_dates
-from bambi_ppdcpp.data.finding import find, matches, plain
-from bambi_ppdcpp.data.source import CURRENT, Source
-from bambi_ppdcpp.data.tables import as_frame
-from bambi_ppdcpp.data.uses import Usage, Use
+from bambi_ppdcpp.data import cells, checks, missing
+from bambi_ppdcpp.data.columns import check_dates, reconcile
+from bambi_ppdcpp.data.source import CURRENT, Source, as_frame, find, matches, plain
+from bambi_ppdcpp.data.usage import Usage, Use
 from bambi_ppdcpp.messages import describe_study, listing
 
 
@@ -48,7 +45,7 @@ def align(
     current: Any,
     historical: Any,
     dropna: bool,
-    complete_rows: Callable[[Source, bool, list[str]], Array] = gaps.complete_rows,
+    complete_rows: Callable[[Source, bool, list[str]], Array] = missing.complete_rows,
 ) -> Aligned:
     """Line up the frames. The user's own are never changed."""
     studies = name_studies(historical)
@@ -59,7 +56,7 @@ def align(
     repairs: list[str] = []
     sources = _read(frames, uses, repairs)
     for use in uses:
-        gaps.check_flag(use, usage, sources)
+        missing.check_flag(use, usage, sources)
     for source in sources:
         source.keep(complete_rows(source, dropna, repairs))
 

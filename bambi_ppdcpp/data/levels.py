@@ -8,7 +8,7 @@ import pandas as pd
 
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.uses import STATUSES, Usage, Use
+from bambi_ppdcpp.data.usage import STATUSES, Usage, Use
 from bambi_ppdcpp.messages import listing
 
 # One column in each data set, under the name that messages give the set. The current is first.

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from bambi_ppdcpp.data import cells
+from bambi_ppdcpp.data.consistency import FEW_ROWS
 from bambi_ppdcpp.data.frames import Aligned
-from bambi_ppdcpp.data.overlap import FEW_ROWS
 from bambi_ppdcpp.data.source import Source
-from bambi_ppdcpp.data.uses import Usage
+from bambi_ppdcpp.data.usage import Usage
 from bambi_ppdcpp.messages import listing
 
 # These match a whole name, in lower case and with only its letters and digits.

@@ -14,10 +14,15 @@ from formulae.terms.call_resolver import LazyCall, LazyOperator, LazyValue, Lazy
 from formulae.transforms import TRANSFORMS
 
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.uses import Usage, Use
-from bambi_ppdcpp.design.functions import Surv
-from bambi_ppdcpp.design.r_functions import MATHEMATICS, check_arguments, unknown_function
-from bambi_ppdcpp.design.spelling import formula_texts, written
+from bambi_ppdcpp.data.usage import Usage, Use
+from bambi_ppdcpp.design.functions import (
+    MATHEMATICS,
+    Surv,
+    check_arguments,
+    formula_texts,
+    unknown_function,
+    written,
+)
 from bambi_ppdcpp.design.terms import nodes
 from bambi_ppdcpp.families import traits_of
 from bambi_ppdcpp.messages import calling_frame

@@ -12,10 +12,10 @@ import xarray as xr
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.versions import get_group
-from bambi_ppdcpp.borrowing.protocol import Weights
+from bambi_ppdcpp.borrowing.base import Weights
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.fits import side_posterior
-from bambi_ppdcpp.congruence.measure import Congruence, measure_global
+from bambi_ppdcpp.congruence.p_cm import Congruence, measure_global
+from bambi_ppdcpp.congruence.simulated import side_posterior
 from bambi_ppdcpp.diagnostics.fingerprint import differences, fingerprint, rule_text
 from bambi_ppdcpp.posterior.engine import has_failed
 from bambi_ppdcpp.version import __version__

@@ -15,10 +15,10 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.likelihood import historical_dim
 from bambi_ppdcpp.backend.results import find_scalar
 from bambi_ppdcpp.backend.sampling import group
+from bambi_ppdcpp.borrowing.base import History, Sweep
 from bambi_ppdcpp.borrowing.gain import Gain
-from bambi_ppdcpp.borrowing.method import History, Sweep
 from bambi_ppdcpp.diagnostics.group import check_fit
-from bambi_ppdcpp.diagnostics.path import (
+from bambi_ppdcpp.diagnostics.sweep import (
     HIDDEN_BIAS,
     Path,
     Point,

@@ -6,10 +6,9 @@ from bambi_ppdcpp.families.exponential import Exponential
 from bambi_ppdcpp.families.gamma import Gamma
 from bambi_ppdcpp.families.gaussian import Gaussian
 from bambi_ppdcpp.families.negative_binomial import NegativeBinomial
-from bambi_ppdcpp.families.others import OTHER_FAMILIES
 from bambi_ppdcpp.families.piecewise import Piecewise
 from bambi_ppdcpp.families.poisson import Poisson
-from bambi_ppdcpp.families.traits import TRAITS, Traits, traits_of
+from bambi_ppdcpp.families.traits import OTHER_FAMILIES, TRAITS, Traits, traits_of
 from bambi_ppdcpp.families.weibull import Weibull
 
 TRAITS.update({traits.name: traits for traits in OTHER_FAMILIES})

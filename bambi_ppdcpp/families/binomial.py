@@ -7,15 +7,9 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.families.base import Derivatives, Family, Totals, added, total
+from bambi_ppdcpp.families.distributions import Finite, Parameters
 from bambi_ppdcpp.families.links import LINKS, TINY, exp, softplus
-from bambi_ppdcpp.families.outcomes import Finite, Parameters
-from bambi_ppdcpp.families.traits import (
-    COUNT,
-    HAZARD_RATIO,
-    RISK_MEASURES,
-    Support,
-    Traits,
-)
+from bambi_ppdcpp.families.traits import COUNT, HAZARD_RATIO, RISK_MEASURES, Support, Traits
 
 # The self-adapting mixture keeps a moved risk this far from 0 and 1, as the SAMprior package does,
 # unless the risk is itself rare.

@@ -3,10 +3,9 @@
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Family, Totals, total
-from bambi_ppdcpp.families.censoring import add_tail, by_status, log_failed
+from bambi_ppdcpp.families.base import Family, Totals, add_tail, by_status, log_failed, total
+from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.links import LINKS, TINY
-from bambi_ppdcpp.families.outcomes import Parameters
 from bambi_ppdcpp.families.traits import NOT_NEGATIVE, TIME_RATIO, Traits
 
 

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Family, Totals, total
-from bambi_ppdcpp.families.censoring import add_tail, by_status, safe_log
-from bambi_ppdcpp.families.outcomes import Parameters
+from bambi_ppdcpp.families.base import Family, Totals, add_tail, by_status, safe_log, total
+from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.traits import POSITIVE, RATIO_OF_MEANS, Traits
 
 

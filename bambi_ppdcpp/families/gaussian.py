@@ -5,7 +5,7 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.families.base import Derivatives, Family, Totals, total
-from bambi_ppdcpp.families.outcomes import Parameters
+from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.traits import RATIO_OF_MEANS, Traits
 
 

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import special, stats
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Family, Totals, added, total
-from bambi_ppdcpp.families.censoring import add_tail, by_status, safe_log
+from bambi_ppdcpp.families.base import Family, Totals, add_tail, added, by_status, safe_log, total
+from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.links import LINKS, softplus
-from bambi_ppdcpp.families.outcomes import Parameters
 from bambi_ppdcpp.families.traits import COUNT, RATE_RATIO, Traits
 
 # Up to this count, adding up the masses is faster than the incomplete beta function.

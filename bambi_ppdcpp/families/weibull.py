@@ -6,11 +6,10 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Totals, added, total
-from bambi_ppdcpp.families.censoring import add_tail, by_status, log_failed
+from bambi_ppdcpp.families.base import Totals, add_tail, added, by_status, log_failed, total
+from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.exponential import Exponential
 from bambi_ppdcpp.families.links import exp
-from bambi_ppdcpp.families.outcomes import Parameters
 from bambi_ppdcpp.families.traits import POSITIVE
 
 

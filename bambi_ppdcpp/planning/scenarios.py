@@ -1,17 +1,19 @@
-"""The grid of scenarios, whose values may be distributions, and the labels of the rules."""
+"""The grid of scenarios, whose values may be distributions; the true values in each; the rules."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from bambi_ppdcpp.borrowing.fixed import Fixed
+from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.borrowing.methods.power_prior import Fixed
 from bambi_ppdcpp.borrowing.resolve import as_rule
-from bambi_ppdcpp.data.per_row import is_per_row
+from bambi_ppdcpp.data.source import is_per_row
 from bambi_ppdcpp.messages import listing
-from bambi_ppdcpp.planning.results import RESERVED
+from bambi_ppdcpp.planning.engine.tally import RESERVED
 
 Scenario = Mapping[str, Any]
 
@@ -106,3 +108,27 @@ def label_notes(rules: Any, studies: Collection[str]) -> list[str]:
         "every study. For one analysis with a rule for each study, put the mapping in a list, as "
         "in rules=[{...}]."
     ]
+
+
+@dataclass(frozen=True)
+class Truth:
+    given: Mapping[str, float] | Callable[..., Mapping[str, float]]
+
+    def at(self, scenario: Scenario) -> dict[str, Any]:
+        found = self.given(**scenario) if callable(self.given) else self.given
+        if not isinstance(found, Mapping):
+            raise TypeError(f"`truth` must map the names of parameters to numbers, not {found!r}.")
+        return dict(found)
+
+    def values(self, scenarios: Sequence[Scenario], parameters: Sequence[str]) -> Array:
+        """An array with shape (scenarios, parameters)."""
+        rows = []
+        for scenario in scenarios:
+            found = self.at(scenario)
+            if set(found) != set(parameters):
+                raise ValueError(
+                    f"`truth` names {listing(parameters)} in one scenario and {listing(found)} in "
+                    "another. Give the same parameters in all of them."
+                )
+            rows.append([found[name] for name in parameters])
+        return np.array(rows, dtype=float)

@@ -10,15 +10,13 @@ from scipy import special, stats
 
 from bambi_ppdcpp.arrays.linear import Sufficient, column_scale, times
 from bambi_ppdcpp.arrays.rows import Array, Rows, join, pick
-from bambi_ppdcpp.posterior.exact import reduce_gaussian
-from bambi_ppdcpp.posterior.gaussian import GaussianPosterior
-from bambi_ppdcpp.posterior.importance import Sample, importance_sample
+from bambi_ppdcpp.posterior.gaussian import GaussianPosterior, reduce_gaussian
+from bambi_ppdcpp.posterior.importance import Proposal, Sample, importance_sample
+from bambi_ppdcpp.posterior.log_posterior import Target, find_mode
 from bambi_ppdcpp.posterior.mixture import Grid, with_columns
+from bambi_ppdcpp.posterior.model_spec import Part, Spec, whole
 from bambi_ppdcpp.posterior.points import Points
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
-from bambi_ppdcpp.posterior.proposal import Proposal
-from bambi_ppdcpp.posterior.spec import Part, Spec, whole
-from bambi_ppdcpp.posterior.target import Target, find_mode
 
 
 class Sampled(NamedTuple):

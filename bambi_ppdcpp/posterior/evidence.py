@@ -10,10 +10,10 @@ from bambi_ppdcpp.arrays.linear import LeastSquares, Sufficient, column_scale
 from bambi_ppdcpp.arrays.rows import Array, Rows, join
 from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.posterior.components import batch_of
-from bambi_ppdcpp.posterior.exact import ExactPosterior, reduce_gaussian
+from bambi_ppdcpp.posterior.gaussian import ExactPosterior, reduce_gaussian
 from bambi_ppdcpp.posterior.mixture import Grid
+from bambi_ppdcpp.posterior.model_spec import Spec, whole
 from bambi_ppdcpp.posterior.points import Points
-from bambi_ppdcpp.posterior.spec import Spec, whole
 
 DRAWS = 2048
 BATCH = 256  # fits at a time

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from bambi_ppdcpp.arrays.rows import Array, join, pick
-from bambi_ppdcpp.posterior.densities import Density
-from bambi_ppdcpp.posterior.spec import Part
+from bambi_ppdcpp.posterior.model_spec import Part
+from bambi_ppdcpp.posterior.priors import Density
 
 
 @dataclass(frozen=True)

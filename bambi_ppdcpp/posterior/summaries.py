@@ -1,10 +1,13 @@
-"""What a batch of posteriors says about one quantity."""
+"""What a batch of posteriors says about one quantity, and the names of its parameters."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.messages import find_scalar
 
 
 class Estimate(NamedTuple):
@@ -48,3 +51,57 @@ def weighted_estimate(values: Array, weights: Array, ref_val: float, ci_prob: fl
     ends = values[trials, order[trials, np.argmax(mass >= levels * mass[:, -1:], axis=-1)]]
     lower, upper = np.where(np.isnan(values.max(axis=-1) + mass[:, -1]), np.nan, ends)
     return Estimate(mean, np.sqrt(variance), lower, upper, np.sum(weights * (values > ref_val), -1))
+
+
+class NotEstimable(Exception):
+    def __init__(self, name: str):
+        super().__init__(
+            f"The coefficient {name!r} cannot be estimated: its term is constant in the current "
+            "data, lacks a level there, or is collinear with others."
+        )
+
+
+@dataclass(frozen=True)
+class Names:
+    coefficients: tuple[str, ...]
+    kept: tuple[int, ...]  # the coefficients that the trial's draws hold, before the shape
+    lost: frozenset[str] = frozenset()  # those that would mean something else, or nothing
+    shape: str | None = None
+
+    @classmethod
+    def of(cls, coefficients: Sequence[str], shape: str | None = None) -> "Names":
+        return cls(tuple(coefficients), tuple(range(len(coefficients))), shape=shape)
+
+    def only(self, kept: Sequence[int], meaningful: Array) -> "Names":
+        lost = (name for name, fine in zip(self.coefficients, meaningful, strict=True) if not fine)
+        return replace(self, kept=tuple(map(int, kept)), lost=frozenset(lost))
+
+    def column(self, name: str) -> int:
+        """Where the draws hold the parameter that `name` means."""
+        labels = [*self.coefficients, self.shape] if self.shape else self.coefficients
+        label = find_scalar(name, labels)
+        if label in self.lost:
+            raise NotEstimable(label)
+        if label != self.shape:
+            return self.kept.index(self.coefficients.index(label))
+        return len(self.kept)
+
+
+@dataclass(frozen=True, eq=False)
+class NamedDraws(Mapping[str, Array]):
+    """What a callable criterion reads. Asking for what the trial cannot estimate fails it."""
+
+    draws: Array
+    names: Names
+
+    def __getitem__(self, name: str) -> Array:
+        try:
+            return self.draws[..., self.names.column(name)]
+        except ValueError as error:
+            raise KeyError(str(error)) from None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names.coefficients)
+
+    def __len__(self) -> int:
+        return len(self.names.coefficients)

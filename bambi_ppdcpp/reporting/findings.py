@@ -9,14 +9,14 @@ import xarray as xr
 
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.backend.quiet import quiet_pymc
 from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import group
-from bambi_ppdcpp.borrowing.method import MANY_ROWS, History
+from bambi_ppdcpp.backend.versions import quiet_pymc
+from bambi_ppdcpp.borrowing.base import MANY_ROWS, History
 from bambi_ppdcpp.diagnostics.sensitivity import DRAWS
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
-from bambi_ppdcpp.posterior.exact import ExactPosterior
+from bambi_ppdcpp.posterior.gaussian import ExactPosterior
 from bambi_ppdcpp.posterior.mixture import without_history
 from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
 from bambi_ppdcpp.reporting.scale import Scale, scale_of

@@ -1,12 +1,19 @@
 """What a page is made of, and the page itself. All text is plain, and the template escapes it."""
 
-from collections.abc import Sequence
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import jinja2
+import matplotlib.figure
+import matplotlib.style
 
 
 @dataclass(frozen=True)
@@ -83,3 +90,22 @@ class Report:
 
     def __repr__(self) -> str:
         return f"<Report {self.title!r}: see .html and .save(path)>"
+
+
+# Text stays text, so the browser finds a font for any script, and a reader can search a PDF.
+STYLE = {"svg.fonttype": "none", "svg.hashsalt": "report", "font.size": 9, "savefig.dpi": 150}
+NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def figure(caption: str, draw: Callable[[Any], Any], height: float = 3, panels: int = 1) -> Figure:
+    """`draw` gets one Axes, or a column of `panels` of them."""
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        canvas = matplotlib.figure.Figure((7.5, height), layout="constrained")
+        draw(canvas.subplots(panels))
+        text = io.StringIO()
+        canvas.savefig(text, format="svg", metadata=NO_METADATA, bbox_inches="tight")
+    svg = NOT_XML.sub(" ", text.getvalue())
+    encoded = base64.b64encode(svg[svg.index("<svg") :].encode()).decode()
+    return Figure(caption, f"data:image/svg+xml;base64,{encoded}")

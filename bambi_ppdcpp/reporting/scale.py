@@ -9,7 +9,7 @@ from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.linear import column_scale
 from bambi_ppdcpp.arrays.rows import Array, join
 from bambi_ppdcpp.design.formula import WRAPPERS
-from bambi_ppdcpp.design.spelling import written
+from bambi_ppdcpp.design.functions import written
 from bambi_ppdcpp.design.terms import Part, Term
 from bambi_ppdcpp.families.traits import HAZARD_RATIO, EffectMeasure
 from bambi_ppdcpp.posterior.summaries import Estimate

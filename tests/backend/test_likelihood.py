@@ -6,7 +6,8 @@ import pandas as pd
 import pymc as pm
 import pytest
 from bambi.defaults.families import BUILTIN_FAMILIES
-from families import (
+from scipy import special, stats
+from scipy_families import (
     CATEGORIES,
     INVERSE_LINKS,
     UNIVARIATE,
@@ -15,7 +16,6 @@ from families import (
     response,
     simulate,
 )
-from scipy import special, stats
 from support import counts_frame, history_term, normal_pair, quiet, random_point
 
 pytestmark = [

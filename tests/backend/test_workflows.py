@@ -8,8 +8,8 @@ import bambi as bmb
 import numpy as np
 import pandas as pd
 import pytest
-from families import UNIVARIATE, simulate
 from scipy import stats
+from scipy_families import UNIVARIATE, simulate
 from support import SAMPLER, assert_same_posterior, draws_of, normal_pair, quiet
 
 from bambi_ppdcpp import sensitivity

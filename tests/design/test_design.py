@@ -12,10 +12,10 @@ import pytest
 from support import normal_pair
 
 import bambi_ppdcpp
-from bambi_ppdcpp.backend.design import coefficient_names
+from bambi_ppdcpp.backend.read_design import coefficient_names
+from bambi_ppdcpp.backend.two_source_model import TwoSourceModel
 from bambi_ppdcpp.backend.versions import parent
 from bambi_ppdcpp.settings import Settings
-from bambi_ppdcpp.sources import TwoSourceModel
 
 
 def two_sources(formula, current, historical, **keywords):

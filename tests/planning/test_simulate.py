@@ -19,7 +19,7 @@ from bambi_ppdcpp import (
     plot_operating_characteristics,
     sensitivity,
 )
-from bambi_ppdcpp.sources import TwoSourceModel
+from bambi_ppdcpp.backend.two_source_model import TwoSourceModel
 
 KNOWN = {"priors": "reference", "known_sigma": 1, "progressbar": False}
 SUCCESS = planning.Success("treatment")

@@ -6,8 +6,8 @@ import cases
 import numpy as np
 import pandas as pd
 import pytest
-from families import INVERSE_LINKS, UNIVARIATE, logpdf
 from scipy import special, stats
+from scipy_families import INVERSE_LINKS, UNIVARIATE, logpdf
 from support import SAMPLER, assert_same_posterior, draws_of, quiet
 
 from bambi_ppdcpp import PiecewiseExponential, summarize

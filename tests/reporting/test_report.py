@@ -18,9 +18,9 @@ from support import OPT_FORMULA, normal_frame, normal_pair, quiet
 
 import bambi_ppdcpp as pp
 from bambi_ppdcpp import report, wording
-from bambi_ppdcpp.reporting import borrowed
 from bambi_ppdcpp.reporting.page import Text
 from bambi_ppdcpp.reporting.scale import scale_of
+from bambi_ppdcpp.reporting.sections import borrowed
 
 pytestmark = pytest.mark.usefixtures("no_nuts")
 
@@ -29,7 +29,7 @@ pytestmark = pytest.mark.usefixtures("no_nuts")
 def words_only(monkeypatch):
     """Plots and the sensitivity curve take most of a page's time."""
     monkeypatch.setattr(borrowed, "_plots", lambda found: [])
-    monkeypatch.setattr("bambi_ppdcpp.reporting.assembly.tipping", lambda *_: ([Text("")], ""))
+    monkeypatch.setattr("bambi_ppdcpp.reporting.report.tipping", lambda *_: ([Text("")], ""))
 
 
 def read(model, var_name="arm", idata=None, n_trials=0, **settings):

@@ -1,0 +1,1 @@
+"""Our corrections to Bambi and PyMC. Each file says which versions need it."""

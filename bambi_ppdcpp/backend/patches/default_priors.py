@@ -1,0 +1,72 @@
+"""Bambi's default priors, mended where its own scaling fails."""
+
+from typing import Any
+
+import bambi as bmb
+import numpy as np
+from bambi.families.univariate import (
+    Bernoulli,
+    Binomial,
+    BinomialBaseFamily,
+    Cumulative,
+    Gaussian,
+    StoppingRatio,
+    StudentT,
+)
+
+from bambi_ppdcpp.backend.versions import constants, parent, response
+from bambi_ppdcpp.families import traits_of
+from bambi_ppdcpp.posterior.default_priors import intercept_centre
+
+
+def has_unit_priors(model: bmb.Model) -> bool:
+    """Whether Bambi scales this model's default priors by its rule for logit and probit."""
+    binary = isinstance(model.family, Bernoulli | Binomial)
+    return binary and model.family.link["p"].name in ("logit", "probit")
+
+
+def is_default(model: bmb.Model, prior: Any, name: str = "Normal") -> bool:
+    """Whether this is a prior of that name which Bambi scales to the data."""
+    return bool(model.auto_scale and getattr(prior, "name", "") == name and prior.auto_scale)
+
+
+def spline_prior(model: bmb.Model, term: Any) -> bmb.Prior | None:
+    """The default for a spline in a logit or probit model, where Bambi's raises an error."""
+    if not (has_unit_priors(model) and term.kind == "numeric" and term.data.ndim == 2):
+        return None
+    sigma = 1 / term.data.std(axis=0)
+    return bmb.Prior("Normal", mu=np.zeros_like(sigma), sigma=sigma)
+
+
+def scale_thresholds(model: bmb.Model) -> None:
+    """One default threshold between each two levels. Bambi counts only the levels present."""
+    if not isinstance(model.family, Cumulative | StoppingRatio):
+        return
+    prior = constants(model)["threshold"].prior
+    if getattr(prior, "auto_scale", False):
+        count = len(response(model).levels) - 1
+        spread = 2 if isinstance(model.family, Cumulative) else 0
+        prior.update(mu=np.round(np.linspace(-spread, spread, count), 2) + 0.0)
+
+
+def intercept_centring(model: bmb.Model) -> str:
+    """Whether the intercept is a log "rate", the log of a "positive" mean, or neither."""
+    link = model.family.link[model.family.likelihood.parent].name
+    if isinstance(model.family, Cumulative | StoppingRatio | Gaussian | StudentT):
+        return ""
+    if link in ("log", "cloglog") and parent(model).offset_terms:
+        return "rate"
+    return "positive" if traits_of(model.family).positive and link == "log" else ""
+
+
+def centre_intercept(model: bmb.Model) -> None:
+    """Keep the intercept's default prior from depending on the unit of exposure or of time."""
+    intercept, centring = parent(model).intercept_term, intercept_centring(model)
+    if not (centring and intercept and is_default(model, intercept.prior)):
+        return
+    outcome = np.asarray(response(model).data, dtype=float).reshape(len(model.data), -1)
+    offset = sum(np.ravel(term.data) for term in parent(model).offset_terms.values())
+    trials = outcome[:, 1] if isinstance(model.family, BinomialBaseFamily) else 1
+    exposure = trials * np.exp(offset) * np.ones(len(outcome))
+    centre = intercept_centre(centring, outcome[:, 0], exposure, intercept.prior.args["sigma"])
+    intercept.prior.update(mu=float(centre))

@@ -1,0 +1,219 @@
+"""Bambi's model and its priors, as array code sees them."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import bambi as bmb
+import numpy as np
+from bambi.defaults import get_builtin_family
+from bambi.defaults.families import BUILTIN_FAMILIES
+from bambi.families import univariate
+from bambi.families.multivariate import MultivariateFamily
+
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.backend.patches.default_priors import (
+    has_unit_priors,
+    intercept_centring,
+    is_default,
+)
+from bambi_ppdcpp.backend.piecewise import PiecewiseFamily
+from bambi_ppdcpp.backend.read_design import centre, coefficient_names, coefficient_terms, width
+from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
+from bambi_ppdcpp.families import FAMILIES, Family, Piecewise, traits_of
+from bambi_ppdcpp.posterior.default_priors import Defaults
+from bambi_ppdcpp.posterior.model_spec import Spec
+from bambi_ppdcpp.posterior.priors import (
+    LOGISTIC,
+    REFERENCE_SIGMA,
+    CoefficientPrior,
+    Density,
+    NoFreeShape,
+    PositivePrior,
+    ShapePrior,
+)
+
+
+def describe_likelihood(model: bmb.Model) -> Spec:
+    """All but the priors."""
+    family, term = model.family, response(model)
+    link = family.link[family.likelihood.parent].name
+    distribution = _distribution(family, link)
+    several = isinstance(family, univariate.Categorical | MultivariateFamily)
+    ordinal = isinstance(family, univariate.Cumulative | univariate.StoppingRatio)
+    spec = Spec(
+        traits_of(family),
+        link,
+        distribution,
+        ordered=not (several or isinstance(family, univariate.VonMises)),
+        implicit_intercept=ordinal or isinstance(family, PiecewiseFamily),
+        grouped=any(own.group_specific_terms for own in regressions(model).values()),
+        one_predictor=not several,
+    )
+    terms = coefficient_terms(parent(model))
+    if (
+        distribution is None
+        or (term.is_censored and not distribution.censorable)
+        or term.is_truncated
+        or term.is_constrained
+        or len(regressions(model)) > 1
+        or parent(model).group_specific_terms
+        or not (terms or distribution.baseline)
+    ):
+        return spec
+    return replace(spec, plain=True)
+
+
+def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] | None) -> Spec:
+    spec = replace(describe_likelihood(model), known_sigma=known_sigma)
+    if spec.family is None or model.potentials:
+        return spec
+    terms = coefficient_terms(parent(model))
+    spec = replace(spec, shape_prior=_shape_prior(model, spec.family))
+    if spec.link == "identity" and list(parent(model).terms) == ["Intercept"]:
+        prior = terms[0].prior
+        if _signature(prior) == (spec.traits.conjugate_prior, "alpha", "beta"):
+            return replace(spec, conjugate=(float(prior.args["alpha"]), float(prior.args["beta"])))
+    coefficients = _location_scale([(term.prior, width(term)) for term in terms])
+    if coefficients is None:
+        return spec
+    spec = replace(spec, prior=replace(coefficients, centre=centre(model, parent(model))[None]))
+    default = [is_default(model, term.prior) for term in terms for _ in range(width(term))]
+    spec = replace(spec, default_columns=tuple(np.flatnonzero(default).tolist()))
+    return _with_defaults(model, spec, current) if spec.on_arrays else spec
+
+
+def parameter_names(model: bmb.Model, spec: Spec) -> list[str]:
+    """The columns of the engine's draws, named as ArviZ's summaries name them."""
+    names = coefficient_names(model)
+    if spec.family is None or not (spec.family.shape_name and spec.shape_prior):
+        return names
+    shape = label(constants(model)[spec.family.shape_name])
+    if spec.family.baseline:
+        return names + [f"{shape}[{interval}]" for interval in model.family.labels]
+    return names + [shape] * spec.shape_prior.size
+
+
+def _distribution(family: Any, link: str) -> Family | None:
+    if isinstance(family, PiecewiseFamily):
+        quantiles = family.settings.intervals if family.settings.cuts is None else None
+        return Piecewise(link, family.cuts[None], quantiles, family.settings)
+    kind = FAMILIES.get(family.name)
+    builtin = BUILTIN_FAMILIES.get(family.name)
+    if kind is None or (builtin and type(family) is not builtin["family"]):
+        return None  # a custom family may borrow the name of one of Bambi's
+    return kind(link) if link in kind.links else None
+
+
+def _signature(prior: bmb.Prior) -> tuple[Any, ...]:
+    return (prior.name if prior.dist is None else None, *sorted(prior.args))
+
+
+def _location_scale(priors: list[tuple[bmb.Prior, int]]) -> CoefficientPrior | None:
+    """From each prior with its number of columns; None if only PyMC can evaluate one."""
+    columns: list[Array] = [np.empty((3, 0))]
+    for prior, count in priors:
+        arguments = prior.args
+        match _signature(prior):
+            case ("Flat",):
+                values = 0, np.inf, np.inf
+            case ("Normal",) | ("Normal", "mu") | ("Normal", "sigma") | ("Normal", "mu", "sigma"):
+                values = arguments.get("mu", 0), arguments.get("sigma", 1), np.inf
+            case ("StudentT", "nu", "sigma") | ("StudentT", "mu", "nu", "sigma"):
+                values = arguments.get("mu", 0), arguments["sigma"], arguments["nu"]
+            case ("Cauchy", "alpha", "beta"):
+                values = arguments["alpha"], arguments["beta"], 1
+            case ("Logistic",) | ("Logistic", "mu") | ("Logistic", "s") | ("Logistic", "mu", "s"):
+                values = arguments.get("mu", 0), arguments.get("s", 1), LOGISTIC
+            case _:
+                return None
+        if any(isinstance(value, bmb.Prior) for value in values):
+            return None
+        columns.append(np.array([np.broadcast_to(value, count) for value in values], dtype=float))
+    loc, scale, nu = np.concatenate(columns, axis=1)
+    return CoefficientPrior(loc[None], scale[None], nu, np.zeros((1, len(nu))))
+
+
+def _shape_prior(model: bmb.Model, family: Family) -> ShapePrior | None:
+    if family.shape_name is None:
+        return NoFreeShape()
+    prior = constants(model)[family.shape_name].prior
+    if isinstance(prior, int | float):
+        return NoFreeShape((float(prior),))
+    if family.baseline:
+        return _location_scale([(prior, len(model.family.labels))])
+    if prior.name == "Reference":
+        return REFERENCE_SIGMA
+    density = Density.of(prior)
+    # Quadrature and a proposal at the mode both need a density without edges.
+    return PositivePrior(density) if density and np.isinf(density.support()[1]) else None
+
+
+def _with_defaults(model: bmb.Model, spec: Spec, current: Rows) -> Spec:
+    """Record which priors depend on the data, if our rules give Bambi's own on these rows."""
+    assert spec.family and spec.prior and spec.shape_prior
+    terms, unit = coefficient_terms(parent(model)), has_unit_priors(model)
+
+    ends = np.cumsum([width(term) for term in terms])
+    slopes = [
+        slice(end - width(term), end)
+        for term, end in zip(terms, ends, strict=True)
+        if term.kind != "intercept" and is_default(model, term.prior)
+        if not unit or any(part.kind != "categoric" for part in term.term.components)
+    ]
+    shape = getattr(constants(model).get(spec.family.shape_name or ""), "prior", None)
+    intercept = parent(model).intercept_term
+    defaults = Defaults(
+        centred=bool(model.center_predictors and intercept),
+        unit=unit,
+        on_outcome=spec.linear,
+        slopes=tuple(slopes),
+        intercept=bool(intercept) and not unit and is_default(model, intercept.prior),
+        shape=spec.linear and is_default(model, shape, "HalfStudentT"),
+        centring=intercept_centring(model),
+    )
+    candidates = [replace(spec, defaults=defaults)]
+    if isinstance(spec.family, Piecewise):  # a prior of the user's fixes the number of intervals
+        held = spec.family.quantiles and spec.family.cuts.shape[1] + 1
+        candidates = [
+            replace(spec, defaults=replace(defaults, shape=True)),
+            replace(candidates[0], distribution=replace(spec.family, quantiles=held)),
+        ]
+    return next((own for own in candidates if _same_priors(own, own.for_trials(current))), spec)
+
+
+def _same_priors(spec: Spec, derived: Spec) -> bool:
+    def numbers(spec: Spec) -> Array:
+        assert spec.prior is not None and spec.shape_prior is not None
+        shape = spec.shape_prior
+        if isinstance(shape, CoefficientPrior):
+            own = np.r_[shape.loc[0, 0], shape.scale[0, 0], np.ptp(shape.loc), np.ptp(shape.scale)]
+        else:
+            own = shape.logpdf(np.full((1, 1, shape.size), 20.0))
+        return np.concatenate([spec.prior.loc, spec.prior.scale, spec.prior.centre, own], axis=None)
+
+    with np.errstate(invalid="ignore"):
+        return bool(np.allclose(numbers(spec), numbers(derived), rtol=1e-8, equal_nan=True))
+
+
+def family_and_priors(model: bmb.Model, spec: Spec) -> dict[str, Any]:
+    """For a regression on common effects. Default priors are left for the new data to set."""
+    terms = [t for t in (parent(model).intercept_term, *parent(model).common_terms.values()) if t]
+    priors = {term.name: term.prior for term in terms if not is_default(model, term.prior)}
+    flat = len(priors) == len(terms) > 0 and all(p.name == "Flat" for p in priors.values())
+    shapes = {}
+    if not (spec.known_sigma or (spec.defaults and spec.defaults.shape)):
+        shapes = {
+            name: constant.prior
+            for name, constant in constants(model).items()
+            if not is_default(model, constant.prior, "HalfStudentT")
+        }
+    reference = flat and (spec.exact or not shapes) and spec.exact == spec.linear
+    usual_link = spec.link
+    if spec.name in BUILTIN_FAMILIES:
+        usual_link = get_builtin_family(spec.name).link[model.family.likelihood.parent].name
+    return {
+        "family": model.family,
+        "link": None if spec.link == usual_link else spec.link,
+        "priors": "reference" if reference else deepcopy(priors | shapes),
+    }

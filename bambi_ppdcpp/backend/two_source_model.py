@@ -1,0 +1,160 @@
+"""A Bambi model of the current data, with the history aligned and coded beside it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bambi_ppdcpp.backend import reference_prior as backend_priors
+from bambi_ppdcpp.backend.patches.model import CurrentModel
+from bambi_ppdcpp.backend.patches.prediction import show_as_flags
+from bambi_ppdcpp.backend.potential import check_new_groups
+from bambi_ppdcpp.backend.read_design import column_terms, read_design
+from bambi_ppdcpp.backend.read_priors import describe, describe_likelihood, family_and_priors
+from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.backend.versions import FUNCTIONS
+from bambi_ppdcpp.congruence.model_data import Inputs, counted
+from bambi_ppdcpp.data.columns import blaming_dates
+from bambi_ppdcpp.data.frames import Aligned, align
+from bambi_ppdcpp.data.source import CURRENT
+from bambi_ppdcpp.data.summary import has_stand_ins
+from bambi_ppdcpp.design.constant_terms import find_padding
+from bambi_ppdcpp.design.design_matrices import describe_outcome
+from bambi_ppdcpp.messages import check_choice, check_number
+from bambi_ppdcpp.settings import Settings
+from bambi_ppdcpp.weighting import CaseWeights
+
+
+class TwoSourceModel(CurrentModel):
+    """Everything that comes before the choice of α. Simulated trials start from here too."""
+
+    def __init__(self, settings: Settings, current: Any, historical: Any):
+        self._settings = settings
+        self._usage, formula, known_sigma = settings.usage, settings.formula, settings.known_sigma
+        bambi_kwargs = dict(settings.bambi)
+        priors, categorical, namespace = (
+            bambi_kwargs.pop(name, None) for name in ("priors", "categorical", "extra_namespace")
+        )
+        cases = CaseWeights.of(
+            settings.case_weights, historical, self._usage, categorical, namespace
+        )
+        dropna = bambi_kwargs.get("dropna", False)
+        self._aligned = align(self._usage, current, historical, dropna, cases.complete_rows)
+        self.case_weights = cases.settled(self._aligned.studies)
+        frame, *studies = (source.frame for source in self._aligned.sources)
+        padding = find_padding(formula, self._usage, frame, studies, FUNCTIONS)
+        reference = is_reference(priors)
+        priors, self._known_sigma = with_known_sigma(None if reference else priors, known_sigma)
+        with blaming_dates(frame):
+            super().__init__(formula, padding, self._usage.namespace, priors=priors, **bambi_kwargs)
+        if known_sigma is not None and (
+            not self._usage.family.normal or backend_priors.fixed_sigma(self) is None
+        ):
+            raise ValueError(
+                "`known_sigma` is for the Gaussian family with no formula for sigma. Remove it."
+            )
+        self.data = self._aligned.current.with_other_columns()
+        flags = self._aligned.current.flags
+        show_as_flags(self, [name for name in flags if self._usage.columns[name].predictor])
+
+        self.design = read_design(self, self._usage, padding)
+        self._current = self.design.rows(frame, CURRENT)
+        self._studies = {
+            name: self.design.rows(source.frame, source.label)
+            for name, source in self._aligned.studies.items()
+        }
+        self.design.check(self._current, list(self._studies.values()))
+        rows = counted(describe_likelihood(self), self._current, self._studies, self.design.terms)
+        self._weighting = self.case_weights.weigh(self._aligned, *rows)
+        self._studies = self._weighting.attach(self._studies)
+        if reference:
+            backend_priors.set_reference_priors(self, self._current.y)
+        self._describe()
+
+    def __str__(self) -> str:
+        description, rule, footer = super().__str__().partition("\n------\n")
+        outcome = describe_outcome(self.design, self._current, self._studies)
+        return f"{description.rstrip()}\n\n{outcome}".rstrip() + rule + footer
+
+    @property
+    def aligned(self) -> Aligned:
+        """The frames, after any repair. Their form may change in any release."""
+        return self._aligned
+
+    @property
+    def settings(self) -> Settings:
+        """Those that give this model, after any `set_priors`. They may change in any release."""
+        given, present = self._settings, family_and_priors(self, self.inputs.spec)
+        present["extra_namespace"] = {
+            **(given.bambi.get("extra_namespace") or {}),
+            **self._usage.namespace,
+        }
+        return replace(given, known_sigma=self._known_sigma, bambi={**given.bambi, **present})
+
+    def _describe(self) -> None:
+        """Read the model and its present priors into arrays."""
+        sigma = backend_priors.fixed_sigma(self) if self._usage.family.normal else None
+        if sigma is None:
+            self._known_sigma = None
+        elif self._known_sigma is None:
+            check_number("sigma", sigma, 0)
+            self._known_sigma = (sigma, sigma)
+        if self._usage.family.normal and sigma is None and np.ptp(self._current.y) == 0:
+            raise ValueError(
+                "Zero residual variance in the current data: the outcome is constant. Check the "
+                "outcome column, or give `known_sigma`."
+            )
+        check_new_groups(self, list(self._studies.values()))
+        spec = describe(self, self._current, self._known_sigma)
+        nuts = Nuts(self, spec, self._current, list(self._studies), self._settings.progressbar)
+        self.inputs = Inputs.of(
+            spec,
+            self._current,
+            self._studies,
+            column_terms(self),
+            self._summarised(),
+            nuts,
+            self.design.single_arm,
+            self._settings.max_borrowed,
+        )
+
+    def _summarised(self) -> frozenset[str]:
+        """The studies whose rows are stand-ins, which only a Gaussian likelihood may use."""
+        outcomes = [use for use in self._usage.columns.values() if use.outcome]
+        plain = self._usage.family.normal and outcomes[0].bare
+        for source in (self._aligned.current, *self._aligned.studies.values()):
+            if has_stand_ins(source.original) and not plain:
+                raise ValueError(
+                    f"`from_summary` made {source.label}, but a mean and an SD are enough only "
+                    "for the Gaussian family with an untransformed outcome. Use the raw rows, or "
+                    "summaries on the scale that you model."
+                )
+        studies = self._aligned.studies.items()
+        return frozenset(name for name, source in studies if has_stand_ins(source.original))
+
+
+def is_reference(priors: Any) -> bool:
+    if isinstance(priors, str):
+        check_choice("priors", priors, ["reference"])
+    return isinstance(priors, str)
+
+
+def with_known_sigma(priors: Any, known_sigma: Any) -> tuple[Any, tuple[float, float] | None]:
+    """Bambi's priors with the current σ fixed, and the (current, historical) pair."""
+    if not isinstance(priors, Mapping | None):
+        raise TypeError(f"`priors` must be a dictionary or 'reference', not {priors!r}.")
+    priors = dict(priors or {})
+    if isinstance(priors.get("sigma"), Real):
+        priors["sigma"] = float(priors["sigma"])
+    if known_sigma is None:
+        return priors, None
+    pair = tuple(known_sigma) if np.ndim(known_sigma) else (known_sigma, known_sigma)
+    if len(pair) != 2:
+        raise ValueError(f"`known_sigma` is one number or (current, historical), not {pair!r}.")
+    for value in pair:
+        check_number("known_sigma", value, 0)
+    if priors.setdefault("sigma", float(pair[0])) != pair[0]:
+        raise ValueError("`known_sigma` and priors['sigma'] disagree. Give only one of them.")
+    return priors, (float(pair[0]), float(pair[1]))

@@ -1,0 +1,1 @@
+"""The ways of borrowing, one to a file."""

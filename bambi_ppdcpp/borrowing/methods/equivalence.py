@@ -1,0 +1,86 @@
+"""Test, then pool."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bambi_ppdcpp.borrowing.base import WeightRule, Weights, with_other_margins
+from bambi_ppdcpp.borrowing.methods import residuals
+from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.messages import check_number
+from bambi_ppdcpp.wording import brief
+
+
+@dataclass(frozen=True)
+class TestThenPool(WeightRule):
+    """Pool if two one-sided tests show equivalence, and otherwise discard.
+
+    The tests are on the mean residual of the comparable current rows from the historical fit:
+    pooled t tests for a normal outcome (z tests if σ is known), and Agresti-Caffo z tests of
+    the difference in risk for a binary one.
+
+    Parameters
+    ----------
+    margin : float
+        The largest difference that counts as equivalent, in the outcome's units.
+    level : float
+        The significance level of each one-sided test.
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import TestThenPool
+    >>> rule = TestThenPool(margin=250)
+    """
+
+    __test__ = False  # despite its name, it is not for pytest to collect
+
+    margin: float
+    level: float = 0.05
+
+    references = (
+        "Viele K, Berry S, Neuenschwander B, et al. (2014). Use of historical control data for "
+        "assessing treatment effects in clinical trials. Pharmaceutical Statistics 13(1), 41–54.",
+    )
+
+    def __post_init__(self) -> None:
+        check_number("margin", self.margin, 0)
+        check_number("level", self.level, 0, 0.5)
+
+    def describe(self, data: Inputs, weights: Weights) -> str:
+        return (
+            "The weight was chosen by testing and then pooling (Viele et al., 2014), in its "
+            f"equivalence form. It was 1 if two one-sided tests at the level {self.level:g} put "
+            f"the difference from the current data within ±{brief(self.margin, 6)}, and else 0."
+        )
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        return with_other_margins(self)
+
+    def weigh(self, comparison: Comparison) -> Weights:
+        residuals.check_model(comparison, "TestThenPool")
+        rows, n = comparison.current, np.maximum(comparison.n, 1)
+        share = rows.size * comparison.comparable / n[:, None]
+        observed = np.sum(share * rows.y / rows.size, axis=-1)
+        expected = np.sum(share * residuals.fitted_values(comparison)[0], axis=-1)
+        # The fit's variance at the average current row, in units of one observation's: 1/m
+        # where there are no covariates.
+        leverage = comparison.historical_space.leverage(share[:, None] @ rows.X)[:, 0]
+
+        df = np.full(1, np.inf)
+        if not comparison.spec.linear:
+            m = 1 / np.maximum(leverage, 1e-300)
+            observed, expected = (observed * n + 1) / (n + 2), (expected * m + 1) / (m + 2)
+            variance = observed * (1 - observed) / (n + 2) + expected * (1 - expected) / (m + 2)
+        else:
+            now, past = comparison.variance(False), comparison.variance(True)
+            if comparison.spec.known_sigma is None:
+                df_now, df_past = (comparison.least_squares(side).df for side in (False, True))
+                df = np.maximum(df_now + df_past, 1)
+                now = past = (now * df_now + past * df_past) / df
+            variance = now / n + past * leverage
+        p_value = special.stdtr(df, (np.abs(observed - expected) - self.margin) / np.sqrt(variance))
+        alpha = (p_value < self.level).astype(float)[:, None]
+        return Weights(alpha, details={"statistic": "tost", "p_equivalence": p_value})

@@ -1,0 +1,150 @@
+"""The plain power prior: fixed weights, or each study's rule with its answer checked and capped."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
+from bambi_ppdcpp.arrays.rows import Array, join
+from bambi_ppdcpp.borrowing.base import Borrowing, History, Method, WeightRule, Weights
+from bambi_ppdcpp.congruence.comparison import Comparison, single_arm_refusal
+from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.messages import listing
+from bambi_ppdcpp.posterior.mixture import power_prior
+from bambi_ppdcpp.posterior.model_spec import Part, whole
+from bambi_ppdcpp.wording import brief, joined
+
+# The weights that `planning.calibrate` tries.
+WEIGHTS = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fixed(WeightRule):
+    alpha: float | Array  # one number, or one for each row that is kept
+
+    fixed = True
+
+    @property
+    def exchangeable(self) -> bool:
+        return np.ndim(self.alpha) == 0
+
+    def describe(self, data: Inputs, weights: Weights) -> str:
+        if isinstance(self.alpha, np.ndarray):
+            return "The analyst gave each historical row its weight."
+        return f"The analyst fixed the weight at {brief(self.alpha, 6)}."
+
+    def candidates(self, data: Inputs) -> list[Any]:
+        """A single arm must borrow something."""
+        return list(dict.fromkeys([self.alpha, *WEIGHTS[bool(data.single_arm) :]]))
+
+    def weigh(self, comparison: Comparison) -> Array:
+        return np.atleast_2d(self.alpha)
+
+    def __repr__(self) -> str:
+        if isinstance(self.alpha, np.ndarray):
+            return "fixed, row by row"
+        return {0.0: "none", 1.0: "pool"}.get(self.alpha, f"fixed at {self.alpha:g}")
+
+
+POWER_PRIOR = (
+    "The history entered through a power prior (Ibrahim and Chen, 2000), which raises each "
+    "historical observation's likelihood to a weight α between 0 (ignored) and 1 (pooled)."
+)
+POWER_PRIOR_REFERENCE = (
+    "Ibrahim JG, Chen M-H (2000). Power prior distributions for regression models. Statistical "
+    "Science 15(1), 46–60."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class PerStudy(Method):
+    by_study: Mapping[str, WeightRule]
+
+    @property
+    def rules(self) -> Mapping[str, WeightRule]:
+        return self.by_study
+
+    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+        studies: dict[str, list[str]] = {}
+        for name, rule in self.rules.items():
+            studies.setdefault(rule.describe(data, borrowing.weights[name]), []).append(name)
+        if len(studies) == 1:
+            return [f"{POWER_PRIOR} {next(iter(studies))}"]
+        return [POWER_PRIOR, *(f"For {joined(names)}: {text}" for text, names in studies.items())]
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        cited = (reference for rule in self.rules.values() for reference in rule.references)
+        return POWER_PRIOR_REFERENCE, *cited
+
+    def cost(self, studies: int) -> float:
+        return max(rule.cost for rule in self.rules.values()) * studies**0.5
+
+    def held_at(self, borrowing: Borrowing) -> "PerStudy":
+        return PerStudy({name: Fixed(w.alpha) for name, w in borrowing.weights.items()})
+
+    @property
+    def exchangeable(self) -> bool:
+        return all(rule.exchangeable for rule in self.rules.values())
+
+    @property
+    def uses_likelihood_only(self) -> bool:
+        return all(rule.uses_likelihood_only for rule in self.rules.values())
+
+    def __repr__(self) -> str:
+        shown = {name: repr(rule) for name, rule in self.rules.items()}
+        return next(iter(shown.values())) if len(set(shown.values())) == 1 else repr(shown)
+
+    def borrow(self, history: History) -> Borrowing:
+        comparisons = history.comparisons
+        for rule in self.rules.values():
+            if not rule.fixed:
+                history.require_current(repr(rule))
+        weights = {name: _checked(self.rules[name], comparisons[name]) for name in comparisons}
+        unused = {k for k, rule in self.rules.items() if rule.fixed and not weights[k].alpha.any()}
+        if (cap := history.cap(name for name in comparisons if name not in unused)) is not None:
+            total = sum(n_borrowed(comparisons[name], found) for name, found in weights.items())
+            factor = np.minimum(1, cap / np.maximum(total, 1e-300))[:, None]
+            weights = {name: replace(w, alpha=w.alpha * factor) for name, w in weights.items()}
+        parts = history.parts(weights)
+        if history.inputs.single_arm:
+            reason = "the rows that are borrowed do not supply the missing arm"
+            history.require(_identified(history, parts), single_arm_refusal(history.inputs, reason))
+        rules = {name: repr(rule) for name, rule in self.rules.items()}
+        return Borrowing(power_prior(parts), weights, rules)
+
+
+def n_borrowed(comparison: Comparison, weights: Weights) -> Array:
+    return np.sum(weights.alpha * comparison.historical.count, axis=-1)
+
+
+def _identified(history: History, parts: list[Part]) -> Array:
+    """Whether the current rows and the borrowed ones together determine every coefficient."""
+    parts = [whole(history.inputs.current, False), *parts]
+    design = next(iter(history.inputs.overlaps.values())).design
+    X, used = join([design(p.rows) for p in parts]), join([p.weight > 0 for p in parts])
+    return RowSpace.of(X, used.astype(float), column_scale(X)).rank == X.shape[-1]
+
+
+def _checked(rule: WeightRule, comparison: Comparison) -> Weights:
+    """The rule's answer with shape (trials, 1) or (trials, rows), and within [0, 1]."""
+    answer = rule.weigh(comparison)
+    if not isinstance(answer, Weights):
+        alpha = np.array(answer, dtype=float)
+        answer = Weights(alpha.reshape(-1, 1) if alpha.ndim < 2 else alpha)
+    alpha, trials, rows = answer.alpha, comparison.trials, len(comparison.historical)
+    if alpha.ndim != 2 or alpha.shape[0] not in (1, trials) or alpha.shape[1] not in (1, rows):
+        raise ValueError(
+            f"The rule {rule!r} returned weights of the wrong shape for {comparison.label}. Return "
+            f"a number, shape ({trials},) for one per trial, or ({trials}, {rows}) for one per row."
+        )
+    valid = (alpha >= 0) & (alpha <= 1)
+    examples = f": {listing(alpha[~valid])}" if comparison.real else ""
+    comparison.require(
+        valid.all(axis=-1),
+        f"The rule {rule!r} returned weights outside [0, 1] for {comparison.label}{examples}.",
+    )
+    raw = alpha if answer.raw is None else answer.raw
+    return replace(answer, alpha=np.where(valid, alpha, 0), raw=raw)

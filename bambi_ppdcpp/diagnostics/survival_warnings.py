@@ -1,0 +1,164 @@
+"""Warnings about times to an event: a history that was followed for longer, and tied times."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.borrowing.influence import shift_by_extra_follow_up
+from bambi_ppdcpp.congruence.p_cm import has_tied_events
+from bambi_ppdcpp.families import Weibull
+from bambi_ppdcpp.messages import describe_study, listing
+from bambi_ppdcpp.posterior.mle import likeliest
+from bambi_ppdcpp.posterior.model_spec import Part, whole
+
+# A shift of an effect that is worth a warning, in its standard errors.
+NOTABLE_SHIFT = 0.35
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
+
+
+def time_notes(analysis: Analysis, history: History) -> dict[str, list[str]]:
+    inputs, spec = analysis.inputs, analysis.spec
+    notes: dict[str, list[str]] = {name: [] for name in inputs.studies}
+    is_time = "censoring" in inputs.current.extra or spec.traits.time
+    if not (is_time and spec.traits.positive):
+        return notes
+    borrowed = [
+        name
+        for name, part in zip(inputs.studies, analysis.mixture[0].parts, strict=True)
+        if part.weight.any()
+    ]
+    longer = [name for name in inputs.studies if _was_followed_longer(analysis, name)]
+    if spec.distribution is not None and spec.distribution.baseline:
+        for name in longer:
+            notes[name].append(_censoring_note(analysis, name))
+    elif longer := [name for name in longer if name in borrowed]:
+        for name in longer if (note := _follow_up_note(analysis, history, longer)) else ():
+            notes[name].append(note)
+    if note := _ties_note(analysis):
+        for name in notes:
+            notes[name].append(note)
+    return notes
+
+
+def _was_followed_longer(analysis: Analysis, study: str) -> bool:
+    """Whether more of its patients outlast the trial's last time than chance would explain."""
+    inputs = analysis.inputs
+    rows = inputs.observed_studies[study]
+    beyond = int(np.sum(rows.y > inputs.last_time))
+    if beyond < 0.05 * len(rows):
+        return False
+    # With equal follow-up, this is the chance that the longest times are all the history's.
+    controls = inputs.comparable.sum() or len(inputs.current)
+    rank = np.arange(beyond)
+    return bool(np.sum(np.log((len(rows) - rank) / (len(rows) + controls - rank))) < np.log(1e-3))
+
+
+def _censoring_note(analysis: Analysis, study: str) -> str:
+    inputs = analysis.inputs
+    before, after = inputs.observed_studies[study], inputs.studies[study]
+    events = [int(np.sum(rows.censoring <= 0)) for rows in (before, after)]
+    return (
+        f"Follow-up in {describe_study(study)} runs to {before.y.max():.4g}, and was censored at "
+        f"the trial's last time, {inputs.last_time.item():.4g}. That leaves out "
+        f"{events[0] - events[1]} of its {events[0]} events, which would bias the hazard of the "
+        "last interval, and so the effect. If you expected equal follow-up, check the unit of time."
+    )
+
+
+def _follow_up_note(analysis: Analysis, history: History, studies: list[str]) -> str:
+    end, family = analysis.inputs.last_time.item(), analysis.spec.name
+    cause = (
+        f"Follow-up in {', '.join(map(describe_study, studies))} is longer than the trial's, which "
+        f"ends at {end:.4g}"
+    )
+    remedy = (
+        f"Censor the history at {end:.4g}, or use family='piecewise_exponential', which does so."
+    )
+    if not analysis.spec.on_arrays:
+        return (
+            f"{cause}. If the {family} family does not fit the later times, they bias the effect, "
+            f"and checking that would take another NUTS fit. {remedy}"
+        )
+    shift = shift_by_extra_follow_up(history, analysis.mixture)
+    moved = (np.abs(shift.size) > NOTABLE_SHIFT) & np.any(np.abs(shift.z) > 2.8)
+    moved &= np.array(analysis.inputs.terms["X"]) != "Intercept"
+    if not moved.any():
+        return ""
+    worst = int(np.argmax(np.abs(shift.size) * moved))
+    return (
+        f"{cause}. That extra follow-up moves {analysis.design.names[worst]!r} from "
+        f"{shift.reference_mean[worst]:.3g} to {shift.mean[worst]:.3g}, a sign that the {family} "
+        f"family does not fit both periods. {remedy}"
+    )
+
+
+def _ties_note(analysis: Analysis) -> str:
+    """Compare the maximum-likelihood effects with those from times that are spread evenly."""
+    inputs, spec = analysis.inputs, analysis.spec
+    parts = [
+        whole(inputs.current, False),
+        *(p for p in analysis.mixture[0].parts if p.weight.any()),
+    ]
+    tied = [has_tied_events(part.rows).item() for part in parts]
+    effects = np.flatnonzero(np.array(inputs.terms["X"]) != "Intercept")
+    if not any(tied) or not len(effects):
+        return ""
+    if spec.distribution is None:  # a Weibull regression stands in for the family
+        spec = replace(spec, distribution=Weibull("log"), shape_prior=None)
+    assert spec.distribution is not None
+    first = parts[tied.index(True)].rows
+    event_times, counts = np.unique(first.y[first.censoring == 0], return_counts=True)
+    gaps = np.diff(event_times[counts > 1])
+    step = float(np.median(gaps)) if len(gaps) else float(event_times[counts.argmax()]) or 1.0
+    rounded_down = event_times[0] == 0
+
+    recorded = likeliest(spec, parts)
+    spread = [
+        _spread(part, recorded.coefficients[0], step, rounded_down) if is_tied else part
+        for part, is_tied in zip(parts, tied, strict=True)
+    ]
+    family = spec.distribution.for_trials(spread[0].rows)
+    untied = likeliest(replace(spec, distribution=family), spread)
+    sd = np.sqrt(np.diag(np.linalg.pinv(recorded.target.curvature(recorded.theta)[1][0])))
+    shift = np.abs(recorded.coefficients - untied.coefficients)[0, effects] / sd[effects]
+    if not shift.max() > NOTABLE_SHIFT:
+        return ""
+    name = analysis.design.names[effects[shift.argmax()]]
+    return (
+        f"The event times are heavily tied, at {listing(event_times[counts > 1], 4)}, and are "
+        f"taken as exact. That biases {name!r} by about {shift.max():.1f} standard errors. "
+        + _ties_remedy(analysis, step, rounded_down)
+    )
+
+
+def _spread(part: Part, coefficients: Array, step: float, rounded_down: bool) -> Part:
+    """With each time moved within its step, evenly among patients of like prognosis."""
+    rows: Rows = part.rows
+    time, event = rows.y[0], rows.censoring[0] == 0
+    order = np.lexsort((rows.X[0] @ coefficients, time, event))
+    fraction = (np.argsort(order) * GOLDEN_RATIO + 0.5) % 1
+    moved = time + step * fraction if rounded_down else time - np.minimum(step, time) * fraction
+    return part._replace(rows=replace(rows, y=np.where(event, moved, time)[None]))
+
+
+def _ties_remedy(analysis: Analysis, step: float, rounded_down: bool) -> str:
+    usage = analysis.design.usage
+    time = usage.time or analysis.design.response.name
+    status = next((use.name for use in usage.columns.values() if use.status), None)
+    if usage.event is not None:
+        is_event = f" * data.eval({usage.event!r})"
+    else:
+        is_event = f" * (data[{status!r}] == 'none')" if status else ""
+    advice = "Spread each event over the period in which it happened, in every data set with ties"
+    if time not in usage.columns:
+        return f"{advice}, by a uniform random amount."
+    code = (
+        f"data[{time!r}] = data[{time!r}] {'+' if rounded_down else '-'} {step:.6g} * "
+        f"np.random.default_rng(0).random(len(data)){is_event}"
+    )
+    if rounded_down:
+        return f"{advice}: {code}"
+    return f"{advice} (add the amount, if times were rounded down): {code}"

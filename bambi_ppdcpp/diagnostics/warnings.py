@@ -1,0 +1,279 @@
+"""The warnings that an analysis raises, and keeps in its result."""
+
+import re
+
+import numpy as np
+from scipy import special
+
+from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.arrays.rows import Rows
+from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.borrowing.gain import Gain
+from bambi_ppdcpp.borrowing.influence import (
+    WIDER,
+    p_same_level,
+    shift_by_default_priors,
+    shift_by_history,
+)
+from bambi_ppdcpp.congruence.comparison import Comparison
+from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.data.consistency import label_notes, unit_notes
+from bambi_ppdcpp.data.frames import Aligned
+from bambi_ppdcpp.data.repeats import repeat_notes
+from bambi_ppdcpp.data.source import CURRENT
+from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.diagnostics.survival_warnings import time_notes
+from bambi_ppdcpp.messages import listing
+
+LARGEST_PULL = 2
+DISAGREEMENT = 0.05
+# The chance that agreeing data draw a warning about an indicator, and about any other term.
+FALSE_ALARMS = 0.024, 0.008
+PRIOR_SHIFT = 0.5  # posterior SDs
+TOTALS_RATIO = 10
+STUDY_NAMES = re.compile(r"(?i)(study|trial)[_. ]?(id|name|no|number)?")
+BY_ROW = "[frame.iloc[[k]] for k in range(len(frame))]"
+
+
+def data_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
+    notes, earlier = {}, {aligned.current.label: aligned.current.frame}
+    repeats = repeat_notes(usage, aligned)
+    for name, source in aligned.studies.items():
+        notes[name] = unit_notes(usage, aligned.current.frame, source.frame, source.label)
+        notes[name] += label_notes(usage, source.frame, source.label, earlier) + repeats[name]
+        earlier[source.label] = source.frame
+    return notes
+
+
+def study_notes(analysis: Analysis, history: History) -> dict[str, list[str]]:
+    comparisons, borrowed = history.comparisons, analysis.n_borrowed
+    gain = Gain(history, analysis.borrowing)
+    shared = [*analysis.method.notes(history, analysis.borrowing)]
+    shared += [*_shared_notes(analysis, gain, sum(borrowed.values()))]
+    shared += _shift_notes(analysis, history)
+    # These concern the analysis whether or not anything is borrowed.
+    general = [*default_prior_notes(history, gain, analysis.design), *_constant_notes(analysis)]
+    general += analysis.spec.distribution.notes() if analysis.spec.distribution else []
+    times, tables = time_notes(analysis, history), table_notes(analysis.aligned, history, gain)
+    notes = {}
+    for name, comparison in comparisons.items():
+        notes[name] = list(comparison.notes)
+        if analysis.inputs.deaths.any():
+            notes[name].append(
+                "Every count is 0 or 1, where a Poisson outcome would often be higher. So the rows "
+                "are read as patients who died or did not: they are counted as patients, and p_CM "
+                "scores them as censored exponential times. The likelihood is the same."
+            )
+        elif "congruence" in analysis.weights[name].details and _ends_at_events(analysis.inputs):
+            notes[name].append(
+                "Rows with an event have less exposure than their rate implies, as when follow-up "
+                "ends at the event. p_CM is then wrong, and borrows most at the wrong hazard. If "
+                "so, write the response as Surv(time, event), with family='exponential'."
+            )
+        if borrowed[name] != 0 and _extrapolates(comparison):
+            notes[name].append(
+                f"The current rows lie far outside the covariates of {comparison.label}. p_CM does "
+                "not reliably detect such a shift, and the borrowing rests on extrapolation."
+            )
+        if borrowed[name] != 0 or analysis.borrowing.equivalent:
+            notes[name] += shared
+        notes[name] += [*times[name], *tables[name], *_exposure_notes(comparison), *general]
+    return notes
+
+
+def _shared_notes(analysis: Analysis, gain: Gain, total: float) -> list[str]:
+    """Those that concern the history as a whole."""
+    notes, n, pull = [], gain.n.item(), analysis.figures["pull"]
+    plain = not analysis.borrowing.equivalent
+    if plain and total > n * (1 + 1e-9) > 0:
+        notes.append(
+            f"More rows are borrowed ({total:.1f}) than the current data have comparable rows "
+            f"({n:g}), so the history outweighs them. To cap it, pass max_borrowed='current'."
+        )
+    if abs(pull) > LARGEST_PULL:
+        rows = "current rows'" if gain.comparable.all() else "current controls'"
+        what = "hazard" if analysis.spec.family and analysis.spec.family.baseline else "mean"
+        notes.append(
+            f"Borrowing moved the {rows} {what} by {abs(pull):.1f} of "
+            "its standard errors: the history conflicts with them, and is borrowed all the same. "
+            f"{_remedies(analysis)} Check the conclusion with sensitivity()."
+        )
+    if plain and total > 0 and (p := _p_same_level(analysis)) < DISAGREEMENT:
+        notes.append(
+            f"The historical studies disagree among themselves beyond chance (p = {p:.2g}), which "
+            "weights do not allow for. borrow=MetaAnalytic() does, with no `max_borrowed`."
+        )
+    return notes
+
+
+def _shift_notes(analysis: Analysis, history: History) -> list[str]:
+    """Coefficients that borrowing moved by much, and further than agreeing data would."""
+    inputs = analysis.inputs
+    if not (analysis.spec.on_arrays and analysis.mixture[0].borrows) or inputs.single_arm:
+        return []
+    effects = ~np.isin(inputs.terms["X"], ["Intercept", *inputs.constant_terms])
+    # The treatment is among the indicators, so they share most of the false alarms.
+    indicator = np.isin(inputs.current.X[0], (0, 1)).all(axis=0)
+    counts = [max(int(np.sum(effects & kind)), 1) for kind in (indicator, ~indicator)]
+    level = np.where(indicator, FALSE_ALARMS[0] / counts[0], FALSE_ALARMS[1] / counts[1])
+    shift = shift_by_history(history, analysis.mixture)
+    moved = effects & (np.abs(shift.size) > LARGEST_PULL)
+    moved &= np.abs(shift.z) > special.ndtri(1 - level / 2)
+    if not moved.any():
+        return []
+    changes = [
+        f"{analysis.design.names[k]!r} from {shift.reference_mean[k]:z.3g} to "
+        f"{shift.mean[k]:z.3g} ({abs(shift.size[k]):.1f} of its standard errors)"
+        for k in np.flatnonzero(moved)[:5]
+    ]
+    return [
+        f"Borrowing moved {', '.join(changes)}. The history shares every coefficient with the "
+        "trial, and disagrees with it here. If it holds treated patients, leave them out to borrow "
+        "controls only. Otherwise borrow less, and check the conclusion with sensitivity()."
+    ]
+
+
+def default_prior_notes(history: History, gain: Gain, design: Design) -> list[str]:
+    """Where much wider priors than the defaults would give another answer."""
+    if (shift := shift_by_default_priors(history, gain)) is None:
+        return []
+    terms = np.array([*history.inputs.terms["X"], "level"])
+    effects = ~np.isin(terms, ["Intercept", "level"]) & history.with_current
+    if not history.inputs.single_arm:
+        effects &= ~np.isin(terms, history.inputs.constant_terms)
+    moved = effects & (np.abs(shift.size) > PRIOR_SHIFT)
+    # Beside an effect, the level is seldom the answer.
+    moved[-1] = abs(shift.size[-1]) > PRIOR_SHIFT * (2 if effects.any() else 1)
+    if not moved.any():
+        return []
+    names = [*map(repr, design.names), "the mean linear predictor"]
+    changes = [
+        f"{names[k]} is {shift.mean[k]:z.3g}, against {shift.reference_mean[k]:z.3g}"
+        for k in np.flatnonzero(moved)[:5]
+    ]
+    assert history.spec.prior is not None
+    prior, wider = history.spec.prior, {}
+    for k in history.spec.default_columns:
+        mean, sd = prior.loc[0, k], WIDER * prior.scale[0, k]
+        wider[str(terms[k])] = f"bambi.Prior('Normal', mu={mean:z.3g}, sigma={sd:.3g})"
+    chosen = ", ".join(f"{term!r}: {text}" for term, text in wider.items())
+    return [
+        f"The default priors affect the answer: {'; '.join(changes)} under priors {WIDER} times as "
+        f"wide. Choose priors that you can defend. The wide ones are priors={{{chosen}}}."
+    ]
+
+
+def _constant_notes(analysis: Analysis) -> list[str]:
+    """A constant covariate that no borrowed row varies either."""
+    inputs = analysis.inputs
+    if inputs.single_arm or not inputs.constant_terms:
+        return []
+    borrowed = [part.rows.X[0, part.weight[0] > 0] for part in analysis.mixture[0].parts]
+    varies = np.ptp(np.concatenate([inputs.current.X[0], *borrowed]), axis=0) > 0
+    terms = zip(inputs.terms["X"], varies, strict=True)
+    unknown = {term for term, known in terms if not known and term in inputs.constant_terms}
+    if not unknown:
+        return []
+    return [
+        f"The term {listing(sorted(unknown))} is constant in the current data and in the rows that "
+        "are borrowed, so its posterior is only its prior. Remove it from the formula."
+    ]
+
+
+def _exposure_notes(comparison: Comparison) -> list[str]:
+    """Totals under a family whose dispersion is that of one patient."""
+    if not comparison.spec.traits.overdispersed or comparison.spec.link != "log":
+        return []
+    current, past = comparison.current.offset[0], comparison.historical.offset[0]
+    if len(past) < 30:
+        ratio = np.exp(past.max() - np.quantile(current, 0.9))
+    else:
+        ratio = np.exp(np.median(past) - np.median(current))
+    reverse = np.exp(np.median(current) - np.median(past))
+    if max(ratio, reverse) < TOTALS_RATIO:
+        return []
+    larger, smaller = (comparison.label, CURRENT)[:: 1 if ratio > reverse else -1]
+    return [
+        f"Rows of {larger} have {max(ratio, reverse):.0f} times the exposure of {smaller}. "
+        "Unless the units differ they are totals, but the negative binomial family takes each row "
+        "for one patient, with one patient's overdispersion. Give a row for each patient, or use "
+        "family='poisson' with borrow=MetaAnalytic()."
+    ]
+
+
+def table_notes(aligned: Aligned, history: History, gain: Gain) -> dict[str, list[str]]:
+    """Under a drift prior: a frame that seems to hold several studies."""
+    notes: dict[str, list[str]] = {name: [] for name in aligned.studies}
+    if gain.borrowing.mixture[0].drift_sd is None:
+        return notes
+    for name, source in aligned.studies.items():
+        rows, frame = history.inputs.studies[name], source.original
+        labels = [c for c in frame if STUDY_NAMES.fullmatch(str(c)) and frame[c].nunique() > 1]
+        labels = [column for column in labels if column not in source.found.values()]
+        repeated = len(np.unique(rows.X[0], axis=0)) < len(rows)
+        totals = repeated and _are_totals(rows, history.inputs)
+        if labels or totals:
+            split = f"dict(list(frame.groupby({labels[0]!r})))" if labels else BY_ROW
+            notes[name].append(
+                f"In {source.label}, the drift prior takes the {len(rows)} rows"
+                f"{' of totals' * totals} as one study. If they are separate studies, pass a "
+                f"frame for each, as {split}."
+            )
+    return notes
+
+
+def _are_totals(rows: Rows, inputs: Inputs) -> bool:
+    """Whether each row counts many trials, or the events of much more than one patient."""
+    if np.all(rows.size > 5):
+        return True
+    family = inputs.spec.distribution
+    if not (family and family.discrete and rows.offset.any() and len(rows) <= 40):
+        return False
+    few_current_rows = len(inputs.current) <= 4 or len(rows) <= 15
+    return bool(np.median(rows.count) > 5 or (few_current_rows and np.mean(rows.y) > 3))
+
+
+def _remedies(analysis: Analysis) -> str:
+    """A mixture is not offered: under wide priors on several terms it can fail to switch."""
+    if len(analysis.mixture) > 1:
+        return (
+            "A mixture lets go of the history only if its vague part predicts the data better, so "
+            "give every term a narrower prior, or use borrow=MetaAnalytic()."
+        )
+    if analysis.borrowing.equivalent:
+        return "Allow for more drift, with a wider prior on its SD."
+    return "Allow for drift with borrow=MetaAnalytic() and no `max_borrowed`, or borrow less."
+
+
+def _ends_at_events(inputs: Inputs) -> bool:
+    """Whether single events crowd into the short exposures, by a score test on the offset."""
+    y, offset = inputs.current.y[0], inputs.current.offset[0]
+    if inputs.spec.link not in ("log", "cloglog") or not np.ptp(offset) or not y.any():
+        return False
+    if np.mean(np.isin(y, (0, 1))) < 0.9:
+        return False
+    expected = y.sum() * special.softmax(offset)
+    centred = offset - np.average(offset, weights=expected)
+    return bool(y @ centred < -5 * np.sqrt(expected @ centred**2))
+
+
+def _p_same_level(analysis: Analysis) -> float:
+    """Among the studies that the user has not switched off."""
+    rules = analysis.borrowing.rules
+    studies = [rows for name, rows in analysis.inputs.studies.items() if rules[name] != "none"]
+    if len(studies) < 2 or analysis.spec.family is None:
+        return np.nan
+    return p_same_level(analysis.spec, studies)
+
+
+def _extrapolates(comparison: Comparison) -> bool:
+    """Whether the typical current row is over 3 SDs further out than a historical one may be.
+
+    The rows' total weight times the leverage is 1 plus the squared Mahalanobis distance, and
+    averages the rank over the historical rows.
+    """
+    space, rows = comparison.historical_space, comparison.historical
+    leverage = space.leverage(comparison.overlap.design(comparison.current))[comparison.comparable]
+    limit = 2 * space.rank.item() + 9
+    return len(leverage) > 0 and bool(np.median(leverage) * np.sum(rows.size * rows.weight) > limit)

@@ -1,0 +1,1 @@
+"""Generate trials, analyse them in batches, and tally the results."""

@@ -1,0 +1,1 @@
+"""Operating characteristics with no simulation."""

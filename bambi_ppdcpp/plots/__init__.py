@@ -1,0 +1,1 @@
+"""Every `plot_*` function, and the style that they share."""

@@ -1,0 +1,219 @@
+"""A forest plot of the studies, the prior that they imply, and the current controls."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from bambi_ppdcpp.analysis import Analysis, analysis_of
+from bambi_ppdcpp.backend.results import draw_columns
+from bambi_ppdcpp.backend.sampling import group
+from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.diagnostics.group import check_fit
+from bambi_ppdcpp.diagnostics.study_estimates import Interval, Levels, is_timed
+from bambi_ppdcpp.messages import check_number
+from bambi_ppdcpp.plots.style import axes, finish, series
+from bambi_ppdcpp.posterior.engine import has_failed
+from bambi_ppdcpp.posterior.summaries import Draws
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+# More studies than this are sorted by their estimates, and share a few lines with no names.
+NAMED, SHARED = 35, 12
+STYLES = {"study": 0, "prior": 1, "current": 3, "posterior": 2}
+
+
+class Line(NamedTuple):
+    kind: str
+    label: str
+    interval: Interval | str  # or why there is none
+
+
+def plot_studies(
+    model: Any, idata: Any = None, *, ci_prob: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot each study, the prior that they imply, and the current controls, as a forest.
+
+    Every line is the mean outcome of the same patients: the comparable current rows, or in a
+    single-arm trial the history's. It is a rate for counts with an offset, and for a time to
+    event the probability of no event by those patients' median time. A study, or the controls,
+    shows its own likeliest value and likelihood-ratio interval, with case weights but no prior
+    and no α. Slopes and any σ or shape are estimated from all sources together. The prior and
+    the posterior show their medians. An arrow marks an interval that leaves the plot.
+
+    Parameters
+    ----------
+    model : PowerPriorModel
+        A regression on common effects, in a family that `inference_method="direct"` covers.
+    idata : InferenceData or DataTree, optional
+        A fit of this model, which adds the controls' posterior.
+    ci_prob : float
+        The probability of the intervals.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import MetaAnalytic, PowerPriorModel, datasets, plot_studies
+    >>> current, historical = datasets.vaccine_trial()  # simulated
+    >>> studies = [historical[:40], historical[40:]]
+    >>> ax = plot_studies(PowerPriorModel("y ~ 1", current, studies, MetaAnalytic()))
+    """
+    analysis = analysis_of(model, "plot_studies")
+    check_number("ci_prob", ci_prob, 0, 1)
+    if reason := obstacle(analysis):
+        raise ValueError(f"{reason} `plot_borrowing` and `summarize` work with any model.")
+    check_fit(model, idata)
+    levels = Levels(analysis)
+    lines = _own_lines(analysis, levels, ci_prob)
+    after = len(analysis.inputs.studies)
+    lines[after:after] = _prior_lines(analysis, levels, ci_prob)
+    if idata is not None:
+        interval = levels.patients.interval(_draws(analysis, levels, idata), ci_prob)
+        lines.append(Line("posterior", f"{_controls(analysis)}, posterior", interval))
+    if ax is None:
+        ax = axes(None)
+        ax.figure.set_size_inches(7.5, height(analysis))  # type: ignore[union-attr]
+    label = f"{_quantity(analysis, levels)}, with {100 * ci_prob:g}% interval"
+    return _draw(axes(ax), lines, after, label)
+
+
+def obstacle(analysis: Analysis) -> str:
+    """Why this model has no forest plot, if it has none."""
+    if analysis.spec.family is None or (is_timed(analysis) and analysis.spec.shape_prior is None):
+        return (
+            "A forest plot of this model would take a NUTS fit for each study. It is drawn for "
+            "the regressions on common effects that inference_method='direct' covers."
+        )
+    return ""
+
+
+def height(analysis: Analysis) -> float:
+    """Of the figure, in inches."""
+    studies = len(analysis.inputs.studies)
+    return 0.8 + 0.23 * ((SHARED if studies > NAMED else studies) + 5)
+
+
+def _controls(analysis: Analysis) -> str:
+    if not analysis.inputs.comparable.any():
+        return "Controls"
+    return "Current data" if analysis.inputs.comparable.all() else "Current controls"
+
+
+def _own_lines(analysis: Analysis, levels: Levels, ci_prob: float) -> list[Line]:
+    names = [*analysis.inputs.studies, _controls(analysis)]
+    lines = []
+    for name, part, interval in zip(names, levels.parts, levels.intervals(ci_prob), strict=False):
+        size = np.sum(part.rows.size * part.rows.weight)
+        label = name if analysis.inputs.is_rate else f"{name} (n = {size:.0f})"
+        kind = "study" if part.historical else "current"
+        lines.append(Line(kind, label, interval if size else "no weight"))
+    return lines
+
+
+def _prior_lines(analysis: Analysis, levels: Levels, ci_prob: float) -> list[Line]:
+    mixture = analysis.mixture
+    if not mixture[0].borrows:
+        return [Line("prior", "Prior", "nothing is borrowed")]
+    if not analysis.spec.on_arrays:
+        return [Line("prior", "Prior", "takes MCMC")]
+    priors = {"Prior": mixture}
+    if len(mixture) > 1:
+        informative = (replace(mixture[0], log_share=np.zeros((1, 1))),)
+        priors = {"Prior, informative part": informative, "Prior, with the vague part": mixture}
+    lines = []
+    for label, own in priors.items():
+        prior = History(analysis.inputs, draws=8192).prior(own)
+        sound = not has_failed(prior).any()
+        interval = levels.patients.interval(prior.draws, ci_prob) if sound else "not estimable"
+        lines.append(Line("prior", label, interval))
+    return lines
+
+
+def _draws(analysis: Analysis, levels: Levels, idata: Any) -> Draws:
+    values = draw_columns(group(idata, "posterior"), analysis.names)
+    if values.shape[1] == levels.columns:  # any shape is fixed
+        values = np.column_stack([values, np.tile(levels.shape, (len(values), 1))])
+    return Draws(values[None], np.ones((1, len(values))))
+
+
+def _quantity(analysis: Analysis, levels: Levels) -> str:
+    design = analysis.design
+    if (landmark := levels.patients.landmark) is not None:
+        return (
+            f"Probability of no event by {design.usage.time or design.response.name} = {landmark:g}"
+        )
+    if design.usage.binomial:
+        return "Proportion, {} / {}".format(*design.usage.binomial)
+    if design.event is not None:
+        return f"Probability that {design.response.name} = {design.event}"
+    if analysis.inputs.is_rate:
+        return f"Rate of {design.response.name} per unit of exposure"
+    return f"Mean of {design.usage.time or design.response.name}"
+
+
+def _draw(ax: "Axes", lines: list[Line], studies: int, xlabel: str) -> "Axes":
+    crowded = studies > NAMED
+    if crowded:
+        drawn = [line for line in lines[:studies] if isinstance(line.interval, Interval)]
+        lines = sorted(drawn, key=lambda line: line.interval[0]) + lines[studies:]
+        studies = len(drawn)
+    room = SHARED if crowded else studies
+    places = np.r_[np.linspace(0, room - 1, studies), room + 0.5 + np.arange(len(lines) - studies)]
+    low, high = _limits(lines)
+    digits = int(max(0, 2 - np.floor(np.log10(high - low))))
+    labels, numbers = {}, {}
+    for place, (kind, label, interval) in zip(places, lines, strict=True):
+        thin = crowded and kind == "study"
+        if isinstance(interval, Interval):
+            _draw_interval(ax, place, interval, (low, high), kind, thin)
+            centre, lower, upper = (_number(value, digits) for value in interval)
+            interval = f"{centre} ({lower} to {upper})"
+        if not thin:
+            labels[place], numbers[place] = label, interval
+    if crowded:
+        labels[room / 2] = f"{studies} studies,\nin order of\ntheir estimates"
+    ax.axhline(room - 0.25, color="0.8", linewidth=0.8)
+    ax.set(xlim=(low, high), ylim=(places[-1] + 0.7, -0.7))
+    ax.set_yticks(list(labels), list(labels.values()), parse_math=False)
+    beside = ax.secondary_yaxis("right")
+    beside.set_ticks(list(numbers), list(numbers.values()))
+    beside.spines["right"].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+    beside.tick_params(axis="y", length=0, pad=8)
+    ax.grid(axis="x", color="0.92")
+    ax.set_axisbelow(True)
+    return finish(ax, xlabel, "", [])
+
+
+def _draw_interval(
+    ax: "Axes", place: float, interval: Interval, limits: tuple[float, float], kind: str, thin: bool
+) -> None:
+    colour, marker, _ = series(STYLES[kind])
+    ax.hlines(place, *interval[1:], color=colour, linewidth=0.6 if thin else 1.6)
+    ax.plot(interval.centre, place, marker=marker, color=colour, markersize=1.5 if thin else 6)
+    beyond = interval.lower < limits[0], interval.upper > limits[1]
+    for limit, arrow, leaves in zip(limits, "<>", beyond, strict=True):
+        if leaves:
+            ax.plot(limit, place, marker=arrow, color=colour, markersize=5, clip_on=False)
+
+
+def _limits(lines: list[Line]) -> tuple[float, float]:
+    """Room for what the data say. A vague prior may widen that, but not flatten it."""
+    drawn = [line for line in lines if isinstance(line.interval, Interval)]
+    everything = np.array([line.interval for line in drawn])
+    data = everything[[line.kind != "prior" for line in drawn]]
+    span = np.ptp(data) or 1.0
+    low, high = np.clip([everything.min(), everything.max()], data.min() - span, data.max() + span)
+    margin = 0.03 * ((high - low) or 1.0)
+    return low - margin, high + margin
+
+
+def _number(value: float, digits: int) -> str:
+    return (f"{value:z.{digits}f}" if abs(value) < 1e7 else f"{value:.2g}").replace("-", "−")

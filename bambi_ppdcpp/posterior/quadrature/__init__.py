@@ -1,0 +1,1 @@
+"""Posteriors of two-arm models by quadrature, with no Monte Carlo error."""

@@ -1,0 +1,197 @@
+"""Check the arguments, and put the parts in order."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
+
+from bambi_ppdcpp.analysis import analysis_of
+from bambi_ppdcpp.backend.versions import get_group
+from bambi_ppdcpp.diagnostics.group import check_fit
+from bambi_ppdcpp.messages import BorrowingWarning, check_choice, check_integer, check_number
+from bambi_ppdcpp.reporting.findings import Decision, Findings
+from bambi_ppdcpp.reporting.page import Report
+from bambi_ppdcpp.reporting.sections.borrowed import borrowed
+from bambi_ppdcpp.reporting.sections.conclusion import conclusion
+from bambi_ppdcpp.reporting.sections.data import data
+from bambi_ppdcpp.reporting.sections.methods import methods
+from bambi_ppdcpp.reporting.sections.operating_characteristics import errors
+from bambi_ppdcpp.reporting.sections.provenance import provenance
+from bambi_ppdcpp.reporting.sections.tipping import tipping
+
+HEADINGS = (
+    "Conclusion",
+    "Data",
+    "Model and method",
+    "How much was borrowed, and why",
+    "Tipping point",
+    "Type I error and power under drift",
+    "Diagnostics, seeds and versions",
+)
+
+
+def report(
+    model: Any,
+    var_name: str,
+    idata: Any = None,
+    *,
+    path: str | PathLike[str] | None = None,
+    ref_val: float = 0.0,
+    direction: Literal["auto", "greater", "less"] = "auto",
+    threshold: float | None = None,
+    ci_prob: float = 0.95,
+    weights: ArrayLike | None = None,
+    drift: ArrayLike | None = None,
+    effect: float | None = None,
+    n_trials: int | None = None,
+    title: str = "Report on historical borrowing",
+    progressbar: bool = True,
+    random_seed: int = 0,
+) -> Report:
+    """Write one self-contained HTML page that accounts for what was borrowed.
+
+    Its parts are the conclusion with every warning, the data, the methods with their references,
+    how much was borrowed and why, the tipping point, the type I error and power under drift, and
+    the diagnostics, seeds and versions. A part that does not apply, or would take many NUTS fits,
+    is left out with the reason. Warnings go on the page, and are not raised.
+
+    Parameters
+    ----------
+    model : PowerPriorModel
+        The analysis. If `inference_method="direct"` does not cover it, the result without
+        borrowing takes one NUTS fit.
+    var_name : str
+        The effect, named as `arviz.summary` names it. A factor with two levels may be named
+        without its level.
+    idata : InferenceData or DataTree, optional
+        A fit of this model. By default it is fitted here: directly if it can be, else by NUTS.
+    path : str or path, optional
+        Where to write the page.
+    ref_val, direction, threshold, ci_prob
+        The decision, as in `sensitivity`. `ref_val` is on the coefficient's scale, so a hazard
+        ratio of 1.3 is `numpy.log(1.3)`.
+    weights, drift : array_like, optional
+        What the tipping point's curve visits, as in `sensitivity`. A single-arm trial follows
+        hidden biases by default. A model that needs NUTS gets a curve only if one is given.
+    effect : float, optional
+        The coefficient at which to find the power. By default it is one that the trial would
+        detect about 80% of the time without borrowing.
+    n_trials : int, optional
+        Simulated trials in each scenario, or 0 for none. The default depends on the work that
+        a trial takes, and the page gives the Monte Carlo error.
+    title : str
+        The page's heading.
+    progressbar : bool
+        Show progress when the work takes long.
+    random_seed : int
+        The seed of all sampling and simulation. The same arguments give the same page.
+
+    Returns
+    -------
+    Report
+        It shows in a notebook. `html` is the page as text, and `save(path)` writes it.
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import PowerPriorModel, datasets, report
+    >>> current, historical = datasets.vaccine_trial()  # simulated
+    >>> model = PowerPriorModel("y ~ sex + age + vaccine", current, historical, priors="reference")
+    >>> page = report(model, "vaccine", direction="greater", n_trials=0)
+    >>> "Without borrowing" in page.html
+    True
+    """
+    analysis_of(model, "report")
+    if not isinstance(var_name, str):
+        raise TypeError(f"`var_name` must be the name of one parameter, not {var_name!r}.")
+    decision = _decision(ref_val, direction, threshold, ci_prob)
+    check_integer("random_seed", random_seed, 0)
+    check_integer("n_trials", n_trials or 0, 0)
+    if effect is not None:
+        check_number("effect", effect)
+    if path is not None:
+        _check_path(Path(path).expanduser())
+    if idata is not None:
+        _check_result(model, idata)
+
+    bar = tqdm(total=5, desc="Report", delay=2, leave=False, disable=not progressbar, miniters=1)
+    with bar, _collected_warnings() as raised:
+        found = Findings.of(model, var_name, idata, decision, random_seed, progressbar)
+        _check_effect(effect, found.decision)
+        bar.update()
+        tipping_part, tipping_line = tipping(found, weights, drift)
+        bar.update()
+        with _collected_warnings() as simulated:
+            errors_part, errors_line = errors(found, effect, n_trials)
+        raised += [f"In the simulated trials of part 6: {text}" for text in simulated]
+        bar.update()
+        account = [data(found), methods(found), borrowed(found)]
+        bar.update()
+        parts = [*account, tipping_part, errors_part, provenance(found)]
+        bar.update()
+    parts.insert(0, conclusion(found, [tipping_line, errors_line], raised))
+    page = Report(
+        str(title), f"Model: {model.formula.main}", dict(zip(HEADINGS, parts, strict=True))
+    )
+    if path is not None:
+        page.save(path)
+    return page
+
+
+def _decision(ref_val: float, direction: str, threshold: float | None, ci_prob: float) -> Decision:
+    check_number("ref_val", ref_val)
+    check_number("ci_prob", ci_prob, 0, 1)
+    threshold = (1 + ci_prob) / 2 if threshold is None else threshold
+    check_number("threshold", threshold, 0, 1)
+    check_choice("direction", direction, ("auto", "greater", "less"))
+    return Decision(ref_val, direction, threshold, ci_prob)
+
+
+def _check_effect(effect: float | None, decision: Decision) -> None:
+    side = 1 if decision.direction == "greater" else -1
+    if effect is not None and side * (effect - decision.ref_val) <= 0:
+        raise ValueError(
+            f"`effect` must be {decision.direction} than ref_val={decision.ref_val:g} to have any "
+            f"power, not {effect!r}. It is on the coefficient's scale, so take the log of a ratio, "
+            "or else give the other `direction`."
+        )
+
+
+def _check_path(path: Path) -> None:
+    """Before the work is done."""
+    if path.is_dir():
+        raise ValueError(f"`path` is a folder. Name a file, such as {str(path / 'report.html')!r}.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(path.parent)!r} of `path` does not exist.")
+
+
+def _check_result(model: Any, idata: Any) -> None:
+    """A page that mixed two analyses would look as sound as any other."""
+    if get_group(idata, "posterior") is None:
+        raise TypeError(
+            "`idata` must be what `fit` returned, with its posterior draws. To write the page to "
+            "a file, use `path=`."
+        )
+    check_fit(model, idata)
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """Keep the package's warnings for the page, and pass on any others."""
+    texts: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def keep(message: Any, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, BorrowingWarning):
+                texts.append(str(message))
+            else:
+                show(message, category, *place)
+
+        warnings.simplefilter("always", BorrowingWarning)
+        warnings.showwarning = keep  # type: ignore[assignment]
+        yield texts

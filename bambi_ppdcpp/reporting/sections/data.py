@@ -1,0 +1,168 @@
+"""Part 2: the data, in totals. No patient's own row is shown."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.arrays.rows import Rows
+from bambi_ppdcpp.data.source import Source
+from bambi_ppdcpp.diagnostics.summary import balance
+from bambi_ppdcpp.plots.balance import plot_balance
+from bambi_ppdcpp.reporting.findings import Findings
+from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, figure, omitted
+from bambi_ppdcpp.weighting.balance import BALANCED
+from bambi_ppdcpp.wording import MISSING, amount, fixed, number, percent
+
+MOST_ARMS = 6
+MOST_PANELS = 3  # of weighted studies, beyond which their scores' overlap is not drawn
+
+
+def data(found: Findings) -> list[Block]:
+    analysis = found.analysis
+    blocks: list[Block] = [Text(_overview(found)), _sizes(found)]
+    if repairs := analysis.aligned.repairs:
+        blocks += [Text("Repairs", "heading"), Items(repairs)]
+    else:
+        blocks.append(Text("The data needed no repairs."))
+    dropped = [
+        f"{np.sum(~source.kept)} of the {len(source.kept)} rows of {source.label}"
+        for source in analysis.aligned.sources
+        if not source.kept.all()
+    ]
+    if dropped:
+        blocks.append(Text(f"Left out of the analysis were {'; '.join(dropped)}."))
+    return blocks + (_balance(found) if "case_weight_method" in found.borrowing else [])
+
+
+def _overview(found: Findings) -> str:
+    inputs, design = found.analysis.inputs, found.analysis.design
+    count = len(inputs.studies)
+    text = f"The history consists of {'one study' if count == 1 else f'{count} studies'}."
+    if inputs.single_arm:
+        text += " The trial has a single arm, so all its controls come from the history."
+    elif not inputs.comparable.all():
+        text += (
+            f" Of the trial's {amount(inputs.current.count.sum())} {found.units}, "
+            f"{amount(inputs.n.item())} are comparable with it, and are called the controls here."
+        )
+    if design.event is not None:
+        text += f" An event is {design.response.name} = {design.event}."
+    if "units" in inputs.current.extra and not inputs.deaths.any():
+        text += " A unit of exposure is the mean exposure of a comparable current row."
+    return text
+
+
+def _sizes(found: Findings) -> Table:
+    analysis = found.analysis
+    sources = zip(
+        ["Current", *analysis.inputs.studies],
+        analysis.aligned.sources,
+        [analysis.inputs.current, *analysis.inputs.studies.values()],
+        strict=True,
+    )
+    arm, lines = arm_column(found), []
+    for name, source, rows in sources:
+        for label, own in _by_arm(name, source, rows, arm):
+            lines.append((label, _totals(found, own)))
+    header = ["Source" if arm is None else f"Source, {arm}", *lines[0][1]]
+    return Table("Sizes and outcomes", header, [[label, *row.values()] for label, row in lines])
+
+
+def arm_column(found: Findings) -> str | None:
+    """The effect's own column, if it has few values."""
+    analysis = found.analysis
+    if found.scale.column is None:
+        return None
+    term = analysis.inputs.terms["X"][found.scale.column]
+    if term not in analysis.aligned.current.frame:
+        return None
+    values = pd.concat([source.frame[term].astype(object) for source in analysis.aligned.sources])
+    return term if values.nunique() <= MOST_ARMS else None
+
+
+def _by_arm(name: str, source: Source, rows: Rows, arm: str | None) -> Iterator[tuple[str, Rows]]:
+    if arm is None:
+        yield name, rows
+        return
+    for level, index in source.frame.groupby(arm, observed=True).indices.items():
+        yield f"{name}, {f'{level:g}' if isinstance(level, float) else level}", rows.take(index)
+
+
+def _totals(found: Findings, rows: Rows) -> dict[str, str]:
+    """Before any case weights."""
+    analysis, y = found.analysis, rows.y[0]
+    family, weight = analysis.spec.traits, rows.extra.get("weight", np.ones((1, len(rows))))[0]
+    size = weight @ rows.extra.get("trials", rows.size)[0] if family.binary else weight.sum()
+    totals = {"Rows" if analysis.inputs.is_rate else found.units.capitalize(): amount(size)}
+    if family.binary:
+        share = weight @ y / size if size else np.nan
+        return totals | {"Events": amount(weight @ y), "Proportion": percent(share)}
+    if has_follow_up(analysis):
+        events = {"Events": amount(weight @ (rows.censoring[0] <= 0))}
+        return (
+            totals
+            | events
+            | {"Total time": number(weight @ y), "Median time observed": number(np.median(y))}
+        )
+    if "censoring" in rows.extra:
+        return totals | {"Censored": amount(weight @ (rows.censoring[0] != 0))}
+    if analysis.inputs.is_rate:
+        exposure = weight @ np.exp(rows.offset[0])
+        rate = number(weight @ y / exposure) if size else MISSING
+        return totals | {"Events": amount(weight @ y), "Exposure": number(exposure), "Rate": rate}
+    if (levels := analysis.design.levels) is not None:
+        counts = weight @ (y if y.ndim == 2 else y[:, None] == np.arange(len(levels)))
+        return totals | {f"{k} (n)": amount(n) for k, n in zip(levels, counts, strict=True)}
+    if y.ndim == 2 or not analysis.spec.ordered:
+        return totals
+    if family.count:
+        totals["Events"] = amount(weight @ y)
+    mean = weight @ y / size if size else np.nan
+    sd = np.sqrt(weight @ (y - mean) ** 2 / (size - 1)) if size > 1 else np.nan
+    return totals | {"Mean": number(mean, 4), "SD": number(sd)}
+
+
+def has_follow_up(analysis: Analysis) -> bool:
+    """Elsewhere `censored()` may hold a measurement with a limit of detection."""
+    return analysis.spec.traits.time or analysis.design.usage.event is not None
+
+
+def _balance(found: Findings) -> list[Block]:
+    borrowing = found.borrowing
+    weighted = borrowing["case_weight_method"].to_numpy() != "none"
+    sizes = [
+        [name, amount(rows.size.sum()), amount(rows.count.sum()), amount(size), amount(trimmed)]
+        for (name, rows), size, trimmed in zip(
+            found.analysis.inputs.studies.items(),
+            borrowing["effective_size"].to_numpy(),
+            borrowing["n_trimmed"].to_numpy(),
+            strict=True,
+        )
+    ]
+    header = ["Study", "Unweighted size", "Weighted size", "Effective size", "Trimmed"]
+    blocks: list[Block] = [Text("Balance", "heading"), Table("Case weights", header, sizes)]
+    if "balance_covariate" not in borrowing.coords:
+        return [*blocks, omitted("the balance, since no predictor varies in the history.")]
+    table = balance(borrowing)
+    largest = table.abs().max()
+    rows = [
+        [f"{study}: {name}", fixed(row["before"], 3), fixed(row["after"], 3)]
+        for (study, name), row in table.iterrows()
+    ]
+    text = (
+        f"After weighting, the largest standardised difference is {largest['after']:.3f}, against "
+        f"{largest['before']:.3f} before. One above {BALANCED} counts as imbalance. "
+        "Weights cannot balance what was not measured."
+    )
+    caption = "Standardised differences, current minus historical"
+    panels = 1 + (int(weighted.sum()) if weighted.sum() <= MOST_PANELS else 0)
+    plot = figure(
+        "Balance before and after weighting."
+        + " Below it, how far the populations overlap, or else the weights." * (panels > 1),
+        lambda ax: plot_balance(borrowing, ax=ax),
+        min(9, panels * max(2, 0.8 + 0.16 * len(table))),
+        panels,
+    )
+    return [*blocks, Text(text), Table(caption, ["Covariate", "Before", "After"], rows), plot]

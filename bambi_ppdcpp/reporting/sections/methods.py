@@ -1,0 +1,154 @@
+"""Part 3: the model, its priors and the method."""
+
+from typing import Any
+
+import numpy as np
+
+from bambi_ppdcpp.backend.versions import constants, label, regressions
+from bambi_ppdcpp.reporting.findings import Findings
+from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
+from bambi_ppdcpp.weighting.propensity import Score
+from bambi_ppdcpp.wording import amount, brief, joined
+
+BAMBI = (
+    "Capretto T, Piho C, Kumar R, Westfall J, Yarkoni T, Martin OA (2022). Bambi: a simple "
+    "interface for fitting Bayesian linear models in Python. Journal of Statistical Software "
+    "103(15)."
+)
+PRIOR_ESS = (
+    "Neuenschwander B, Weber S, Schmidli H, O'Hagan A (2020). Predictively consistent prior "
+    "effective sample sizes. Biometrics 76(2), 578–587."
+)
+PROPENSITY_SCORE = (
+    "Rosenbaum PR, Rubin DB (1983). The central role of the propensity score in observational "
+    "studies for causal effects. Biometrika 70(1), 41–55."
+)
+IMPROPER = {"Flat": "Flat (improper)", "Reference": "Proportional to 1/σ² on σ² (improper)"}
+
+
+def methods(found: Findings) -> list[Block]:
+    analysis = found.analysis
+    paragraphs = [
+        _model(found),
+        *_case_weights(found),
+        *analysis.method.describe(analysis.inputs, analysis.borrowing),
+        _cap(found),
+        _criterion(found),
+    ]
+    blocks: list[Block] = [Text(text) for text in paragraphs if text]
+    blocks += [Table("Initial priors, before any history", [], _priors(found)), _prior_note(found)]
+    cited = {BAMBI, *analysis.method.references}
+    if np.isfinite(found.borrowing["prior_ess"]):
+        cited.add(PRIOR_ESS)
+    if any(isinstance(given, Score) for given in found.model.case_weights.studies.values()):
+        cited.add(PROPENSITY_SCORE)
+    references = Items(sorted(cited), "references")
+    return [*blocks, Text("References", "heading"), references]
+
+
+def _model(found: Findings) -> str:
+    model, spec = found.model, found.analysis.spec
+    family = spec.traits.prose
+    text = (
+        f"We fitted the Bayesian regression {joined(model.formula.get_all_formulas())}, with the "
+        f"{family} family and the {spec.link} link, in Bambi (Capretto et al., 2022)."
+    )
+    if spec.traits.baseline_hazard:
+        intervals = joined(model.family.labels)
+        text += f" Hazards were proportional, and the baseline was constant within {intervals}."
+    if spec.known_sigma is not None:
+        current, historical = (brief(sigma, 6) for sigma in spec.known_sigma)
+        text += f" The residual SD was taken as known: {current}"
+        text += "." if current == historical else f" now, and {historical} in the history."
+    if any(use.grouping for use in found.analysis.design.usage.columns.values()):
+        text += " Effects are conditional on the group-specific terms."
+    return text
+
+
+def _case_weights(found: Findings) -> list[str]:
+    studies: dict[str, list[str]] = {}
+    for name, given in found.model.case_weights.studies.items():
+        if given is not None:
+            studies.setdefault(_weighting(given), []).append(name)
+    everyone = [list(found.analysis.inputs.studies)] == list(studies.values())
+    return [
+        f"{'Historical rows' if everyone else f'The rows of {joined(names)}'} had case weights, "
+        f"which multiply any other weight. {text}"
+        for text, names in studies.items()
+    ]
+
+
+def _weighting(given: Any) -> str:
+    if isinstance(given, str):
+        return f"They were read from the column {given}."
+    if not isinstance(given, Score):
+        return "The analyst supplied them."
+    settings = given.settings
+    text = (
+        "Each was the row's odds of being in the current trial, from a propensity score "
+        f"(Rosenbaum and Rubin, 1983): a logistic regression on {settings.terms}, fitted for each "
+        "study without the outcome."
+    )
+    if settings.trim is not None:
+        ends = np.ravel(settings.trim)
+        low, high = ends if len(ends) == 2 else (ends[0], 1 - ends[0])
+        text += f" Rows outside the {low:g} to {high:g} quantiles of the score had a weight of 0."
+    if settings.scale == "kish":
+        return f"{text} The weights were scaled to sum to Kish's effective size, (Σw)² / Σw²."
+    return f"{text} The odds were not rescaled."
+
+
+def _cap(found: Findings) -> str:
+    cap = found.analysis.inputs.max_borrowed
+    if cap is None:
+        return ""
+    if isinstance(cap, str):
+        limit = f"the {amount(found.analysis.inputs.n.item())} comparable current {found.units}"
+    else:
+        limit = f"{amount(cap)} {found.units}"
+    return f"The amount borrowed was capped at {limit}."
+
+
+def _criterion(found: Findings) -> str:
+    threshold = brief(found.decision.threshold, 6)
+    text = f"The criterion was a posterior probability of at least {threshold} that {found.claim}."
+    if found.side_from_data:
+        text += " That side was not specified, and is the one that the data favour."
+    estimate = "the exponential of the posterior mean of the log" if found.scale.ratio else ""
+    return f"{text} Estimates are {estimate or 'posterior means'}, and intervals are equal-tailed."
+
+
+def _priors(found: Findings) -> list[list[str]]:
+    terms = [term for own in regressions(found.model).values() for term in own.terms.values()]
+    return [
+        [label(term), _prior(term.prior)]
+        for term in (*terms, *constants(found.model).values())
+        if term.prior is not None and getattr(term, "kind", "") != "offset"
+    ]
+
+
+def _prior(prior: Any) -> str:
+    if not hasattr(prior, "args"):
+        return f"Fixed at {_argument(prior)}"
+    arguments = ", ".join(f"{name} = {_argument(value)}" for name, value in prior.args.items())
+    return f"{prior.name}({arguments})" if arguments else IMPROPER.get(prior.name, prior.name)
+
+
+def _argument(value: Any) -> str:
+    if hasattr(value, "args") and hasattr(value, "name"):
+        return _prior(value)
+    values = np.ravel(value)
+    if values.dtype.kind not in "iuf":
+        return getattr(value, "name", None) or getattr(value, "__name__", type(value).__name__)
+    shown = [brief(own, 4).replace(",", "") for own in values]
+    return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown)}]"
+
+
+def _prior_note(found: Findings) -> Text:
+    model, text = found.model, "Priors on coefficients are on the scale of the link."
+    parts = list(regressions(model).values())
+    if model.center_predictors and any(own.intercept_term and own.common_terms for own in parts):
+        text += " That on an intercept applies with the predictors at their current means."
+    if model.potentials:
+        text += " The analyst added further terms to the prior, as potentials, which are not shown."
+    return Text(text, "note")

@@ -1,0 +1,349 @@
+"""Part 6: the type I error and the power of the design that was run, under drift."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bambi_ppdcpp import planning
+from bambi_ppdcpp.analysis import Analysis
+from bambi_ppdcpp.arrays.rows import Array, find_patterns, stack
+from bambi_ppdcpp.planning.generators.like import Like
+from bambi_ppdcpp.plots.style import GUIDE, Legend, finish, series
+from bambi_ppdcpp.reporting.findings import Findings, Result, is_direct
+from bambi_ppdcpp.reporting.page import Block, Table, Text, figure, omitted
+from bambi_ppdcpp.reporting.scale import link_units
+from bambi_ppdcpp.wording import amount, brief, percent
+
+# A unit of work is one row in a plain fit, and takes about 20 microseconds.
+BUDGET, LIMIT = 4e5, 4e6
+MOST_TRIALS, FEWEST_TRIALS = 2000, 100
+
+
+class Effort(NamedTuple):
+    """Drifts are in standard errors of the controls' mean. Positive ones favour the effect."""
+
+    null_drifts: tuple[float, ...]
+    power_drifts: tuple[float, ...]
+    further: tuple[float, ...]  # tried in turn, while the worst may still lie ahead
+    n_trials: int = 0  # 0 if even the fewest would take minutes
+
+    @property
+    def scenarios(self) -> int:
+        return len(self.null_drifts) + len(self.power_drifts)
+
+
+FINE = Effort((-4, -2, -1, 0, 1, 2, 3, 4, 6), (-4, -2, -1, 0, 1, 2, 3, 4, 6), (8, 11, 15, 20, 30))
+COARSE = Effort((0, 1.5, 3, 5), (-2, 0), (9, 15, 30))
+
+
+def effort(analysis: Analysis) -> Effort:
+    work = _work(analysis)
+    for n_trials, budget in [(MOST_TRIALS, BUDGET / 2), (MOST_TRIALS // 4, BUDGET)]:
+        if work * _outcomes(analysis) * FINE.scenarios <= budget:
+            return FINE._replace(n_trials=n_trials)
+    if (n_trials := int(BUDGET / work / FINE.scenarios / 100) * 100) >= 400:
+        return FINE._replace(n_trials=min(n_trials, MOST_TRIALS))
+    if work * FEWEST_TRIALS * COARSE.scenarios > LIMIT:
+        return COARSE
+    return COARSE._replace(
+        n_trials=max(FEWEST_TRIALS, int(1.5 * BUDGET / work / COARSE.scenarios / 100) * 100)
+    )
+
+
+def _work(analysis: Analysis) -> float:
+    """Of one trial, analysed with borrowing and without."""
+    inputs, spec = analysis.inputs, analysis.spec
+    assert spec.family is not None
+    rows = stack([inputs.current, *inputs.studies.values()])
+    fits = analysis.method.cost(len(inputs.studies))
+    if spec.linear:  # rows are reduced to their sufficient statistics
+        by_row = any(np.size(own.alpha) > 1 for own in analysis.borrowing.weights.values())
+        return len(rows) / (8 if by_row else 100) + fits * (1 if spec.exact and fits < 3 else 20)
+    distinct = len(find_patterns(rows, with_outcome=not spec.family.pools_outcomes(rows)).rows)
+    return len(rows) / 20 + fits * (distinct + 20) * spec.traits.cost
+
+
+def _outcomes(analysis: Analysis) -> float:
+    """Roughly how many distinct trials there are, since equal ones are analysed once."""
+    current = analysis.inputs.current
+    if not analysis.spec.traits.binary:
+        return np.inf
+    sizes = find_patterns(current, with_outcome=False).total(current.size)[0]
+    return float(np.prod(1 + 2 * np.sqrt(sizes[:20])))
+
+
+WITH, WITHOUT = "with borrowing", "without borrowing"
+WEIGHT, LET_GO = "weight", 0.1
+MCSE = {WITH: "error with borrowing", WITHOUT: "error without borrowing"}
+POWER = 0.8
+# On the scale of a log or a logit, this is a twentyfold change.
+LARGEST_DRIFT = 3
+
+
+def detectable(found: Findings) -> float:
+    """From the trial's precision. Power at the observed effect would only restate the result."""
+    decision, plain = found.decision, found.unborrowed
+    sd = (plain if isinstance(plain, Result) else found.borrowed).effect.sd.item()
+    distance = max(special.ndtri(decision.threshold) + special.ndtri(POWER), 1) * sd
+    effect = decision.ref_val + (distance if decision.direction == "greater" else -distance)
+    # Rounded on the scale that is reported, to about a tenth of the distance.
+    shown, null = found.scale.value(effect).item(), found.scale.value(decision.ref_val).item()
+    step = min(abs(shown - null), shown) if found.scale.ratio else distance
+    shown = round(shown, 1 - int(np.floor(np.log10(step))))
+    return float(np.log(shown)) if found.scale.ratio else shown
+
+
+@dataclass(frozen=True)
+class Trials:
+    found: Findings
+    generator: Like
+    n_trials: int
+
+    @property
+    def historical_treatment(self) -> Array:
+        """The effect's column in the historical rows that count."""
+        studies = self.found.analysis.inputs.studies.values()
+        values = np.concatenate([rows.X[0, :, self.found.scale.column] for rows in studies])
+        return values[self.generator.population.historical]
+
+    @property
+    def side(self) -> int:
+        """The sign of the drift that passes for the effect."""
+        current = self.found.analysis.inputs.current.X[0, :, self.found.scale.column]
+        more_exposed = current.mean() >= self.historical_treatment.mean()
+        return 1 if more_exposed == (self.found.decision.direction == "greater") else -1
+
+    def type_one_error(self, multiples: Sequence[float], further: Sequence[float]) -> pd.DataFrame:
+        """Go further while the error is rising, or a weight has yet to let go of the history."""
+        decision, has_weight = self.found.decision, not self.found.analysis.borrowing.equivalent
+        error = self.run(decision.ref_val, multiples)
+        for multiple in further if len(error) else ():
+            last = error.iloc[:: self.side].iloc[-1]
+            holds_on = has_weight and last[WEIGHT] > LET_GO and last[WITH] < 0.99
+            if not (holds_on or is_rising(error, self.side, 1 - decision.threshold, self.n_trials)):
+                break
+            if len(more := self.run(decision.ref_val, [multiple])):
+                error = pd.concat([error, more]).sort_index()
+        return error
+
+    def run(self, effect: float, multiples: Sequence[float]) -> pd.DataFrame:
+        """The chance of success by drift, and its error, for each rule; and the mean weight."""
+        found, decision = self.found, self.found.decision
+        rules: dict[str, Any] = {WITH: found.analysis.method}
+        if not found.analysis.inputs.single_arm:
+            rules[WITHOUT] = "none"
+        if not (drifts := self._drifts(effect, multiples)):
+            return pd.DataFrame(columns=[*rules, *map(MCSE.get, rules), WEIGHT], dtype=float)
+        result = planning.simulate(
+            found.model.formula,
+            self.generator,
+            {"effect": float(effect), "drift": drifts},
+            rules,
+            success=planning.Success(
+                self.generator.var_name,
+                decision.ref_val,
+                "greater" if decision.direction == "greater" else "less",
+                decision.threshold,
+            ),
+            n_trials=self.n_trials,
+            random_seed=found.seed,
+            progressbar=found.progressbar,
+        )
+        table, errors = (
+            pd.DataFrame(result[name].transpose("drift", "rule").to_pandas())
+            for name in ("p_success", "p_success_mcse")
+        )
+        # A study that was switched off must not make the others' weight look small.
+        count = np.concatenate([rows.count[0] for rows in found.analysis.inputs.studies.values()])
+        share = count[self.generator.population.historical].sum() / count.sum()
+        weight = result["alpha"].sel(rule=WITH).to_numpy() / share
+        return table.join(errors.rename(columns=MCSE)).assign(**{WEIGHT: weight})
+
+    def _drifts(self, effect: float, multiples: Sequence[float]) -> list[float]:
+        unit = self.generator.population.standard_error
+        if self.found.analysis.spec.link not in ("identity", "inverse"):
+            unit = min(unit, LARGEST_DRIFT / 6)
+            multiples = [own for own in multiples if abs(own) * unit <= LARGEST_DRIFT]
+        drifts = np.sort(self.side * float(f"{unit:.2g}") * np.array(multiples)) + 0.0
+        return [drift for drift in drifts.tolist() if self._is_possible(effect, drift)]
+
+    def _is_possible(self, effect: float, drift: float) -> bool:
+        """An identity link can leave the range of the mean."""
+        population = self.generator.population
+        try:
+            population.draw(effect, drift, np.full((1, len(population.eta)), 0.5))
+        except ValueError:
+            return False
+        return True
+
+
+def rates(table: pd.DataFrame) -> pd.DataFrame:
+    return table[[rule for rule in MCSE if rule in table]]
+
+
+def mcse(share: Any, n_trials: int) -> Any:
+    return np.sqrt(share * (1 - share) / n_trials)
+
+
+def is_rising(error: pd.DataFrame, side: int, level: float, n: int) -> bool:
+    """Whether the furthest drift gave the largest error yet, and clearly more than no drift."""
+    own, start = error[WITH].to_numpy()[::side], error[WITH].get(0, np.nan)
+    inflated = len(own) > 1 and start + 3 * mcse(max(start, level), n) < own[-1] < 0.99
+    return bool(inflated and not np.any(own[:-1] >= own[-1]))
+
+
+ROUGH = 400  # rates from fewer trials than this are shown without decimals
+
+
+def errors(found: Findings, effect: float | None, n_trials: int | None) -> tuple[list[Block], str]:
+    """The part, and its sentence for the conclusion."""
+    if reason := _obstacle(found, n_trials):
+        return [omitted(reason)], ""
+    plan = effort(found.analysis)
+    if not (n_trials := n_trials or plan.n_trials):
+        reason = "simulating this model would take minutes. Give `n_trials` to `report` to do so."
+        return [omitted(reason)], ""
+    effect = detectable(found) if effect is None else effect
+    try:
+        trials = Trials(found, planning.like(found.model, found.var_name), n_trials)  # type: ignore[arg-type]
+        error = trials.type_one_error(plan.null_drifts, plan.further)
+        power = trials.run(effect, plan.power_drifts)
+    except ValueError as problem:
+        return [omitted(f"this design cannot be simulated. {problem}")], ""
+    if 0 not in power.index or error[WITH].isna().all():
+        return [omitted("the simulated trials could not be analysed.")], ""
+
+    level = 1 - found.decision.threshold
+    inflated = bool(error[WITH].max() > level + 3 * mcse(level, n_trials))
+    rising = inflated and is_rising(error, trials.side, level, n_trials)
+    sentence = _sentence(trials, error, power, effect, rising)
+    plot = figure(
+        "The type I error and the power against drift, with 95% Monte Carlo bands.",
+        lambda panels: _draw(found, panels, error, power, effect, n_trials),
+        4.2,
+        panels=2,
+    )
+    blocks: list[Block] = [Text(sentence), Text(_design(found, n_trials)), plot]
+    largest = pd.concat([error, power]).filter(MCSE.values()).max(axis=None)
+    note = _precision(found, n_trials, largest, gaps=not error.index.equals(power.index))
+    return [*blocks, _table(found, rates(error), rates(power), n_trials), note], sentence
+
+
+def _obstacle(found: Findings, n_trials: int | None) -> str:
+    if n_trials == 0:
+        return "no simulated trials were asked for."
+    if not (is_direct(found.analysis) and found.analysis.spec.rescalable):
+        return "it would take a NUTS fit for each simulated trial."
+    if found.scale.column is None:
+        return f"{found.var_name} is not an effect that compares patients."
+    return ""
+
+
+def _sentence(
+    trials: Trials, error: pd.DataFrame, power: pd.DataFrame, effect: float, rising: bool
+) -> str:
+    found, n = trials.found, trials.n_trials
+    rate, worst, plain = _shown(n), error[WITH].max(), WITHOUT in error
+    spread = f" (± {rate(error[MCSE[WITH]][error[WITH].idxmax()])})"
+    start = error[WITH].get(0, np.nan)
+    text = f"In simulated trials of this design, the type I error is {rate(start)}"
+    if start == worst:
+        text += f"{spread} with no drift from the history, and no higher at any drift tried."
+    else:
+        text += (
+            f" with no drift from the history. It reaches {rate(worst)}{spread} at a drift of "
+            f"{brief(error[WITH].idxmax())} {link_units(found.analysis)}"
+            f"{', where it is still rising' * rising}."
+        )
+    if plain:
+        text += f" Without borrowing, its largest value is {rate(error[WITHOUT].max())}."
+    text += (
+        f" With no drift, the power for a true {found.scale.name} of {found.scale.setting(effect)} "
+        f"is {rate(power[WITH][0])}"
+    )
+    text += f", against {rate(power[WITHOUT][0])} without borrowing." if plain else "."
+    if np.ptp(trials.historical_treatment) > 0:
+        text += (
+            " The history informs the effect itself, so these rates hold only for the effect "
+            "that it happened to show."
+        )
+    if n < ROUGH:
+        text += f" With only {n} trials for each, these rates are a rough guide."
+    return text
+
+
+def _shown(n_trials: int) -> Callable[[float], str]:
+    return partial(percent, decimals=int(n_trials >= ROUGH))
+
+
+def _design(found: Findings, n_trials: int) -> str:
+    inputs = found.analysis.inputs
+    text = (
+        f"Each scenario has {amount(n_trials)} simulated trials. They keep the current covariates "
+        "and the real history. Outcomes were drawn at the history's fit, with every current "
+        "patient moved by the drift, and the amount to borrow was found afresh. For the type I "
+        f"error, the true {found.scale.name} is {found.scale.setting(found.decision.ref_val)}."
+    )
+    if len(inputs.studies) > 1:
+        drifting = found.analysis.mixture[0].drift_sd is not None
+        how = "as random effects" if drifting else "by their weights in this analysis"
+        text += f" That fit combines the studies {how}."
+    if inputs.current.censoring.any():
+        text += " Censoring times follow the trial's own reverse Kaplan–Meier curve."
+    if found.side_from_data:
+        text += " The errors are one-sided, as if the side had been chosen in advance."
+    return text
+
+
+def _table(found: Findings, error: pd.DataFrame, power: pd.DataFrame, n_trials: int) -> Table:
+    both = pd.concat({"Type I error": error, "Power": power}, axis=1).sort_index()
+    rows = [[brief(drift), *map(_shown(n_trials), row)] for drift, row in both.iterrows()]
+    header = ["Drift", *(f"{measure} {rule}" for measure, rule in both.columns)]
+    return Table(
+        f"The chance that the criterion is met, by drift {link_units(found.analysis)}", header, rows
+    )
+
+
+def _precision(found: Findings, n_trials: int, largest: float, gaps: bool) -> Text:
+    level = 1 - found.decision.threshold
+    bounds = mcse(level, n_trials), max(mcse(0.5, n_trials), largest)
+    low, high = (f"{100 * bound:.1f}" for bound in bounds)
+    return Text(
+        f"The Monte Carlo error (±) is about {low} percentage points for a rate of "
+        f"{percent(level)}, and at most {high}. The largest of several such rates tends to be too "
+        "high by chance, and a peak between two drifts can be missed."
+        + " A dash marks a scenario that was not run."
+        * gaps,
+        "note",
+    )
+
+
+def _draw(
+    found: Findings, panels: Any, error: pd.DataFrame, power: pd.DataFrame, effect: float, n: int
+) -> None:
+    if len(power) > 2:
+        panels[1].sharex(panels[0])
+    for ax, table in zip(panels, (error, power), strict=True):
+        legend: Legend = []
+        for number, (rule, share) in enumerate(rates(table).items()):
+            colour, marker, dashes = series(number)
+            centre = (share * n + 2) / (n + 4)  # so that a rate of 0 has a band too
+            spread = np.maximum(mcse(centre, n + 4), table[MCSE[str(rule)]])
+            band = [np.clip(centre + k * spread, 0, 1) for k in (-2, 2)]
+            ax.fill_between(table.index, *band, color=colour, alpha=0.15, linewidth=0)
+            (line,) = ax.plot(share, color=colour, linestyle=dashes, marker=marker, markersize=4)
+            legend.append((line, str(rule)))
+        if table is error:
+            level = 1 - found.decision.threshold
+            legend.append((ax.axhline(level, **GUIDE), f"nominal, {percent(level)}"))
+            finish(ax, "", "Type I error", legend)
+        else:
+            drift = f"Drift of the trial from the history, {link_units(found.analysis)}"
+            finish(ax, drift, f"Power at {found.scale.setting(effect)}", legend)
+        ax.set_ylim(0, 1.02 if table is power else None)
+        ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")

@@ -1,0 +1,120 @@
+"""Part 5: the tipping point."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import ticker
+
+from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.diagnostics.sensitivity import ARRAY_METHODS, sensitivity
+from bambi_ppdcpp.diagnostics.sweep import default_sweep
+from bambi_ppdcpp.messages import warn
+from bambi_ppdcpp.plots.weights import plot_sensitivity
+from bambi_ppdcpp.reporting.findings import Findings, is_direct
+from bambi_ppdcpp.reporting.page import Block, Text, figure, omitted
+from bambi_ppdcpp.reporting.scale import link_units
+from bambi_ppdcpp.wording import brief, capital, weight
+
+
+def tipping(found: Findings, weights: Any, drift: Any) -> tuple[list[Block], str]:
+    """The part, and its sentence for the conclusion."""
+    analysis = found.analysis
+    if weights is None and drift is None:
+        if not is_direct(analysis):
+            argument = "drift" if analysis.inputs.single_arm else "weights"
+            reason = f"it would take many NUTS fits. Give `{argument}` to `report` to run them."
+            return [omitted(reason)], ""
+        if analysis.inputs.single_arm:
+            drift = _biases(found)
+    try:
+        curve = sensitivity(
+            found.model,
+            found.var_name,
+            found.idata,
+            weights=weights,
+            drift=drift,
+            progressbar=found.progressbar,
+            random_seed=found.seed,
+            **asdict(found.decision),
+        )
+    except ValueError as error:
+        if weights is not None or (drift is not None and not analysis.inputs.single_arm):
+            raise
+        return [omitted(f"the effect cannot be followed along the whole path. {error}")], ""
+    dim = "weight" if drift is None else "drift"
+    met = curve["decision"].sel({dim: curve[f"chosen_{dim}"]}).item()
+    name, explanation = _dial(found, dim)
+    sentence = _sentence(found, curve, dim, name, met)
+    if analysis.mixture[0].power is not None and dim == "weight" and len(analysis.mixture) == 1:
+        sentence = f"With the weight held fixed, {sentence[0].lower()}{sentence[1:]}"
+        explanation += " The analysis itself averaged over the weight."
+    elif met != found.decision.met(found.borrowed.effect):
+        warn(
+            "The fit and the sensitivity analysis fall on different sides of the criterion, so "
+            "the decision is within Monte Carlo error. Fit with more draws."
+        )
+    plot = figure(f"The {found.scale.name} against the {name}.", lambda ax: _draw(found, curve, ax))
+    return [Text(f"{sentence} {explanation}"), plot], sentence
+
+
+def _biases(found: Findings) -> Any:
+    """Far enough each way to carry the interval across the reference value."""
+    effect = found.borrowed.effect
+    reach = abs(effect.mean.item() - found.decision.ref_val) + 4 * effect.sd.item()
+    return float(f"{reach / 8:.2g}") * np.arange(-8, 9)
+
+
+def _dial(found: Findings, dim: str) -> tuple[str, str]:
+    """What is varied, and what its values mean."""
+    if dim == "drift":
+        meaning = "A hidden bias is the amount by which the history lies above like patients today"
+        kept = " Any weights that a rule found are kept as they are."
+        return "hidden bias", f"{meaning}, {link_units(found.analysis)}.{kept}"
+    sweep = default_sweep(found.analysis, History(found.analysis.inputs))[0]
+    return sweep.title or sweep.name, sweep.meaning
+
+
+def _sentence(found: Findings, curve: xr.Dataset, dim: str, name: str, met: bool) -> str:
+    point, chosen = curve["tipping_point"].item(), curve[f"chosen_{dim}"].item()
+    criterion, word = found.criterion
+    if np.isnan(point):
+        span = "from {} to {}".format(*map(brief, curve.attrs["searched"]))
+        verdict = f"{word} at every" if met else f"not {word} at any"
+        if not set(curve["method"].to_numpy()) <= {*ARRAY_METHODS}:
+            return f"No tipping point was found: the {criterion} is {verdict} {name} tried, {span}."
+        return f"There is no tipping point: the {criterion} is {verdict} {name} {span}."
+    change = f"The {criterion} would {'no longer ' * met}be {word} if the"
+    if dim == "drift":
+        return (
+            f"{change} history lay {brief(abs(point), 2)} {'above' if point > 0 else 'below'} like "
+            f"patients today, {link_units(found.analysis)}. That hidden bias is the tipping point."
+        )
+    digits = 2 if abs(point - chosen) > 0.2 * abs(chosen) else 3
+    return (
+        f"{change} {name} {'rose' if point > chosen else 'fell'} from {weight(chosen, point)} to "
+        f"{weight(point, chosen, digits=digits)}, which is the tipping point."
+    )
+
+
+def _draw(found: Findings, curve: xr.Dataset, ax: Any) -> None:
+    scale = found.scale
+    shown = curve.copy()
+    for name in ("mean", "lower", "upper"):
+        shown[name] = curve[name].copy(data=scale.value(curve[name].to_numpy()))
+    shown.attrs = curve.attrs | {"ref_val": scale.value(curve.attrs["ref_val"]).item()}
+    shown.attrs["var_name"] = found.var_name if scale.column is None else capital(scale.name)
+    plot_sensitivity(shown, ax=ax)
+    ax.get_legend().get_texts()[0].set_text("estimate")
+    if scale.ratio:
+        _log_axis(ax)
+
+
+def _log_axis(ax: Any) -> None:
+    """With plain numbers, at a density that suits the range."""
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    steps = (1,) if high > 300 * low else (1, 2, 5)
+    locator = ticker.LogLocator(subs=steps) if high > 8 * low else ticker.MaxNLocator(6)
+    ax.yaxis.set(major_locator=locator, major_formatter="{x:g}", minor_locator=ticker.NullLocator())
