@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.plots.studies import plot_studies
     from bambi_ppdcpp.plots.survival import plot_survival
     from bambi_ppdcpp.plots.weights import plot_borrowing, plot_calibration, plot_sensitivity
-    from bambi_ppdcpp.reporting import report
+    from bambi_ppdcpp.reporting.report import report
     from bambi_ppdcpp.weighting import Propensity
 
 __all__ = [
@@ -102,7 +102,7 @@ _HOMES = {
     "BorrowingWarning": "messages",
     "PowerPriorModel": "model",
     "plot_operating_characteristics": "plots.operating_characteristics",
-    "report": "reporting",
+    "report": "reporting.report",
     "Propensity": "weighting",
 }
 

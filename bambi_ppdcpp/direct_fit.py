@@ -10,15 +10,15 @@ import xarray as xr
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.backend import results, workflows
 from bambi_ppdcpp.backend.workflows import with_centred_intercepts
-from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.messages import check_integer
 from bambi_ppdcpp.posterior.engine import (
-    Independent,
+    IndependentDraws,
     Posterior,
     choose_engine,
     draw_independently,
     require_arrays,
-    require_sound,
+    require_reliable,
 )
 from bambi_ppdcpp.posterior.mixture_posterior import UNRELIABLE
 
@@ -48,7 +48,7 @@ def fit_on_arrays(
     seed, posterior = arguments.get("random_seed"), analysis.posterior
     assert posterior is not None
     if [reason for reason, failed in posterior.failures.items() if failed.any()] != [UNRELIABLE]:
-        require_sound(posterior)
+        require_reliable(posterior)
     found = draw_independently(posterior, np.random.default_rng(seed), chains * draws)
     if not found.reliable:
         raise ValueError(
@@ -61,7 +61,9 @@ def fit_on_arrays(
         attrs |= {"importance_efficiency": found.efficiency, "pareto_k": found.pareto_k}
     return {
         "posterior": _labelled(analysis, found, chains).assign_attrs(attrs),
-        "observed_data": results.observed_group(analysis.nuts.model, spec, analysis.inputs.current),
+        "observed_data": results.observed_group(
+            analysis.nuts.model, spec, analysis.model_data.current
+        ),
     }
 
 
@@ -76,7 +78,7 @@ def draw_power_prior(analysis: Analysis, draws: int, rng: np.random.Generator) -
     workflows.check_drawable(nuts, grid)
 
     def from_arrays(prior: Posterior) -> xr.Dataset:
-        require_sound(prior, "the power prior")
+        require_reliable(prior, "the power prior")
         found = _labelled(analysis, draw_independently(prior, rng, draws), 1)
         return with_centred_intercepts(nuts.model, found)
 
@@ -85,14 +87,14 @@ def draw_power_prior(analysis: Analysis, draws: int, rng: np.random.Generator) -
 
     return choose_engine(
         analysis.spec,
-        lambda: History(analysis.inputs).prior(analysis.mixture),
+        lambda: BorrowingContext(analysis.model_data).prior(analysis.mixture),
         from_arrays,
         by_nuts if len(analysis.mixture) == 1 else None,
     )
 
 
-def _labelled(analysis: Analysis, found: Independent, chains: int) -> xr.Dataset:
-    model, studies = analysis.nuts.model, list(analysis.inputs.studies)
+def _labelled(analysis: Analysis, found: IndependentDraws, chains: int) -> xr.Dataset:
+    model, studies = analysis.nuts.model, list(analysis.model_data.studies)
     return results.posterior_group(
         model, analysis.spec, analysis.mixture[0], studies, found, chains
     )

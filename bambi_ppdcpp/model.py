@@ -19,12 +19,12 @@ from bambi_ppdcpp.backend.reference_prior import drawable_priors, set_reference_
 from bambi_ppdcpp.backend.results import mix_in
 from bambi_ppdcpp.backend.two_source_model import TwoSourceModel, is_reference, with_known_sigma
 from bambi_ppdcpp.backend.versions import Result, get_group, make_result, set_group
-from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.borrowing.resolve import resolve
 from bambi_ppdcpp.diagnostics.fingerprint import LIKELIHOOD
 from bambi_ppdcpp.diagnostics.group import borrowing_group, check_fit
 from bambi_ppdcpp.diagnostics.summary import describe_borrowing
-from bambi_ppdcpp.diagnostics.warnings import data_notes, study_notes
+from bambi_ppdcpp.diagnostics.warnings import data_warnings, study_warnings
 from bambi_ppdcpp.direct_fit import draw_power_prior, fit_on_arrays, seed_attrs
 from bambi_ppdcpp.messages import check_choice, warn
 from bambi_ppdcpp.posterior.engine import check_proper
@@ -102,7 +102,7 @@ class PowerPriorModel(TwoSourceModel):
         )
         super().__init__(settings, current, historical)
         self._method = resolve(borrow, self._aligned.studies)
-        self._notes = self._weighting.with_notes(data_notes(self._usage, self._aligned))
+        self._notes = self._weighting.with_notes(data_warnings(self._usage, self._aligned))
         if self._aligned.repairs:
             warn("The data were repaired:\n- " + "\n- ".join(self._aligned.repairs))
         for note in dict.fromkeys(note for notes in self._notes.values() for note in notes):
@@ -112,11 +112,11 @@ class PowerPriorModel(TwoSourceModel):
     def _weigh(self) -> None:
         self._borrowing: xr.Dataset | None = None
         self._describe()
-        history = History(self.inputs)
-        self._analysis = Analysis.of(self.design, self._aligned, history, self._method)
-        found = study_notes(self._analysis, history)
+        context = BorrowingContext(self.model_data)
+        self._analysis = Analysis.of(self.design, self._aligned, context, self._method)
+        found = study_warnings(self._analysis, context)
         notes = {name: self._notes[name] + found[name] for name in found}
-        group = borrowing_group(self._analysis, history.comparisons, notes)
+        group = borrowing_group(self._analysis, context.comparisons, notes)
         self._borrowing = group.assign(self._weighting.variables())
         for note in dict.fromkeys(note for notes in found.values() for note in notes):
             warn(note)
@@ -145,7 +145,7 @@ class PowerPriorModel(TwoSourceModel):
         Of a robust mixture, this is the part that borrows. `fit` adds the other.
         """
         analysis = self.analysis
-        check_proper(analysis.spec, analysis.inputs.current, analysis.mixture)
+        check_proper(analysis.spec, analysis.model_data.current, analysis.mixture)
         self.backend, self.built = analysis.nuts.backend(analysis.mixture[0])[0], True
 
     def fit(self, *args: Any, **kwargs: Any) -> Result:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
-from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.design import read_formula
 from bambi_ppdcpp.families import traits_of
 from bambi_ppdcpp.messages import check_choice, check_number
@@ -49,7 +49,7 @@ class Settings:
         return {**{name: getattr(self, name) for name in self._our_names()}, **self.bambi}
 
     @cached_property
-    def usage(self) -> Usage:
+    def usage(self) -> FormulaUsage:
         """What the formula asks of each column. Its Python names are those of the first caller."""
         categorical, namespace = self.bambi.get("categorical"), self.bambi.get("extra_namespace")
         return read_formula(

@@ -3,7 +3,7 @@ import pytensor
 import pytest
 from support import opt_trial
 
-from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.backend.sampling import NutsSampler
 
 matplotlib.use("Agg")
 
@@ -22,4 +22,4 @@ def interpreted():
 
 @pytest.fixture
 def no_nuts(monkeypatch):
-    monkeypatch.setattr(Nuts, "sample", lambda *args: pytest.fail("NUTS was run"))
+    monkeypatch.setattr(NutsSampler, "sample", lambda *args: pytest.fail("NUTS was run"))

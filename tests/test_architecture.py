@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import bambi_ppdcpp
+from bambi_ppdcpp.families.traits import TRAITS
 
 PACKAGE = Path(bambi_ppdcpp.__file__).parent
 # A module may import from its own layer, and from those before it.
@@ -124,3 +125,16 @@ def test_every_public_name_can_be_imported():
     assert all(getattr(bambi_ppdcpp, name) is not None for name in bambi_ppdcpp.__all__)
     with pytest.raises(AttributeError, match="no attribute 'nothing'"):
         bambi_ppdcpp.nothing  # noqa: B018
+
+
+def test_no_file_asks_which_method_it_has():
+    """`resolve` tells a rule from a method and from a wrapper, and that is all."""
+    concrete = "PPDCPP|CPP|ElasticPP|TestThenPool|EmpiricalBayes|Normalized|Robust|SAM|DriftMethod|MetaAnalytic|Commensurate|Fixed|PerStudy"
+    for module, text in MODULES.items():
+        assert not re.search(rf"(isinstance\([^()]*|is )\b({concrete})\b\)?[:\n)]", text), module
+
+
+def test_only_the_back_end_compares_a_familys_name():
+    names = "|".join(TRAITS.keys() - {"t", "beta", "wald", "categorical"})
+    for module in (module for module in MODULES if layer(module) != "backend"):
+        assert not re.search(rf'(==|!=| in) [({{]?"({names})"', MODULES[module]), module

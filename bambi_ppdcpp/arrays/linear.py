@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, join, pick
+from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows, select_trials
 
 # On scaled columns, a singular value below this share of the largest is zero.
 RANK_TOLERANCE = 1e-11
 
 
-def times(matrix: Array, vector: Array) -> Array:
+def matvec(matrix: Array, vector: Array) -> Array:
     """Batched matrix-vector product."""
     return np.einsum("...ij,...j->...i", matrix, vector)
 
@@ -20,13 +20,13 @@ def sum_squares(values: Array) -> Array:
     return np.einsum("...i,...i->...", values, values)
 
 
-def triangle(matrix: Array) -> Array:
+def triangular_factor(matrix: Array) -> Array:
     """The square R with RᵀR = AᵀA."""
     rows, columns = matrix.shape[-2:]
     step = max(1024, 4 * columns)
     if rows > 4 * step:  # factor a tall matrix in pieces that fit in the cache
-        pieces = [triangle(matrix[..., i : i + step, :]) for i in range(0, rows, step)]
-        return triangle(np.concatenate(pieces, axis=-2))
+        pieces = [triangular_factor(matrix[..., i : i + step, :]) for i in range(0, rows, step)]
+        return triangular_factor(np.concatenate(pieces, axis=-2))
     if rows < columns:
         padding = np.zeros((*matrix.shape[:-2], columns - rows, columns))
         matrix = np.concatenate([matrix, padding], axis=-2)
@@ -55,10 +55,10 @@ class RowSpace:
     @classmethod
     def of(cls, X: Array, weight: Array, scale: Array) -> "RowSpace":
         weighted = X if np.all(weight == 1) else X * np.sqrt(weight)[..., None]
-        return cls.from_triangle(triangle(weighted), scale)
+        return cls.from_triangular_factor(triangular_factor(weighted), scale)
 
     @classmethod
-    def from_triangle(cls, R: Array, scale: Array) -> "RowSpace":
+    def from_triangular_factor(cls, R: Array, scale: Array) -> "RowSpace":
         """Invert R where that is plainly safe, and take the slower SVD for the rest."""
         R = R / scale[..., None, :]
         shape, p = R.shape[:-2], R.shape[-1]
@@ -100,7 +100,7 @@ class RowSpace:
 
 
 @dataclass(frozen=True)
-class Sufficient:
+class SufficientStatistics:
     """All that a Gaussian linear model needs of weighted rows, however many they are."""
 
     R: Array  # (..., p + 1, p + 1): the triangle of [X, y]
@@ -108,7 +108,7 @@ class Sufficient:
     log_sigma: Array  # the weighted sum of log σ, where a known σ was divided out
 
     @classmethod
-    def of(cls, rows: Rows, alpha: Array, ones: int = 0) -> "Sufficient":
+    def of(cls, rows: Rows, alpha: Array, ones: int = 0) -> "SufficientStatistics":
         """Reduce rows with weights (trials, rows), or (trials, 1) if they all have the same.
 
         The design gains `ones` columns of ones.
@@ -120,14 +120,14 @@ class Sufficient:
         return cls._reduce(rows, alpha * rows.weight, ones)
 
     @classmethod
-    def with_constants(cls, rows: Rows, alpha: Array, values: Array) -> "Sufficient":
+    def with_constants(cls, rows: Rows, alpha: Array, values: Array) -> "SufficientStatistics":
         """With more columns, which hold `values` in every row. Only `total` makes R square."""
         own = cls.of(rows, alpha, ones=1)
         X, one, y = own.R[..., :-2], own.R[..., -2:-1], own.R[..., -1:]
         return cls(np.concatenate([X, one * values, y], axis=-1), own.count, own.log_sigma)
 
     @classmethod
-    def _reduce(cls, rows: Rows, weight: Array, ones: int) -> "Sufficient":
+    def _reduce(cls, rows: Rows, weight: Array, ones: int) -> "SufficientStatistics":
         shape, p = (
             np.broadcast_shapes(rows.X.shape[:-1], rows.y.shape, weight.shape),
             rows.X.shape[-1],
@@ -137,27 +137,29 @@ class Sufficient:
         if np.any(weight != 1):
             both *= np.sqrt(weight)[..., None]
         count = np.broadcast_to(weight.sum(axis=-1), shape[:-1])
-        return cls(triangle(both), count, np.zeros_like(count))
+        return cls(triangular_factor(both), count, np.zeros_like(count))
 
-    def divided(self, sigma: float | None) -> "Sufficient":
+    def divided(self, sigma: float | None) -> "SufficientStatistics":
         """With a known σ divided out."""
         if sigma is None:
             return self
-        return Sufficient(self.R / sigma, self.count, self.count * np.log(sigma))
+        return SufficientStatistics(self.R / sigma, self.count, self.count * np.log(sigma))
 
-    def power(self, alpha: Array) -> "Sufficient":
+    def power(self, alpha: Array) -> "SufficientStatistics":
         """The same rows with every weight multiplied by `alpha`, one number per trial."""
         root = np.sqrt(alpha)[..., None, None]
-        return Sufficient(self.R * root, self.count * alpha, self.log_sigma * alpha)
+        return SufficientStatistics(self.R * root, self.count * alpha, self.log_sigma * alpha)
 
-    def select(self, trials: Array) -> "Sufficient":
-        return Sufficient(*(pick(v, trials) for v in (self.R, self.count, self.log_sigma)))
+    def select(self, trials: Array) -> "SufficientStatistics":
+        return SufficientStatistics(
+            *(select_trials(v, trials) for v in (self.R, self.count, self.log_sigma))
+        )
 
     @classmethod
-    def total(cls, pieces: Sequence["Sufficient"]) -> "Sufficient":
+    def total(cls, pieces: Sequence["SufficientStatistics"]) -> "SufficientStatistics":
         if len(pieces) == 1 and pieces[0].R.shape[-2] == pieces[0].R.shape[-1]:
             return pieces[0]
-        R = triangle(join([piece.R for piece in pieces]))
+        R = triangular_factor(concat_rows([piece.R for piece in pieces]))
         count, log_sigma = np.zeros((2, len(R)))
         for piece in pieces:
             count, log_sigma = count + piece.count, log_sigma + piece.log_sigma
@@ -175,15 +177,17 @@ class LeastSquares:
     perfect: Array  # the residuals are zero, up to rounding
 
     @classmethod
-    def of(cls, data: Sufficient, scale: Array, space: RowSpace | None = None) -> "LeastSquares":
+    def of(
+        cls, data: SufficientStatistics, scale: Array, space: RowSpace | None = None
+    ) -> "LeastSquares":
         """Fit, reusing the design's row space if it is already known."""
         RX, Ry = data.R[..., :-1], data.R[..., -1]
-        space = space or RowSpace.from_triangle(RX[..., :-1, :], scale)
+        space = space or RowSpace.from_triangular_factor(RX[..., :-1, :], scale)
         basis = RX @ space.root
         coef, residual = np.zeros(1), Ry
         for _ in range(2):  # the second pass recovers the digits that a poor condition costs
-            coef = coef + times(space.root, times(basis.mT, residual))
-            residual = Ry - times(RX, coef)
+            coef = coef + matvec(space.root, matvec(basis.mT, residual))
+            residual = Ry - matvec(RX, coef)
         rss = sum_squares(residual)
         return cls(coef, rss, data.count - space.rank, space, rss <= 1e-24 * sum_squares(Ry))
 
@@ -194,4 +198,4 @@ class LeastSquares:
         return np.where(usable, self.rss, np.nan) / np.where(usable, self.df, 1)
 
     def predict(self, X: Array) -> Array:
-        return times(X, self.coef)
+        return matvec(X, self.coef)

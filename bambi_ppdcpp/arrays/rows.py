@@ -80,7 +80,7 @@ class Rows:
         return replace(self.with_extra(censoring=np.where(later, 1.0, self.censoring)), y=y)
 
     def select(self, trials: Array | slice) -> "Rows":
-        return self.apply(lambda values: pick(values, trials))
+        return self.apply(lambda values: select_trials(values, trials))
 
     def apply(self, function: Callable[[Array], Array]) -> "Rows":
         extra = {name: function(values) for name, values in self.extra.items()}
@@ -92,7 +92,7 @@ class Rows:
         return self if len(index) == len(self) else self.apply(lambda values: values[:, index])
 
 
-def join(arrays: Sequence[Array]) -> Array:
+def concat_rows(arrays: Sequence[Array]) -> Array:
     """Concatenate along the rows, broadcasting the trials."""
     if len(arrays) == 1:
         return arrays[0]
@@ -102,15 +102,17 @@ def join(arrays: Sequence[Array]) -> Array:
 
 def stack(parts: Sequence[Rows]) -> Rows:
     """The rows of several data sets, one after the other, without their `AMOUNTS`."""
-    fields = [join([getattr(p, name) for p in parts]) for name in ("X", "y", "offset", "size")]
+    fields = [
+        concat_rows([getattr(p, name) for p in parts]) for name in ("X", "y", "offset", "size")
+    ]
     names = [name for name in parts[0].extra if name not in (*AMOUNTS, "censoring")]
-    extra = {name: join([p.extra[name] for p in parts]) for name in names}
+    extra = {name: concat_rows([p.extra[name] for p in parts]) for name in names}
     if any("censoring" in p.extra for p in parts):
-        extra["censoring"] = join([p.censoring for p in parts])
+        extra["censoring"] = concat_rows([p.censoring for p in parts])
     return Rows(fields[0], fields[1], fields[2], fields[3], extra)
 
 
-def pick(values: Array, trials: Array | slice) -> Array:
+def select_trials(values: Array, trials: Array | slice) -> Array:
     """Select trials from an array that may be shared by all of them."""
     return values if len(values) == 1 else values[trials]
 

@@ -13,11 +13,11 @@ from bambi.backend.utils import get_distribution_from_likelihood, get_linkinv
 from bambi.families.univariate import BinomialBaseFamily, Cumulative, Weibull
 from pytensor.graph.replace import graph_replace
 
-from bambi_ppdcpp.arrays.rows import Rows, join, stack
+from bambi_ppdcpp.arrays.rows import Rows, concat_rows, stack
 from bambi_ppdcpp.backend.read_design import centre, coefficient_terms, design_key
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.posterior.gaussian import reduce_gaussian
-from bambi_ppdcpp.posterior.model_spec import Part, Spec
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
 
 Tensor = Any
 # The effects of groups that only the history has are named after their term, with this ending.
@@ -35,17 +35,17 @@ class Likelihood:
     """Builds log-densities of one trial's rows from the model's parameters."""
 
     model: bmb.Model
-    spec: Spec
+    spec: ModelSpec
     variable: Callable[[str], Tensor]  # by its name in PyMC
     coords: Mapping[Any, Any]  # holds the labels of the historical groups that have effects
     centred: bool  # the intercept is PyMC's, at the mean of the predictors, and not a result's
 
-    def weighted_sum(self, parts: Sequence[Part], drifts: bool = False) -> Tensor:
+    def weighted_sum(self, parts: Sequence[WeightedRows], drifts: bool = False) -> Tensor:
         """Σ weight · log f, over parts that are all current or all historical.
 
         Rows of weight 0 stay out of the graph, since 0 · −∞ is NaN.
         """
-        weight = join([part.weight for part in parts])[0]
+        weight = concat_rows([part.weight for part in parts])[0]
         used = np.flatnonzero(weight)
         if not len(used):
             return pt.zeros(())
@@ -57,7 +57,7 @@ class Likelihood:
             rows = rows.with_extra(**{STUDY: study[None]})
         return pt.sum(weight[used] * self.pointwise(rows.take(used), parts[0].historical))
 
-    def _from_sufficient(self, parts: Sequence[Part], drifts: bool) -> Tensor:
+    def _from_sufficient(self, parts: Sequence[WeightedRows], drifts: bool) -> Tensor:
         """The same sum at a cost that does not grow with the rows."""
         beta, means = self.coefficients(parent(self.model)), self._centre(parent(self.model))
         if drifts:

@@ -15,23 +15,23 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.likelihood import Tensor, make_distribution
 from bambi_ppdcpp.backend.versions import quiet_pymc, response
 from bambi_ppdcpp.families import Gaussian, Poisson
-from bambi_ppdcpp.families.binomial import Binary
-from bambi_ppdcpp.families.distributions import Finite, Outcome, Parameters
+from bambi_ppdcpp.families.binomial import BinaryOutcome
+from bambi_ppdcpp.families.distributions import CategoricalOutcome, Outcome, Parameters
 
 SYMMETRIC = ("StudentT", "Laplace")
 
 
-def choose_outcome(model: bmb.Model, seed: int) -> Outcome | Finite:
+def choose_outcome(model: bmb.Model, seed: int) -> Outcome | CategoricalOutcome:
     """NumPy's own version where there is one, which saves a compilation."""
     family, term = model.family, response(model)
     if family.likelihood.dist is None and not (term.is_truncated or term.is_constrained):
         name = family.likelihood.name
         if name == "Bernoulli" or isinstance(family, Binomial):
-            return Binary()
+            return BinaryOutcome()
         if name in ("Categorical", "Cumulative", "StoppingRatio") or isinstance(
             family, Multinomial
         ):
-            return Finite()
+            return CategoricalOutcome()
         if name in ("Normal", "Poisson"):
             return Gaussian("identity") if name == "Normal" else Poisson("log")
     return PymcOutcome(model, seed)
@@ -46,7 +46,7 @@ class PymcOutcome:
         lo, hi = self._call(statistic, parameters, y)
         return lo, hi
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         return self._call("sample", parameters, None)[0]
 
     def log_density(self, parameters: Parameters, y: Array) -> Array:

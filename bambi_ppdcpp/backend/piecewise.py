@@ -59,7 +59,7 @@ def _cumulative_hazard(value: Any, hazard: Any, start: Any, end: Any) -> Any:
     return pt.sum(hazard * time_in_each, axis=-1)
 
 
-class Piecewise(PositiveContinuous):
+class PiecewiseDistribution(PositiveContinuous):
     """A time whose hazard is `hazard[..., j]` from `start[j]` up to and including `end[j]`."""
 
     rv_type = PiecewiseRV
@@ -93,15 +93,15 @@ class Piecewise(PositiveContinuous):
 
 @dataclass(frozen=True)
 class WithCuts:
-    """`Piecewise` as Bambi calls a distribution. Its only argument is then one with rows."""
+    """`PiecewiseDistribution` as Bambi calls a distribution. Its only argument is then one with rows."""
 
     cuts: tuple[float, ...]
 
     def __call__(self, name: str, hazard: Any, **kwargs: Any) -> Any:
-        return Piecewise(name, hazard, self.cuts, **kwargs)
+        return PiecewiseDistribution(name, hazard, self.cuts, **kwargs)
 
     def dist(self, hazard: Any, **kwargs: Any) -> Any:
-        return Piecewise.dist(hazard, self.cuts, **kwargs)
+        return PiecewiseDistribution.dist(hazard, self.cuts, **kwargs)
 
 
 BASELINE = "log_hazard"

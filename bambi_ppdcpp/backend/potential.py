@@ -24,10 +24,10 @@ from bambi_ppdcpp.backend.read_design import centre, design_key
 from bambi_ppdcpp.backend.reference_prior import flat_columns
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.messages import listing
-from bambi_ppdcpp.posterior.mixture import Dial, Grid, LogConstant
+from bambi_ppdcpp.posterior.mixture import Grid, Hyperparameter, LogConstant
 from bambi_ppdcpp.posterior.mle import drift_guide
-from bambi_ppdcpp.posterior.model_spec import Part, Spec
-from bambi_ppdcpp.posterior.priors import blind_directions
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
+from bambi_ppdcpp.posterior.priors import null_space_root
 
 # The name of the history's term, in PyMC and in results.
 POTENTIAL = "historical_likelihood"
@@ -38,7 +38,7 @@ JOINT = ("multivariate", "timeseries")
 def add_rows(
     pymc_model: pm.Model,
     model: bmb.Model,
-    spec: Spec,
+    spec: ModelSpec,
     grid: Grid,
     *,
     studies: Sequence[str] = (),
@@ -55,21 +55,25 @@ def add_rows(
         _add_new_groups(pymc_model, model, groups_of or borrowed)
         likelihood = Likelihood(model, spec, pymc_model.__getitem__, pymc_model.coords, True)
         if any(map(len, borrowed)):
-            dial = None if grid.dial is None else add_dial(model, grid.dial)
+            hyperparameter = (
+                None
+                if grid.hyperparameter is None
+                else add_hyperparameter(model, grid.hyperparameter)
+            )
             if grid.drift_sd is not None:
                 assert current is not None
-                add_drift(pymc_model, likelihood, grid, dial, studies, current)
-            pm.Potential(POTENTIAL, history_term(likelihood, grid, dial))
+                add_drift(pymc_model, likelihood, grid, hyperparameter, studies, current)
+            pm.Potential(POTENTIAL, history_term(likelihood, grid, hyperparameter))
     return likelihood
 
 
-def history_term(likelihood: Likelihood, grid: Grid, dial: Tensor | None) -> Tensor:
+def history_term(likelihood: Likelihood, grid: Grid, hyperparameter: Tensor | None) -> Tensor:
     """What the history adds to the log prior, given the value of the grid's dial."""
     total = likelihood.weighted_sum(grid.parts, grid.drift_sd is not None)
     if grid.power is None:
         return total
-    assert grid.dial is not None and grid.dial.log_constant is not None
-    return dial * total - log_constant(grid.dial.log_constant, dial)
+    assert grid.hyperparameter is not None and grid.hyperparameter.log_constant is not None
+    return hyperparameter * total - log_constant(grid.hyperparameter.log_constant, hyperparameter)
 
 
 def _add_new_groups(pymc_model: pm.Model, model: bmb.Model, studies: Sequence[Rows]) -> None:
@@ -124,7 +128,7 @@ def redraw_new_groups(
     return posterior
 
 
-def blind_precisions(model: bmb.Model, parts: Sequence[Part]) -> dict[str, Array]:
+def null_space_precisions(model: bmb.Model, parts: Sequence[WeightedRows]) -> dict[str, Array]:
     """For each formula with any: the directions that flat priors and these rows leave open."""
     rows = stack([part.rows for part in parts])
     used = (np.concatenate([part.weight for part in parts], axis=1) > 0).astype(float)
@@ -132,14 +136,14 @@ def blind_precisions(model: bmb.Model, parts: Sequence[Part]) -> dict[str, Array
     for name, component in regressions(model).items():
         X = rows.X if component.is_parent else rows.extra[design_key(component)]
         X = X - centre(model, component)
-        pins = blind_directions(flat_columns(component), X, used, column_scale(X))[0]
+        pins = null_space_root(flat_columns(component), X, used, column_scale(X))[0]
         if pins.any():
             found[name] = pins.T @ pins
     return found
 
 
-def pin_blind_directions(pymc_model: Any, likelihood: Likelihood, part: Part) -> None:
-    for name, precision in blind_precisions(likelihood.model, [part]).items():
+def pin_null_space(pymc_model: Any, likelihood: Likelihood, part: WeightedRows) -> None:
+    for name, precision in null_space_precisions(likelihood.model, [part]).items():
         beta = likelihood.coefficients(regressions(likelihood.model)[name])
         with pymc_model:
             pm.Potential(f"{name}_pinned", -pt.sum(beta * pt.dot(precision, beta)) / 2)
@@ -167,14 +171,14 @@ def _is_independent(prior: bmb.Prior) -> bool:
     return not module.endswith(JOINT) and "transform" not in prior.args
 
 
-def dial_label(model: bmb.Model, dial: Dial) -> str:
+def hyperparameter_label(model: bmb.Model, hyperparameter: Hyperparameter) -> str:
     """Its name in results, which gives way to a parameter of the family."""
-    taken = dial.name in map(label, constants(model).values())
-    return f"{dial.name}_borrowing" if taken else dial.name
+    taken = hyperparameter.name in map(label, constants(model).values())
+    return f"{hyperparameter.name}_borrowing" if taken else hyperparameter.name
 
 
 def check_names(model: bmb.Model, grid: Grid) -> None:
-    added = [dial_label(model, grid.dial)] if grid.dial else []
+    added = [hyperparameter_label(model, grid.hyperparameter)] if grid.hyperparameter else []
     added += [] if grid.drift_sd is None else [DRIFT, STUDY]
     terms = [term for component in regressions(model).values() for term in component.terms.values()]
     if twice := set(added) & set(map(label, [*terms, response(model)])):
@@ -186,13 +190,15 @@ def check_names(model: bmb.Model, grid: Grid) -> None:
 
 def sampled_names(model: bmb.Model, grid: Grid) -> set[str]:
     """Every name under which PyMC may sample the dial and the drifts."""
-    dial = [dial_label(model, grid.dial)] if grid.dial else []
+    hyperparameter = (
+        [hyperparameter_label(model, grid.hyperparameter)] if grid.hyperparameter else []
+    )
     drifts = [] if grid.drift_sd is None else [DRIFT, "current_drift"]
-    return {*dial, *(f"{name}_offset" for name in (*dial, *drifts))}
+    return {*hyperparameter, *(f"{name}_offset" for name in (*hyperparameter, *drifts))}
 
 
-def add_dial(model: bmb.Model, dial: Dial) -> Tensor:
-    name, prior = dial_label(model, dial), dial.prior
+def add_hyperparameter(model: bmb.Model, hyperparameter: Hyperparameter) -> Tensor:
+    name, prior = hyperparameter_label(model, hyperparameter), hyperparameter.prior
     law, factor = getattr(pm, prior.name), float(np.ravel(prior.factor)[0])
     if (factor, prior.power) == (1, 1):
         return law(name, **prior.arguments)

@@ -12,11 +12,11 @@ from bambi.families.univariate import Bernoulli, Binomial, BinomialBaseFamily
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.patches.constant_terms import single_arm_terms
 from bambi_ppdcpp.backend.versions import label, parent, regressions, response
-from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.design import Design
-from bambi_ppdcpp.design.constant_terms import Padding
+from bambi_ppdcpp.design.constant_terms import ConstantTerms
 from bambi_ppdcpp.design.design_matrices import Response
-from bambi_ppdcpp.design.terms import Basis, GroupTerm, Part, Regression, Term
+from bambi_ppdcpp.design.terms import Basis, Component, GroupTerm, ParameterFormula, Term
 from bambi_ppdcpp.families import FAMILIES
 
 
@@ -62,7 +62,7 @@ def coefficient_names(model: bmb.Model) -> list[str]:
     return names
 
 
-def read_design(model: bmb.Model, usage: Usage, padding: Padding) -> Design:
+def read_design(model: bmb.Model, usage: FormulaUsage, padding: ConstantTerms) -> Design:
     """The design that codes any rows exactly as Bambi coded the current data."""
     components = regressions(model).values()
     return Design(
@@ -77,8 +77,8 @@ def read_design(model: bmb.Model, usage: Usage, padding: Padding) -> Design:
     )
 
 
-def _regression(component: Any, basis: Basis) -> Regression:
-    return Regression(
+def _regression(component: Any, basis: Basis) -> ParameterFormula:
+    return ParameterFormula(
         design_key(component),
         [Term.of(term.term, basis) for term in coefficient_terms(component)],
         [Term.of(term.term, basis) for term in component.offset_terms.values()],
@@ -86,9 +86,9 @@ def _regression(component: Any, basis: Basis) -> Regression:
     )
 
 
-def _response(model: bmb.Model, usage: Usage, basis: Basis) -> Response:
+def _response(model: bmb.Model, usage: FormulaUsage, basis: Basis) -> Response:
     term, family = response(model), model.family
-    part = Part.of(term.term.components[0], basis, coded=False)
+    part = Component.of(term.term.components[0], basis, coded=False)
     described = partial(Response, term.name, part, usage)
     reader = getattr(family, "get_data", None)
     if reader is not None and not reader.__module__.startswith("bambi."):

@@ -21,27 +21,27 @@ from bambi_ppdcpp.backend.piecewise import PiecewiseFamily
 from bambi_ppdcpp.backend.read_design import centre, coefficient_names, coefficient_terms, width
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.families import FAMILIES, Family, Piecewise, traits_of
-from bambi_ppdcpp.posterior.default_priors import Defaults
-from bambi_ppdcpp.posterior.model_spec import Spec
+from bambi_ppdcpp.posterior.default_priors import DefaultPriorRules
+from bambi_ppdcpp.posterior.model_spec import ModelSpec
 from bambi_ppdcpp.posterior.priors import (
     LOGISTIC,
     REFERENCE_SIGMA,
     CoefficientPrior,
-    Density,
-    NoFreeShape,
+    FixedShape,
     PositivePrior,
+    ScalarPrior,
     ShapePrior,
 )
 
 
-def describe_likelihood(model: bmb.Model) -> Spec:
+def describe_likelihood(model: bmb.Model) -> ModelSpec:
     """All but the priors."""
     family, term = model.family, response(model)
     link = family.link[family.likelihood.parent].name
     distribution = _distribution(family, link)
     several = isinstance(family, univariate.Categorical | MultivariateFamily)
     ordinal = isinstance(family, univariate.Cumulative | univariate.StoppingRatio)
-    spec = Spec(
+    spec = ModelSpec(
         traits_of(family),
         link,
         distribution,
@@ -64,7 +64,7 @@ def describe_likelihood(model: bmb.Model) -> Spec:
     return replace(spec, plain=True)
 
 
-def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] | None) -> Spec:
+def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] | None) -> ModelSpec:
     spec = replace(describe_likelihood(model), known_sigma=known_sigma)
     if spec.family is None or model.potentials:
         return spec
@@ -83,7 +83,7 @@ def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] |
     return _with_defaults(model, spec, current) if spec.on_arrays else spec
 
 
-def parameter_names(model: bmb.Model, spec: Spec) -> list[str]:
+def parameter_names(model: bmb.Model, spec: ModelSpec) -> list[str]:
     """The columns of the engine's draws, named as ArviZ's summaries name them."""
     names = coefficient_names(model)
     if spec.family is None or not (spec.family.shape_name and spec.shape_prior):
@@ -136,20 +136,20 @@ def _location_scale(priors: list[tuple[bmb.Prior, int]]) -> CoefficientPrior | N
 
 def _shape_prior(model: bmb.Model, family: Family) -> ShapePrior | None:
     if family.shape_name is None:
-        return NoFreeShape()
+        return FixedShape()
     prior = constants(model)[family.shape_name].prior
     if isinstance(prior, int | float):
-        return NoFreeShape((float(prior),))
+        return FixedShape((float(prior),))
     if family.baseline:
         return _location_scale([(prior, len(model.family.labels))])
     if prior.name == "Reference":
         return REFERENCE_SIGMA
-    density = Density.of(prior)
+    density = ScalarPrior.of(prior)
     # Quadrature and a proposal at the mode both need a density without edges.
     return PositivePrior(density) if density and np.isinf(density.support()[1]) else None
 
 
-def _with_defaults(model: bmb.Model, spec: Spec, current: Rows) -> Spec:
+def _with_defaults(model: bmb.Model, spec: ModelSpec, current: Rows) -> ModelSpec:
     """Record which priors depend on the data, if our rules give Bambi's own on these rows."""
     assert spec.family and spec.prior and spec.shape_prior
     terms, unit = coefficient_terms(parent(model)), has_unit_priors(model)
@@ -163,7 +163,7 @@ def _with_defaults(model: bmb.Model, spec: Spec, current: Rows) -> Spec:
     ]
     shape = getattr(constants(model).get(spec.family.shape_name or ""), "prior", None)
     intercept = parent(model).intercept_term
-    defaults = Defaults(
+    defaults = DefaultPriorRules(
         centred=bool(model.center_predictors and intercept),
         unit=unit,
         on_outcome=spec.linear,
@@ -182,8 +182,8 @@ def _with_defaults(model: bmb.Model, spec: Spec, current: Rows) -> Spec:
     return next((own for own in candidates if _same_priors(own, own.for_trials(current))), spec)
 
 
-def _same_priors(spec: Spec, derived: Spec) -> bool:
-    def numbers(spec: Spec) -> Array:
+def _same_priors(spec: ModelSpec, derived: ModelSpec) -> bool:
+    def numbers(spec: ModelSpec) -> Array:
         assert spec.prior is not None and spec.shape_prior is not None
         shape = spec.shape_prior
         if isinstance(shape, CoefficientPrior):
@@ -196,7 +196,7 @@ def _same_priors(spec: Spec, derived: Spec) -> bool:
         return bool(np.allclose(numbers(spec), numbers(derived), rtol=1e-8, equal_nan=True))
 
 
-def family_and_priors(model: bmb.Model, spec: Spec) -> dict[str, Any]:
+def family_and_priors(model: bmb.Model, spec: ModelSpec) -> dict[str, Any]:
     """For a regression on common effects. Default priors are left for the new data to set."""
     terms = [t for t in (parent(model).intercept_term, *parent(model).common_terms.values()) if t]
     priors = {term.name: term.prior for term in terms if not is_default(model, term.prior)}

@@ -15,7 +15,7 @@ from pytensor.graph.replace import graph_replace
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.likelihood import DRIFT, STUDY, Likelihood, Tensor
-from bambi_ppdcpp.backend.potential import check_names, dial_label
+from bambi_ppdcpp.backend.potential import check_names, hyperparameter_label
 from bambi_ppdcpp.backend.read_design import coefficient_terms, width
 from bambi_ppdcpp.backend.versions import (
     Result,
@@ -31,19 +31,19 @@ from bambi_ppdcpp.backend.versions import (
 )
 from bambi_ppdcpp.messages import find_scalar as find_scalar
 from bambi_ppdcpp.messages import listing
-from bambi_ppdcpp.posterior.engine import Independent
+from bambi_ppdcpp.posterior.engine import IndependentDraws
 from bambi_ppdcpp.posterior.mixture import Grid
-from bambi_ppdcpp.posterior.model_spec import Spec
+from bambi_ppdcpp.posterior.model_spec import ModelSpec
 
 OBS = "__obs__"
 
 
 def posterior_group(
     model: bmb.Model,
-    spec: Spec,
+    spec: ModelSpec,
     grid: Grid,
     studies: Sequence[str],
-    found: Independent,
+    found: IndependentDraws,
     chains: int,
 ) -> xr.Dataset:
     """Draws from arrays, under Bambi's names and dimensions."""
@@ -73,14 +73,14 @@ def posterior_group(
         add(name, shape, {f"{name}_dim": model.family.labels} if spec.family.baseline else {})
     for term, values in zip(terms, columns, strict=True):
         add(label(term), values, CommonTerm(term).coords)
-    if grid.dial is not None and found.dial is not None:
-        add(dial_label(model, grid.dial), found.dial, {})
+    if grid.hyperparameter is not None and found.hyperparameter is not None:
+        add(hyperparameter_label(model, grid.hyperparameter), found.hyperparameter, {})
     if found.drift is not None:
         add(DRIFT, found.drift, {STUDY: list(studies)})
     return stamped(xr.Dataset(variables, coords))
 
 
-def observed_group(model: bmb.Model, spec: Spec, current: Rows) -> xr.Dataset:
+def observed_group(model: bmb.Model, spec: ModelSpec, current: Rows) -> xr.Dataset:
     y = current.y[0].astype(int if spec.family and spec.family.discrete else float)
     return stamped(xr.Dataset({label(response(model)): (OBS, y)}, {OBS: np.arange(len(current))}))
 
@@ -149,7 +149,7 @@ def over_draws(function: Any, inputs: Sequence[Array], index: Array) -> list[Arr
 class DrawEvaluator:
     """Graphs of the likelihood over a posterior as Bambi returns it."""
 
-    def __init__(self, model: bmb.Model, spec: Spec, posterior: xr.Dataset):
+    def __init__(self, model: bmb.Model, spec: ModelSpec, posterior: xr.Dataset):
         self.posterior = posterior
         self.count = posterior.sizes["chain"] * posterior.sizes["draw"]
         self._response_dims = set(response(model).coords)

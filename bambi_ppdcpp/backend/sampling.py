@@ -17,20 +17,20 @@ from bambi_ppdcpp.backend.patches.model import CurrentModel
 from bambi_ppdcpp.backend.potential import (
     add_rows,
     check_names,
-    pin_blind_directions,
+    pin_null_space,
     redraw_new_groups,
 )
 from bambi_ppdcpp.backend.results import DrawEvaluator
 from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels, quiet_pymc
-from bambi_ppdcpp.families.distributions import Finite, Outcome, Parameters
+from bambi_ppdcpp.families.distributions import CategoricalOutcome, Outcome, Parameters
 from bambi_ppdcpp.posterior.mixture import Grid
-from bambi_ppdcpp.posterior.model_spec import Part, Spec
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
 
 
 @dataclass
-class Nuts:
+class NutsSampler:
     model: CurrentModel
-    spec: Spec
+    spec: ModelSpec
     current: Rows
     studies: Sequence[str]
     progressbar: bool
@@ -70,10 +70,12 @@ class Nuts:
             )
         return result, _complaints(result)
 
-    def reference_fit(self, part: Part, study: Rows, seed: int) -> tuple["NutsFit", list[str]]:
+    def reference_fit(
+        self, part: WeightedRows, study: Rows, seed: int
+    ) -> tuple["NutsFit", list[str]]:
         with quiet_pymc():
             backend, likelihood = self.backend(Grid([part]), with_current=False, groups_of=[study])
-            pin_blind_directions(backend.model, likelihood, part)
+            pin_null_space(backend.model, likelihood, part)
         posterior, complaints = self._posterior(backend, seed, 1000)
         if part.historical:
             posterior = redraw_new_groups(backend.model, self.model, posterior, seed)
@@ -92,7 +94,7 @@ class Nuts:
             result = backend._clean_results(
                 result, omit_offsets=True, include_response_params=False
             )
-        return group(result, "posterior"), complaints
+        return require_group(result, "posterior"), complaints
 
 
 def fit_quietly(model: Any, seed: Any, draws: int = 1000) -> tuple[xr.Dataset, list[str]]:
@@ -106,10 +108,10 @@ def fit_quietly(model: Any, seed: Any, draws: int = 1000) -> tuple[xr.Dataset, l
             progressbar=False,
             compute_convergence_checks=False,
         )
-    return group(result, "posterior"), _complaints(result)
+    return require_group(result, "posterior"), _complaints(result)
 
 
-def group(result: Result, name: str) -> xr.Dataset:
+def require_group(result: Result, name: str) -> xr.Dataset:
     found = get_group(result, name)
     if found is None:
         raise ValueError(f"The result has no {name!r} group. Pass what `fit` returned.")
@@ -117,11 +119,11 @@ def group(result: Result, name: str) -> xr.Dataset:
 
 
 def _complaints(result: Result) -> list[str]:
-    diverged = float(group(result, "sample_stats")["diverging"].mean())
+    diverged = float(require_group(result, "sample_stats")["diverging"].mean())
     with np.errstate(all="ignore"):
         r_hat = max(
             np.max(array_stats.rhat(values.to_numpy(), chain_axis=0, draw_axis=1))
-            for values in group(result, "posterior").data_vars.values()
+            for values in require_group(result, "posterior").data_vars.values()
         )
     if diverged <= 0.02 and r_hat <= 1.05:
         return []
@@ -141,7 +143,7 @@ class NutsFit:
     def weights(self) -> Array:
         return np.full((1, self.evaluator.count), 1 / self.evaluator.count)
 
-    def outcome(self, seed: int) -> Outcome | Finite:
+    def outcome(self, seed: int) -> Outcome | CategoricalOutcome:
         return choose_outcome(self.evaluator.likelihood.model, seed)
 
     def equally_weighted(self) -> "NutsFit":

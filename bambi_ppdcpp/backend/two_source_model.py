@@ -13,14 +13,14 @@ from bambi_ppdcpp.backend.patches.prediction import show_as_flags
 from bambi_ppdcpp.backend.potential import check_new_groups
 from bambi_ppdcpp.backend.read_design import column_terms, read_design
 from bambi_ppdcpp.backend.read_priors import describe, describe_likelihood, family_and_priors
-from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.backend.sampling import NutsSampler
 from bambi_ppdcpp.backend.versions import FUNCTIONS
-from bambi_ppdcpp.congruence.model_data import Inputs, counted
+from bambi_ppdcpp.congruence.model_data import ModelData, counted
 from bambi_ppdcpp.data.columns import blaming_dates
 from bambi_ppdcpp.data.frames import Aligned, align
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.summary import has_stand_ins
-from bambi_ppdcpp.design.constant_terms import find_padding
+from bambi_ppdcpp.design.constant_terms import find_constant_terms
 from bambi_ppdcpp.design.design_matrices import describe_outcome
 from bambi_ppdcpp.messages import check_choice, check_number
 from bambi_ppdcpp.settings import Settings
@@ -44,7 +44,7 @@ class TwoSourceModel(CurrentModel):
         self._aligned = align(self._usage, current, historical, dropna, cases.complete_rows)
         self.case_weights = cases.settled(self._aligned.studies)
         frame, *studies = (source.frame for source in self._aligned.sources)
-        padding = find_padding(formula, self._usage, frame, studies, FUNCTIONS)
+        padding = find_constant_terms(formula, self._usage, frame, studies, FUNCTIONS)
         reference = is_reference(priors)
         priors, self._known_sigma = with_known_sigma(None if reference else priors, known_sigma)
         with blaming_dates(frame):
@@ -86,7 +86,7 @@ class TwoSourceModel(CurrentModel):
     @property
     def settings(self) -> Settings:
         """Those that give this model, after any `set_priors`. They may change in any release."""
-        given, present = self._settings, family_and_priors(self, self.inputs.spec)
+        given, present = self._settings, family_and_priors(self, self.model_data.spec)
         present["extra_namespace"] = {
             **(given.bambi.get("extra_namespace") or {}),
             **self._usage.namespace,
@@ -108,8 +108,10 @@ class TwoSourceModel(CurrentModel):
             )
         check_new_groups(self, list(self._studies.values()))
         spec = describe(self, self._current, self._known_sigma)
-        nuts = Nuts(self, spec, self._current, list(self._studies), self._settings.progressbar)
-        self.inputs = Inputs.of(
+        nuts = NutsSampler(
+            self, spec, self._current, list(self._studies), self._settings.progressbar
+        )
+        self.model_data = ModelData.of(
             spec,
             self._current,
             self._studies,

@@ -17,15 +17,15 @@ from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.backend.likelihood import DRIFT, STUDY
 from bambi_ppdcpp.backend.potential import (
     POTENTIAL,
-    blind_precisions,
-    dial_label,
     history_term,
+    hyperparameter_label,
+    null_space_precisions,
     sampled_names,
 )
 from bambi_ppdcpp.backend.read_design import centre, coefficient_terms, width
 from bambi_ppdcpp.backend.reference_prior import improper_priors
 from bambi_ppdcpp.backend.results import OBS, DrawEvaluator, by_draw, flatten, over_draws
-from bambi_ppdcpp.backend.sampling import Nuts, group
+from bambi_ppdcpp.backend.sampling import NutsSampler, require_group
 from bambi_ppdcpp.backend.versions import (
     Result,
     get_group,
@@ -41,11 +41,13 @@ from bambi_ppdcpp.messages import listing, warn
 from bambi_ppdcpp.posterior.mixture import Grid, Mixture
 
 
-def add_log_likelihood(nuts: Nuts, result: Result, rows: Rows, data: pd.DataFrame | None) -> None:
+def add_log_likelihood(
+    nuts: NutsSampler, result: Result, rows: Rows, data: pd.DataFrame | None
+) -> None:
     """Unlike Bambi's, this handles censored, truncated and weighted responses."""
     # As in Bambi, the posterior gains the response's parameters, and new groups are refused.
     nuts.model._compute_likelihood_params(result, data)
-    posterior = group(result, "posterior")
+    posterior = require_group(result, "posterior")
     evaluator = DrawEvaluator(nuts.model, nuts.spec, posterior)
     (values,) = evaluator.evaluate([evaluator.likelihood.pointwise(rows, False)])
     values = values * rows.weight
@@ -56,14 +58,18 @@ def add_log_likelihood(nuts: Nuts, result: Result, rows: Rows, data: pd.DataFram
     set_group(result, "log_likelihood", stamped(xr.Dataset({label(response(nuts.model)): found})))
 
 
-def add_log_prior(nuts: Nuts, result: Result, mixture: Mixture) -> None:
+def add_log_prior(nuts: NutsSampler, result: Result, mixture: Mixture) -> None:
     """The prior of each parameter in the posterior, and the history's term."""
-    posterior = group(result, "posterior")
+    posterior = require_group(result, "posterior")
     evaluator = DrawEvaluator(nuts.model, nuts.spec, posterior)
     grid = mixture[0]
     if len(mixture) == 1:
-        dial = None if grid.dial is None else evaluator.variable(dial_label(nuts.model, grid.dial))
-        history = history_term(evaluator.likelihood, grid, dial)
+        hyperparameter = (
+            None
+            if grid.hyperparameter is None
+            else evaluator.variable(hyperparameter_label(nuts.model, grid.hyperparameter))
+        )
+        history = history_term(evaluator.likelihood, grid, hyperparameter)
     elif grid.drift_sd is None:
         history = pt.logsumexp(pt.concatenate([_log_terms(evaluator, own) for own in mixture]))
     else:
@@ -98,10 +104,10 @@ def _borrowing_log_priors(
 ) -> dict[str, xr.DataArray]:
     """Of α, τ or the drift's SD, and of the drifts: as results hold them, not as NUTS does."""
     terms, sd = {}, grid.drift_sd
-    if grid.dial is not None:
-        name = dial_label(model, grid.dial)
+    if grid.hyperparameter is not None:
+        name = hyperparameter_label(model, grid.hyperparameter)
         values = flatten(posterior[name], ())
-        density = grid.dial.prior.log_pdf_of_log(values[None])[0] - np.log(values)
+        density = grid.hyperparameter.prior.log_pdf_of_log(values[None])[0] - np.log(values)
         terms[name] = by_draw(posterior, density)
         sd = None if sd is None else values[:, None]
     if sd is None:
@@ -157,21 +163,23 @@ def initial_prior_predictive(model: bmb.Model, **kwargs: Any) -> Result:
         return bmb.Model.prior_predictive(model, **kwargs)
 
 
-def check_drawable(nuts: Nuts, grid: Grid) -> None:
-    if blind_precisions(nuts.model, grid.parts):
+def check_drawable(nuts: NutsSampler, grid: Grid) -> None:
+    if null_space_precisions(nuts.model, grid.parts):
         raise ValueError(
             "The power prior is improper: some coefficients have flat priors, and the borrowed "
             "rows say nothing of them. Give them proper priors."
         )
 
 
-def sample_power_prior(nuts: Nuts, grid: Grid, draws: int, rng: np.random.Generator) -> xr.Dataset:
+def sample_power_prior(
+    nuts: NutsSampler, grid: Grid, draws: int, rng: np.random.Generator
+) -> xr.Dataset:
     """One chain of the parameters given the weighted history alone, thinned from NUTS."""
     backend, _ = nuts.backend(grid, with_current=False)
     trace, complaints = nuts.sample(backend.model, rng, max(draws, 500))
     for text in complaints:
         warn(f"The power prior {text}")
-    both = group(trace, "posterior")
+    both = require_group(trace, "posterior")
     keep = np.linspace(0, both.sizes["draw"] * 2 - 1, draws).astype(int)
     chain, draw = (xr.DataArray(v, dims="sample") for v in np.divmod(keep, both.sizes["draw"]))
     prior = both.isel(chain=chain, draw=draw).drop_vars(["chain", "draw"]).rename(sample="draw")
@@ -179,7 +187,7 @@ def sample_power_prior(nuts: Nuts, grid: Grid, draws: int, rng: np.random.Genera
 
 
 def predict_from(
-    nuts: Nuts,
+    nuts: NutsSampler,
     prior: xr.Dataset,
     var_names: Sequence[str] | None,
     omit_offsets: bool,

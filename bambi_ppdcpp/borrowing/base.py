@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.congruence.calibration import Curve
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.model_data import Inputs
-from bambi_ppdcpp.posterior.engine import Posterior, array_posterior, mixed_posterior
+from bambi_ppdcpp.congruence.model_data import ModelData
+from bambi_ppdcpp.posterior.engine import Posterior, array_posterior, mixture_posterior
 from bambi_ppdcpp.posterior.mixture import Mixture, without_history
-from bambi_ppdcpp.posterior.mixture_posterior import MixedPosterior
-from bambi_ppdcpp.posterior.model_spec import Part, whole
+from bambi_ppdcpp.posterior.mixture_posterior import MixturePosterior
+from bambi_ppdcpp.posterior.model_spec import WeightedRows, fully_weighted
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,10 @@ class WeightRule(ABC):
     def weigh(self, comparison: Comparison) -> ArrayLike | Weights: ...
 
     @abstractmethod
-    def describe(self, data: Inputs, weights: Weights) -> str:
+    def describe(self, data: ModelData, weights: Weights) -> str:
         """A few sentences for a methods section, about how this study's weights were chosen."""
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         """The values of `borrow` that `planning.calibrate` tries, starting with this rule."""
         return [self]
 
@@ -118,13 +118,13 @@ class UserRule(WeightRule):
     def weigh(self, comparison: Comparison) -> ArrayLike | Weights:
         return self.rule.weigh(comparison)
 
-    def describe(self, data: Inputs, weights: Weights) -> str:
+    def describe(self, data: ModelData, weights: Weights) -> str:
         return (
             f"The weights came from the analyst's own rule, {display_name(self.rule)}, which this "
             "report cannot describe."
         )
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         return [self.rule]
 
     @property
@@ -190,7 +190,7 @@ class Borrowing:
     failures: Mapping[str, Array] = field(default_factory=dict)  # of simulated trials, by reason
 
 
-class History:
+class BorrowingContext:
     """All the studies set against the current data, with the work that methods can share.
 
     With `with_current=False` the current rows only stand in for the design, and a method must
@@ -199,16 +199,20 @@ class History:
 
     def __init__(
         self,
-        inputs: Inputs,
+        model_data: ModelData,
         *,
         seed: int = 0,
         draws: int | None = None,
         with_current: bool = True,
     ):
-        self.inputs, self.spec, self.max_borrowed = inputs, inputs.spec, inputs.max_borrowed
-        self.comparisons = {name: Comparison(inputs, name) for name in inputs.studies}
-        self.with_current, self.real = with_current, inputs.sampler is not None
-        rows = len(inputs.current) + sum(map(len, inputs.studies.values()))
+        self.model_data, self.spec, self.max_borrowed = (
+            model_data,
+            model_data.spec,
+            model_data.max_borrowed,
+        )
+        self.comparisons = {name: Comparison(model_data, name) for name in model_data.studies}
+        self.with_current, self.real = with_current, model_data.sampler is not None
+        rows = len(model_data.current) + sum(map(len, model_data.studies.values()))
         self.seed, self.draws = (
             seed,
             draws or (1024 if rows <= MANY_ROWS or self.spec.linear else 256),
@@ -245,7 +249,7 @@ class History:
         for name in studies:
             self.comparisons[name].require_comparable()
             comparable = comparable | self.comparisons[name].comparable
-        return np.sum(self.inputs.current.count * comparable, axis=-1)
+        return np.sum(self.model_data.current.count * comparable, axis=-1)
 
     def comparable(self, mixture: Mixture) -> Array:
         """The current rows that a borrowed study can speak to, or any study if none is borrowed."""
@@ -253,21 +257,26 @@ class History:
         for part, comparison in zip(mixture[0].parts, self.comparisons.values(), strict=False):
             used = part.weight.any(axis=-1, keepdims=True)
             comparable, borrows = comparable | (comparison.comparable & used), borrows | used
-        return np.where(borrows, comparable, self.inputs.comparable)
+        return np.where(borrows, comparable, self.model_data.comparable)
 
-    def parts(self, weights: Mapping[str, Weights]) -> list[Part]:
-        return [Part(rows, weights[name].alpha, True) for name, rows in self.inputs.studies.items()]
+    def parts(self, weights: Mapping[str, Weights]) -> list[WeightedRows]:
+        return [
+            WeightedRows(rows, weights[name].alpha, True)
+            for name, rows in self.model_data.studies.items()
+        ]
 
     def posterior(self, mixture: Mixture) -> Posterior:
-        return self._fit("posterior", array_posterior, self.inputs.current, mixture)
+        return self._fit("posterior", array_posterior, self.model_data.current, mixture)
 
-    def prior(self, mixture: Mixture) -> MixedPosterior:
-        return self._fit("prior", mixed_posterior, None, mixture)
+    def prior(self, mixture: Mixture) -> MixturePosterior:
+        return self._fit("prior", mixture_posterior, None, mixture)
 
     @cached_property
-    def unborrowed(self) -> Posterior:
-        empty = without_history([whole(rows, True) for rows in self.inputs.studies.values()][:1])
-        return array_posterior(self.spec, self.inputs.current, (empty,), self.seed, self.draws)
+    def without_borrowing(self) -> Posterior:
+        empty = without_history(
+            [fully_weighted(rows, True) for rows in self.model_data.studies.values()][:1]
+        )
+        return array_posterior(self.spec, self.model_data.current, (empty,), self.seed, self.draws)
 
     def _fit(self, kind: str, fit: Callable[..., Any], current: Any, mixture: Mixture) -> Any:
         """The last fit of each kind is kept, as several figures rest on it."""
@@ -282,9 +291,9 @@ class Method(ABC):
     """Subclasses are frozen dataclasses of settings. Their `repr` is saved with the result."""
 
     @abstractmethod
-    def borrow(self, history: History) -> Borrowing: ...
+    def borrow(self, context: BorrowingContext) -> Borrowing: ...
 
-    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+    def describe(self, data: ModelData, borrowing: Borrowing) -> list[str]:
         """The paragraphs of a methods section, for the decision that `borrow` returned."""
         return [f"The history entered through the analyst's own method, {display_name(self)}."]
 
@@ -297,11 +306,11 @@ class Method(ABC):
         """The work of one analysis, against that of PPD-CPP on one study."""
         return studies**0.5
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         """The values of `borrow` that `planning.calibrate` tries, starting with this method."""
         return [self]
 
-    def sweep(self, history: History, borrowing: Borrowing) -> Sweep | None:
+    def sweep(self, context: BorrowingContext, borrowing: Borrowing) -> Sweep | None:
         """The setting that `sensitivity` varies. With None, it scales the weights."""
         return None
 
@@ -309,7 +318,7 @@ class Method(ABC):
         """A method that gives the same prior, and takes nothing more from the current outcomes."""
         return self
 
-    def notes(self, history: History, borrowing: Borrowing) -> list[str]:
+    def notes(self, context: BorrowingContext, borrowing: Borrowing) -> list[str]:
         """Warnings about a real analysis."""
         return []
 
@@ -338,7 +347,7 @@ class Wrapper(Method):
     def around(self, method: Any) -> "Wrapper":
         return replace(self, rule=method)
 
-    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+    def describe(self, data: ModelData, borrowing: Borrowing) -> list[str]:
         changed = f"That prior was then changed by the analyst's own method, {display_name(self)}."
         return [*self.rule.describe(data, borrowing.inner or borrowing), changed]
 
@@ -349,8 +358,8 @@ class Wrapper(Method):
     def cost(self, studies: int) -> float:
         return 0.5 + 1.2 * self.rule.cost(studies)
 
-    def notes(self, history: History, borrowing: Borrowing) -> list[str]:
-        return self.rule.notes(history, borrowing.inner or borrowing)
+    def notes(self, context: BorrowingContext, borrowing: Borrowing) -> list[str]:
+        return self.rule.notes(context, borrowing.inner or borrowing)
 
     @property
     def exchangeable(self) -> bool:

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.linear import times
-from bambi_ppdcpp.arrays.rows import Array, join
-from bambi_ppdcpp.borrowing.base import Borrowing, History, Weights
+from bambi_ppdcpp.arrays.linear import matvec
+from bambi_ppdcpp.arrays.rows import Array, concat_rows
+from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Weights
 from bambi_ppdcpp.borrowing.methods.power_prior import n_borrowed
 from bambi_ppdcpp.posterior.effective_sample_size import information_kept, prior_ess
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
-from bambi_ppdcpp.posterior.model_spec import Part
+from bambi_ppdcpp.posterior.model_spec import WeightedRows
 
 MISSING = np.full(1, np.nan)
 
@@ -20,14 +20,14 @@ MISSING = np.full(1, np.nan)
 class Gain:
     """Each figure has one value for each trial, and is NaN where it would take MCMC."""
 
-    def __init__(self, history: History, borrowing: Borrowing):
-        self.history, self.borrowing = history, borrowing
-        self.inputs, self.known = history.inputs, history.spec.on_arrays
-        self.comparable = history.comparable(borrowing.mixture)
-        self.n = np.sum(self.inputs.current.count * self.comparable, axis=-1)
+    def __init__(self, context: BorrowingContext, borrowing: Borrowing):
+        self.context, self.borrowing = context, borrowing
+        self.model_data, self.known = context.model_data, context.spec.on_arrays
+        self.comparable = context.comparable(borrowing.mixture)
+        self.n = np.sum(self.model_data.current.count * self.comparable, axis=-1)
 
     @cached_property
-    def _borrowed(self) -> Sequence[Part]:
+    def _borrowed(self) -> Sequence[WeightedRows]:
         """The studies with their weights. A trial that borrows nothing counts them all."""
         parts = self.borrowing.mixture[0].parts
         nothing = sum(part.weight.sum(axis=-1, keepdims=True) for part in parts) == 0
@@ -39,28 +39,28 @@ class Gain:
 
         With no comparable row, it is the mean over the borrowed rows.
         """
-        inputs, alone = self.inputs, (self.n == 0)[:, None]
-        assert inputs.spec.family is not None
-        counts = [(inputs.current, inputs.current.count * self.comparable)]
+        model_data, alone = self.model_data, (self.n == 0)[:, None]
+        assert model_data.spec.family is not None
+        counts = [(model_data.current, model_data.current.count * self.comparable)]
         counts += [(part.rows, part.rows.count * part.alpha * alone) for part in self._borrowed]
         used = [(rows, count) for rows, count in counts if count.any()]
         total = sum(count.sum(axis=-1, keepdims=True) for _, count in used)
-        X = sum(times(rows.X.mT, count / total) for rows, count in used)
+        X = sum(matvec(rows.X.mT, count / total) for rows, count in used)
         offset = sum(np.sum(r.offset * count / total, axis=-1, keepdims=True) for r, count in used)
-        vector = join([np.asarray(X), inputs.spec.family.level(inputs.current)])
-        return vector, np.asarray(offset if inputs.log_unit is None else inputs.log_unit)
+        vector = concat_rows([np.asarray(X), model_data.spec.family.level(model_data.current)])
+        return vector, np.asarray(offset if model_data.log_unit is None else model_data.log_unit)
 
     @property
     def posterior(self) -> Posterior:
-        return self.history.posterior(self.borrowing.mixture)
+        return self.context.posterior(self.borrowing.mixture)
 
     @cached_property
     def _moments(self) -> Array:
         """The mean and the variance of η̄ with borrowing, and then without."""
-        if not (self.known and self.n.any() and not self.inputs.single_arm):
+        if not (self.known and self.n.any() and not self.model_data.single_arm):
             return np.full((4, 1), np.nan)
         moments = []
-        for posterior in (self.posterior, self.history.unborrowed):
+        for posterior in (self.posterior, self.context.without_borrowing):
             usable = ~has_failed(posterior) & (self.n > 0)
             moments += [np.where(usable, v, np.nan) for v in posterior.moments(self.mean_row[0])]
         return np.array(np.broadcast_arrays(*moments))
@@ -86,14 +86,18 @@ class Gain:
     def prior_ess(self) -> Array:
         if not (self.known and self.borrowing.mixture[0].borrows):
             return MISSING
-        parts, prior = self._borrowed, self.history.prior(self.borrowing.mixture)
+        parts, prior = self._borrowed, self.context.prior(self.borrowing.mixture)
         vector, offset = self.mean_row
-        if self.inputs.deaths.any():  # one observation is a patient with the history's follow-up
+        if (
+            self.model_data.deaths.any()
+        ):  # one observation is a patient with the history's follow-up
             time = sum(np.sum(p.weight * np.exp(p.rows.offset), axis=-1) for p in parts)
             patients = sum(np.sum(p.alpha * p.rows.count, axis=-1) for p in parts)
-            offset = np.where(self.inputs.deaths[:, None], np.log(time / patients)[:, None], offset)
+            offset = np.where(
+                self.model_data.deaths[:, None], np.log(time / patients)[:, None], offset
+            )
         with np.errstate(all="ignore"):
-            kept = information_kept(self.inputs.spec, parts)
+            kept = information_kept(self.model_data.spec, parts)
             size = prior_ess(prior, vector, offset, kept[:, None])
         return np.where(has_failed(prior), np.nan, size)
 
@@ -107,7 +111,7 @@ class Gain:
         gained = observations_gained(self.n, variance, plain_variance)
         if np.isnan(gained).any():
             gained = np.where(np.isnan(gained), self.prior_ess, gained)
-        offered = sum(n_borrowed(self.history.comparisons[name], w) for name, w in weights.items())
+        offered = sum(n_borrowed(self.context.comparisons[name], w) for name, w in weights.items())
         return {
             name: replace(w, alpha=equivalent_weight(w.alpha, gained, offered))
             for name, w in weights.items()

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.linear import LeastSquares
-from bambi_ppdcpp.arrays.rows import Array, blocks, pick
+from bambi_ppdcpp.arrays.rows import Array, blocks, select_trials
 from bambi_ppdcpp.posterior.gaussian import sigma_squared_quantiles
 
 # σ² is drawn on randomly shifted lattices of normal scores. One lattice is already nearly exact,
@@ -59,10 +59,10 @@ def average_over_draws(
     draws = variances.shape[-1]
     rows, means = np.empty((trials, width)), np.zeros((trials, draws))
     for some in blocks(trials, width * draws):
-        variance = pick(variances, some)[..., None]
+        variance = select_trials(variances, some)[..., None]
         for part in blocks(width, draws):
-            d, h, w = (pick(v, some)[:, None, part] for v in (difference, leverage, share))
-            spread = pick(target, some)[:, None, None] + variance * h
+            d, h, w = (select_trials(v, some)[:, None, part] for v in (difference, leverage, share))
+            spread = select_trials(target, some)[:, None, None] + variance * h
             p = tail_probability(d, spread, variance, statistic)
             rows[some, part] = weights.ravel() @ p / len(weights)
             means[some] += np.sum(p * w, axis=-1)

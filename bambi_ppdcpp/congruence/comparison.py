@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.linear import LeastSquares, RowSpace, Sufficient
+from bambi_ppdcpp.arrays.linear import LeastSquares, RowSpace, SufficientStatistics
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import describe_study, listing
-from bambi_ppdcpp.posterior.model_spec import Part
+from bambi_ppdcpp.posterior.model_spec import WeightedRows
 
 T = TypeVar("T")
 
@@ -38,18 +38,18 @@ class Comparison:
         The numbers of comparable current observations, and of historical ones, in each trial.
     """
 
-    def __init__(self, inputs: Inputs, study: str):
-        self.inputs, self.study, self.spec = inputs, study, inputs.spec
-        self.family = inputs.spec.name
-        self.current, self.historical = inputs.current, inputs.studies[study]
-        self.trials = inputs.trials
-        self.real = inputs.sampler is not None
-        self.progressbar = inputs.sampler is not None and inputs.sampler.progressbar
+    def __init__(self, model_data: ModelData, study: str):
+        self.model_data, self.study, self.spec = model_data, study, model_data.spec
+        self.family = model_data.spec.name
+        self.current, self.historical = model_data.current, model_data.studies[study]
+        self.trials = model_data.trials
+        self.real = model_data.sampler is not None
+        self.progressbar = model_data.sampler is not None and model_data.sampler.progressbar
         self.failures: dict[str, Array] = {}
         self.notes: list[str] = []
         self._memo: dict[Hashable, Any] = {}
 
-        self.overlap = inputs.overlaps[study]
+        self.overlap = model_data.overlaps[study]
         self.comparable = self.overlap.comparable
         self.n = np.sum(self.current.count * self.comparable, axis=-1)
         self.m = np.sum(self.historical.count, axis=-1)
@@ -71,13 +71,13 @@ class Comparison:
         past = np.max(self.historical.y * (self.historical.weight > 0), axis=-1, keepdims=True)
         return np.minimum(now, past)
 
-    def side(self, historical: bool) -> Part:
+    def side(self, historical: bool) -> WeightedRows:
         """The rows of one side of the comparison."""
         rows = self.historical if historical else self.current
         alpha = np.ones((1, 1)) if historical else self.comparable.astype(float)
         if self.horizon is not None:
             rows = rows.censored_at(self.horizon)
-        return Part(rows, alpha, historical)
+        return WeightedRows(rows, alpha, historical)
 
     def least_squares(self, historical: bool) -> LeastSquares:
         """The least-squares fit of one side of a Gaussian linear model."""
@@ -85,7 +85,9 @@ class Comparison:
         def fit() -> LeastSquares:
             rows, alpha, _ = self.side(historical)
             space = self.historical_space if historical else self.overlap.current_spaces["X"]
-            return LeastSquares.of(Sufficient.of(rows, alpha), self.overlap.scale["X"], space)
+            return LeastSquares.of(
+                SufficientStatistics.of(rows, alpha), self.overlap.scale["X"], space
+            )
 
         return self.memo(("least squares", historical), fit)
 
@@ -130,8 +132,10 @@ class Comparison:
         self.failures[reason] = self.failures.get(reason, np.zeros(self.trials, bool)) | ~holds
 
     def require_comparable(self) -> None:
-        if self.inputs.single_arm:
-            raise ValueError(single_arm_refusal(self.inputs, "this rule has nothing to compare"))
+        if self.model_data.single_arm:
+            raise ValueError(
+                single_arm_refusal(self.model_data, "this rule has nothing to compare")
+            )
         if not np.all(self.n > 0):
             terms = self.overlap.separating_terms(int(np.argmin(self.n)))
             self.require(
@@ -151,9 +155,9 @@ class Comparison:
             )
 
 
-def single_arm_refusal(inputs: Inputs, reason: str) -> str:
+def single_arm_refusal(model_data: ModelData, reason: str) -> str:
     return (
-        f"The term {listing(inputs.single_arm)} is constant in the current data, so this is a "
+        f"The term {listing(model_data.single_arm)} is constant in the current data, so this is a "
         f"single-arm trial, and {reason}: no current row can reveal a biased history. Choose the "
         "weight yourself, with borrow='pool' or borrow=0.5, or allow for drift, with "
         "borrow=Commensurate(sd=...) or borrow=MetaAnalytic(). Match the populations with "

@@ -14,7 +14,7 @@ from scipy import special
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.congruence.model_data import Fit
 from bambi_ppdcpp.families import Family
-from bambi_ppdcpp.families.distributions import Finite, Parameters
+from bambi_ppdcpp.families.distributions import CategoricalOutcome, Parameters
 
 # The number of posterior draws whose densities are averaged, where there is no closed form.
 COMPONENTS = 64
@@ -42,7 +42,7 @@ class PredictiveFit:
 
     def outcome(self, seed: int) -> "_Categories | _Normal | _Replicated":
         outcome = self.fit.outcome(seed)
-        if isinstance(outcome, Finite):
+        if isinstance(outcome, CategoricalOutcome):
             return _Categories(outcome)
         if isinstance(outcome, Family) and outcome.traits.normal and self.identity_link:
             return _Normal(outcome)
@@ -67,10 +67,10 @@ def _in_blocks(draws: int) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class _Categories(Finite):
+class _Categories(CategoricalOutcome):
     """Categories are ranked by their mean probability over all draws."""
 
-    outcome: Finite
+    outcome: CategoricalOutcome
 
     def summarise(self, parameters: Callable[[Array], Parameters], draws: int) -> Parameters:
         sums = [
@@ -104,14 +104,14 @@ class _Normal:
         sums = [parameters(block)["mu"].sum(axis=1, keepdims=True) for block in _in_blocks(draws)]
         return {"mean": np.sum(sums, axis=0) / draws}
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
-        return self.outcome.sample(parameters, uniform)
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
+        return self.outcome.ppf(parameters, uniform)
 
     def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
         drawn, predictive = _split(parameters)
         mean, distance = predictive["mean"], np.abs(y - predictive["mean"])
-        nearer = self.outcome.above(drawn, mean - distance)
-        nearer = nearer - self.outcome.above(drawn, mean + distance)
+        nearer = self.outcome.sf(drawn, mean - distance)
+        nearer = nearer - self.outcome.sf(drawn, mean + distance)
         return nearer, nearer
 
 
@@ -125,13 +125,13 @@ class _Replicated:
     def summarise(self, parameters: Callable[[Array], Parameters], draws: int) -> Parameters:
         return parameters(np.linspace(0, draws - 1, COMPONENTS).astype(int))
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
-        return self.outcome.sample(_split(parameters)[0], uniform)
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
+        return self.outcome.ppf(_split(parameters)[0], uniform)
 
     def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
         drawn, components = _split(parameters)
         shape = next(iter(drawn.values())).shape[:3]
-        replicate = self.outcome.sample(drawn, self.rng.uniform(1e-12, 1, shape))
+        replicate = self.outcome.ppf(drawn, self.rng.uniform(1e-12, 1, shape))
         excess = self._log_density(components, replicate) - self._log_density(components, y)
         return 1.0 * (excess > 1e-9), 1.0 * (excess >= -1e-9)
 

@@ -9,14 +9,14 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import RowSpace, column_scale, times
+from bambi_ppdcpp.arrays.linear import RowSpace, column_scale, matvec
 from bambi_ppdcpp.arrays.rows import Array, Rows, stack
-from bambi_ppdcpp.families.distributions import Finite, Outcome, Parameters
-from bambi_ppdcpp.posterior.mle import likeliest
-from bambi_ppdcpp.posterior.model_spec import Part, Spec, whole
+from bambi_ppdcpp.families.distributions import CategoricalOutcome, Outcome, Parameters
+from bambi_ppdcpp.posterior.mle import mle
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows, fully_weighted
 
 
-class Overlap:
+class RowOverlap:
     """A row is inside the other side's reach if it is in the row space of its every design."""
 
     def __init__(
@@ -88,7 +88,7 @@ class Fit(Protocol):
     @property
     def weights(self) -> Array: ...
 
-    def outcome(self, seed: int) -> Outcome | Finite: ...
+    def outcome(self, seed: int) -> Outcome | CategoricalOutcome: ...
 
     def at(self, rows: Rows) -> Callable[[Array], Parameters]:
         """A function from indexes of draws to the outcome's parameters at `rows`."""
@@ -103,16 +103,16 @@ class Sampler(Protocol):
     @property
     def progressbar(self) -> bool: ...
 
-    def reference_fit(self, part: Part, study: Rows, seed: int) -> tuple[Fit, list[str]]:
+    def reference_fit(self, part: WeightedRows, study: Rows, seed: int) -> tuple[Fit, list[str]]:
         """NUTS on `part` alone, with effects for the groups of `study`; and any complaints."""
         ...
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """Make these with `Inputs.of`."""
+class ModelData:
+    """Make these with `ModelData.of`."""
 
-    spec: Spec
+    spec: ModelSpec
     current: Rows
     studies: Mapping[str, Rows]
     terms: Mapping[str, tuple[str, ...]]  # the term of each column: under "X", and in `extra`
@@ -121,7 +121,7 @@ class Inputs:
     constant_terms: tuple[str, ...] = ()  # the terms that only the history varies
     max_borrowed: float | str | None = None
     # The rest are derived.
-    overlaps: Mapping[str, Overlap] = field(default_factory=dict)
+    overlaps: Mapping[str, RowOverlap] = field(default_factory=dict)
     # For Poisson rows with an offset: the log of one unit of exposure, (trials, 1); and the
     # trials whose rows are patients who died or did not.
     log_unit: Array | None = None
@@ -130,25 +130,25 @@ class Inputs:
     observed_studies: Mapping[str, Rows] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, *args: Any, **kwargs: Any) -> "Inputs":
+    def of(cls, *args: Any, **kwargs: Any) -> "ModelData":
         """From the fields that are not derived."""
         return cls(*args, **kwargs)._derive()
 
-    def _derive(self) -> "Inputs":
+    def _derive(self) -> "ModelData":
         raw = replace(self, observed_studies=self.studies)
         if raw.spec.distribution is not None and raw.spec.distribution.baseline:
             # Later follow-up would inform the last interval's hazard, and so fake an effect.
             studies = {k: rows.censored_at(raw.last_time) for k, rows in raw.studies.items()}
             raw = replace(raw, studies=studies)
         overlaps = {
-            name: Overlap(raw.current, rows, raw.terms, raw.spec.implicit_intercept)
+            name: RowOverlap(raw.current, rows, raw.terms, raw.spec.implicit_intercept)
             for name, rows in raw.studies.items()
         }
-        inputs = replace(raw, overlaps=overlaps)
+        model_data = replace(raw, overlaps=overlaps)
         has_exposure = any(rows.offset.any() for rows in (raw.current, *raw.studies.values()))
         if raw.spec.traits.additive and raw.spec.link == "log" and has_exposure:
-            return inputs.counted_by_exposure()
-        return inputs
+            return model_data.counted_by_exposure()
+        return model_data
 
     @cached_property
     def trials(self) -> int:
@@ -201,24 +201,24 @@ class Inputs:
         return reduce(np.add, (rows.count.sum(axis=-1) for rows in self.studies.values()))
 
     def with_rows(
-        self, spec: Spec, current: Rows, studies: Mapping[str, Rows], **changes: Any
-    ) -> "Inputs":
+        self, spec: ModelSpec, current: Rows, studies: Mapping[str, Rows], **changes: Any
+    ) -> "ModelData":
         """The same model of other data, such as a batch of simulated trials."""
         derived: dict[str, Any] = {"log_unit": None, "deaths": np.zeros(1, dtype=bool)}
         return replace(
             self, spec=spec, current=current, studies=studies, **derived | changes
         )._derive()
 
-    def without_rows(self) -> "Inputs":
+    def without_rows(self) -> "ModelData":
         """Only what `with_rows` needs, which is cheap to send to a worker."""
         empty: dict[str, Any] = {"studies": {}, "observed_studies": {}, "overlaps": {}}
         return replace(self, current=self.current.take(np.arange(1)), sampler=None, **empty)
 
-    def take(self, trials: Array) -> "Inputs":
+    def take(self, trials: Array) -> "ModelData":
         studies = {name: rows.select(trials) for name, rows in self.observed_studies.items()}
         return self.with_rows(self.spec.select(trials), self.current.select(trials), studies)
 
-    def counted_by_exposure(self, log_unit: Array | None = None) -> "Inputs":
+    def counted_by_exposure(self, log_unit: Array | None = None) -> "ModelData":
         """A row is its exposure, or else one patient.
 
         The default unit of exposure is that of an average comparable current row.
@@ -247,14 +247,17 @@ class Inputs:
         for rows, counts in zip((self.current, *self.studies.values()), binary, strict=True):
             if counts.any():
                 rows = stack([rows])  # as rows, whatever their weights
-                coefficients = likeliest(self.spec, [whole(rows, False)]).coefficients
-                mean = self.spec.distribution.mean(times(rows.X, coefficients) + rows.offset)
+                coefficients = mle(self.spec, [fully_weighted(rows, False)]).coefficients
+                mean = self.spec.distribution.mean(matvec(rows.X, coefficients) + rows.offset)
                 expected = expected + counts * special.pdtrc(1, mean).sum(axis=-1)
         return binary[0] & (expected >= EXPECTED_ABOVE_ONE)
 
 
 def counted(
-    spec: Spec, current: Rows, studies: Mapping[str, Rows], terms: Mapping[str, tuple[str, ...]]
+    spec: ModelSpec,
+    current: Rows,
+    studies: Mapping[str, Rows],
+    terms: Mapping[str, tuple[str, ...]],
 ) -> tuple[Rows, Mapping[str, Rows]]:
     """The rows with their `count` before any case weights, for a propensity score to balance."""
     studies = {
@@ -262,5 +265,5 @@ def counted(
     }
     if not spec.traits.additive:
         return current, studies
-    inputs = Inputs.of(spec, current, studies, terms)
-    return inputs.current, inputs.studies
+    model_data = ModelData.of(spec, current, studies, terms)
+    return model_data.current, model_data.studies

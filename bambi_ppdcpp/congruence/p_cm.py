@@ -12,7 +12,7 @@ from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.mixed_models import PredictiveFit
 from bambi_ppdcpp.congruence.model_data import Fit
 from bambi_ppdcpp.congruence.simulated import (
-    AsTimes,
+    ExponentialTimesFit,
     RowWise,
     as_times,
     fit_side,
@@ -66,7 +66,7 @@ def measure_global(comparison: Comparison, statistic: str, estimator: str, seed:
             current, method = comparison.side(False).rows.take(used), fit.estimator
 
             def score(deaths: bool) -> tuple[Array, ...]:
-                own = (AsTimes(fit), as_times(current)) if deaths else (fit, current)
+                own = (ExponentialTimesFit(fit), as_times(current)) if deaths else (fit, current)
                 rows, mcse = score_observed(*own, share, statistic, seed, comparison.progressbar)
                 return *rows, mcse[:, None]
 
@@ -94,7 +94,7 @@ def _reference_fit(comparison: Comparison, historical: bool, statistic: str, see
 
 
 def _history_has_ties(comparison: Comparison) -> Array:
-    rows, deaths = comparison.side(True).rows, comparison.inputs.deaths
+    rows, deaths = comparison.side(True).rows, comparison.model_data.deaths
     if deaths.any():  # the times are then the exposures
         return deaths & is_tied(rows.offset, rows.y > 0)
     if comparison.spec.traits.positive:
@@ -111,8 +111,8 @@ def _self_congruence(comparison: Comparison, statistic: str, seed: int) -> tuple
     """
     fit, rows = _reference_fit(comparison, True, statistic, seed), comparison.side(True).rows
     share = rows.weight / rows.weight.sum(axis=-1, keepdims=True)
-    if comparison.inputs.deaths.any():
-        fit, rows = AsTimes(fit), as_times(rows)
+    if comparison.model_data.deaths.any():
+        fit, rows = ExponentialTimesFit(fit), as_times(rows)
     p = score_observed(fit, rows, share, statistic, seed, comparison.progressbar)[0].p
     return weighted_moments(p, share)
 
@@ -134,13 +134,13 @@ def measure_pointwise(
             reference = _reference_fit(comparison, False, statistic, seed)
             target = fit_side(comparison, True, seed)
             at = comparison.historical.take(used)
-            if (unit := comparison.inputs.log_unit) is not None:
+            if (unit := comparison.model_data.log_unit) is not None:
                 at = replace(at, offset=unit + np.zeros(len(at)))
             settings = statistic, seed, comparison.progressbar, comparison.horizon
 
             def score(deaths: bool) -> tuple[Array, ...]:
                 return score_fitted(
-                    AsTimes(reference) if deaths else reference, target, at, *settings
+                    ExponentialTimesFit(reference) if deaths else reference, target, at, *settings
                 )
 
             rows = RowWise(*_by_kind(comparison, score))
@@ -153,7 +153,7 @@ def measure_pointwise(
 
 def _by_kind(comparison: Comparison, score: Callable[[bool], tuple[Array, ...]]) -> list[Array]:
     """Score each trial's rows as deaths, or else as what the family says they are."""
-    deaths = comparison.inputs.deaths
+    deaths = comparison.model_data.deaths
     if deaths.all() or not deaths.any():
         return list(score(bool(deaths[0])))
     return [

@@ -10,9 +10,9 @@ from bambi_ppdcpp.arrays.rows import Array, Patterns, Rows, blocks, find_pattern
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.model_data import Fit
 from bambi_ppdcpp.families import Family
-from bambi_ppdcpp.families.distributions import Finite, Outcome, Parameters
+from bambi_ppdcpp.families.distributions import CategoricalOutcome, Outcome, Parameters
 from bambi_ppdcpp.messages import progress
-from bambi_ppdcpp.posterior.engine import Posterior, choose_engine, mixed_posterior
+from bambi_ppdcpp.posterior.engine import Posterior, choose_engine, mixture_posterior
 from bambi_ppdcpp.posterior.importance import resample
 from bambi_ppdcpp.posterior.mixture import power_prior
 
@@ -37,7 +37,7 @@ def _runs(fit: Fit, rows: Rows, progressbar: bool) -> Iterator[tuple[int, Array]
 
 
 def _category_intervals(
-    fit: Fit, outcome: Finite, rows: Rows, statistic: str, progressbar: bool
+    fit: Fit, outcome: CategoricalOutcome, rows: Rows, statistic: str, progressbar: bool
 ) -> Iterator[tuple[int, Array, Array]]:
     parameters = fit.at(rows)
     for run, index in _runs(fit, rows, progressbar):
@@ -65,8 +65,8 @@ def score_observed(
 ) -> tuple[RowWise, Array]:
     """Score observed rows under `fit`, and give the error of the mean weighted by `share`."""
     outcome = fit.outcome(seed)
-    patterns = find_patterns(rows, with_outcome=not isinstance(outcome, Finite))
-    if isinstance(outcome, Finite):
+    patterns = find_patterns(rows, with_outcome=not isinstance(outcome, CategoricalOutcome))
+    if isinstance(outcome, CategoricalOutcome):
         intervals = _category_intervals(fit, outcome, patterns.rows, statistic, progressbar)
     else:
         intervals = _value_intervals(fit, outcome, patterns.rows, statistic, progressbar)
@@ -87,8 +87,8 @@ def score_observed(
     return _mix(patterns.spread(lo), patterns.spread(hi), observed), mcse
 
 
-def _observed_shares(outcome: Outcome | Finite, rows: Rows, categories: int) -> Array:
-    if isinstance(outcome, Finite):
+def _observed_shares(outcome: Outcome | CategoricalOutcome, rows: Rows, categories: int) -> Array:
+    if isinstance(outcome, CategoricalOutcome):
         return outcome.shares(rows.y, rows.size, categories)
     return np.ones((1, len(rows), 1))
 
@@ -112,7 +112,7 @@ def score_fitted(
     """
     outcome = reference.outcome(seed)
     patterns = find_patterns(rows, with_outcome=False)
-    if not isinstance(outcome, Finite):
+    if not isinstance(outcome, CategoricalOutcome):
         pair = reference.equally_weighted(), target.equally_weighted()
         outcome = outcome if horizon is None else _Censored(outcome, horizon[..., None])
         return _score_sampled(*pair, outcome, patterns, statistic, seed, progressbar)
@@ -129,8 +129,8 @@ class _Censored(NamedTuple):
     outcome: Outcome
     horizon: Array
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
-        return self.outcome.sample(parameters, uniform)
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
+        return self.outcome.ppf(parameters, uniform)
 
     def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
         lo, hi = self.outcome.interval(parameters, np.minimum(y, self.horizon), statistic)
@@ -161,7 +161,7 @@ def _score_sampled(
         first, second = at_reference(index), at_reference(other[index])
         source = at_target(partner[index])
         for levels in uniform[:, index, None]:
-            y = outcome.sample(source, levels)
+            y = outcome.ppf(source, levels)
             lo, hi = outcome.interval(first, y, statistic)
             p = p + np.sum(lo + hi, axis=1) / 2
             if np.any(hi > lo):
@@ -172,13 +172,13 @@ def _score_sampled(
 
 
 @dataclass(frozen=True)
-class ArrayFit:
+class ImportanceFit:
     family: Family
     values: Array
     weights: Array
     estimator = "importance"
 
-    def outcome(self, seed: int) -> Outcome | Finite:
+    def outcome(self, seed: int) -> Outcome | CategoricalOutcome:
         return self.family.outcome
 
     def at(self, rows: Rows) -> Callable[[Array], Parameters]:
@@ -192,15 +192,15 @@ class ArrayFit:
 
         return parameters
 
-    def equally_weighted(self) -> "ArrayFit":
+    def equally_weighted(self) -> "ImportanceFit":
         draws = self.weights.shape[-1]
         index = np.array([resample(weights, draws) for weights in self.weights])
         values = np.take_along_axis(self.values, index[..., None], axis=1)
-        return ArrayFit(self.family, values, np.full_like(self.weights, 1 / draws))
+        return ImportanceFit(self.family, values, np.full_like(self.weights, 1 / draws))
 
 
 @dataclass(frozen=True)
-class AsTimes:
+class ExponentialTimesFit:
     """A Poisson fit, read as exponential times in units of each row's own follow-up."""
 
     fit: Fit
@@ -219,14 +219,14 @@ class AsTimes:
     def at(self, rows: Rows) -> Callable[[Array], Parameters]:
         return self.fit.at(rows)
 
-    def equally_weighted(self) -> "AsTimes":
-        return AsTimes(self.fit.equally_weighted())
+    def equally_weighted(self) -> "ExponentialTimesFit":
+        return ExponentialTimesFit(self.fit.equally_weighted())
 
     def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
         survival = np.exp(-parameters["mu"] * y)
         return survival, survival
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         return -np.log1p(-uniform) / parameters["mu"]
 
 
@@ -241,7 +241,7 @@ def side_posterior(comparison: Comparison, historical: bool, seed: int) -> Poste
     def fit() -> Posterior:
         spec, prior = comparison.spec, power_prior([comparison.side(historical)])
         assert spec.family is not None
-        return mixed_posterior(
+        return mixture_posterior(
             spec, None, prior, seed, spec.family.draws, None, comparison.progressbar
         )
 
@@ -250,14 +250,14 @@ def side_posterior(comparison: Comparison, historical: bool, seed: int) -> Poste
 
 def fit_side(comparison: Comparison, historical: bool, seed: int) -> Fit:
     """The same by whichever engine can."""
-    spec, sampler = comparison.spec, comparison.inputs.sampler
+    spec, sampler = comparison.spec, comparison.model_data.sampler
     name = comparison.label if historical else "the comparable current data"
 
     def from_arrays(posterior: Posterior) -> Fit:
         for reason, failed in posterior.failures.items():
             comparison.require(~failed, f"In {name}, {reason}")
         assert spec.family is not None
-        return ArrayFit(spec.family, *posterior.draws)
+        return ImportanceFit(spec.family, *posterior.draws)
 
     def by_nuts() -> Fit:
         assert sampler is not None

@@ -130,10 +130,10 @@ def read_column(column: pd.Series) -> tuple[pd.Series, str]:
 def to_numbers(column: pd.Series) -> pd.Series:
     """A category whose levels are all plain numbers, as numbers."""
     numbers = np.array([*map(as_number, column.cat.categories), np.nan], dtype=float)
-    return whole_if_possible(pd.Series(numbers[column.cat.codes.to_numpy()]))
+    return integer_if_possible(pd.Series(numbers[column.cat.codes.to_numpy()]))
 
 
-def whole_if_possible(column: pd.Series) -> pd.Series:
+def integer_if_possible(column: pd.Series) -> pd.Series:
     values = column.to_numpy()
     whole = np.all(np.abs(values) < 2**53) and np.all(values == np.round(values))
     return column.astype(np.int64) if whole else column

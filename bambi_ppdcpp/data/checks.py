@@ -10,7 +10,7 @@ from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.families.traits import POSITIVE, Traits
 from bambi_ppdcpp.messages import listing
 
@@ -58,7 +58,7 @@ def _support_remedy(family: Traits, values: Array, timed: bool) -> str:
     return remedy
 
 
-def check_outcome(usage: Usage, frame: pd.DataFrame, label: str) -> None:
+def check_outcome(usage: FormulaUsage, frame: pd.DataFrame, label: str) -> None:
     for name, column in frame.items():
         use = usage.columns[name]
         if use.value and cells.is_numbers(column):
@@ -94,7 +94,7 @@ def check_outcome(usage: Usage, frame: pd.DataFrame, label: str) -> None:
         )
 
 
-def check_identifiers(usage: Usage, current: pd.DataFrame) -> None:
+def check_identifiers(usage: FormulaUsage, current: pd.DataFrame) -> None:
     """Refuse a factor with a level for every row before its levels are compared."""
     for use in usage.columns.values():
         if use.name not in current or not use.predictor or use.group_only or use.numeric:
@@ -108,7 +108,7 @@ def check_identifiers(usage: Usage, current: pd.DataFrame) -> None:
             raise _too_large(f"Column {use.name!r}", len(levels), "levels", MAX_COLUMNS)
 
 
-def check_size(usage: Usage, frames: Sequence[pd.DataFrame]) -> None:
+def check_size(usage: FormulaUsage, frames: Sequence[pd.DataFrame]) -> None:
     """Refuse a design that is too large, from the counts of levels alone."""
     current = frames[0]
 

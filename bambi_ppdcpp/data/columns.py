@@ -13,12 +13,12 @@ from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.cells import MAX_CODES, is_text
 from bambi_ppdcpp.data.levels import Declared, Versions, as_factor
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.usage import Usage, Use
+from bambi_ppdcpp.data.usage import ColumnUse, FormulaUsage
 from bambi_ppdcpp.messages import listing
 
 
 def reconcile(
-    use: Use, usage: Usage, versions: Versions, declared: Declared, repairs: list[str]
+    use: ColumnUse, usage: FormulaUsage, versions: Versions, declared: Declared, repairs: list[str]
 ) -> dict[str, pd.Series]:
     other = [label for label, v in versions.items() if not is_text(v) and not cells.is_numbers(v)]
     if other:
@@ -34,7 +34,9 @@ def reconcile(
     if _holds_numbers(use, versions, is_category):
         aligned = {label: as_numbers(use, usage, label, versions, repairs) for label in versions}
         if use.factor:
-            aligned = {label: cells.whole_if_possible(column) for label, column in aligned.items()}
+            aligned = {
+                label: cells.integer_if_possible(column) for label, column in aligned.items()
+            }
             levels = as_factor(use, usage, aligned, declared, repairs)
             aligned = levels if use.category else aligned
         elif use.value and usage.family.two_levels and is_text(versions[CURRENT]):
@@ -47,7 +49,7 @@ def reconcile(
     return aligned
 
 
-def _holds_numbers(use: Use, versions: Versions, is_category: bool) -> bool:
+def _holds_numbers(use: ColumnUse, versions: Versions, is_category: bool) -> bool:
     if use.labels and not use.numeric and is_text(versions[CURRENT]):
         return False
     if use.numeric or cells.is_numbers(versions[CURRENT]):
@@ -66,7 +68,7 @@ def _holds_numbers(use: Use, versions: Versions, is_category: bool) -> bool:
 
 
 def as_numbers(
-    use: Use, usage: Usage, label: str, versions: Versions, repairs: list[str]
+    use: ColumnUse, usage: FormulaUsage, label: str, versions: Versions, repairs: list[str]
 ) -> pd.Series:
     column = versions[label]
     if is_text(column):
@@ -99,7 +101,7 @@ def as_numbers(
     return column
 
 
-def _misread(use: Use, label: str, values: list[Any]) -> ValueError:
+def _misread(use: ColumnUse, label: str, values: list[Any]) -> ValueError:
     commas = [str(value) for value in values if cells.COMMA.fullmatch(str(value))]
     if commas and all(map(cells.THOUSANDS.fullmatch, commas)):
         remedy = (
@@ -129,7 +131,7 @@ def _misread(use: Use, label: str, values: list[Any]) -> ValueError:
     )
 
 
-def _check_not_misread(use: Use, label: str, column: pd.Series, is_category: bool) -> None:
+def _check_not_misread(use: ColumnUse, label: str, column: pd.Series, is_category: bool) -> None:
     """Refuse text that would become a factor only because some cells failed to be numbers."""
     values = column.cat.categories.tolist()
     odd = [str(value) for value in values if cells.as_number(value) is None]
@@ -177,7 +179,7 @@ def _kind_of_cell(value: Any) -> str | None:
     return "dates" if isinstance(value, datetime.date) or DATE.fullmatch(str(value)) else None
 
 
-def check_dates(use: Use, versions: Mapping[str, pd.Series], is_category: bool) -> None:
+def check_dates(use: ColumnUse, versions: Mapping[str, pd.Series], is_category: bool) -> None:
     """Refuse dates, unless they label a few shared visits or groups, or a function takes them."""
     dated = [label for label, column in versions.items() if kind_of(column)]
     if not dated:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells
-from bambi_ppdcpp.data.usage import Usage, Use
+from bambi_ppdcpp.data.usage import ColumnUse, FormulaUsage
 from bambi_ppdcpp.messages import listing
 
 PLACES = re.compile(r"(?i)site|cent(er|re)|clinic|hosp|study|trial|countr|region|inst")
@@ -30,7 +30,7 @@ def range_note(name: str, current: pd.Series, study: pd.Series, label: str) -> s
 
 
 def label_notes(
-    usage: Usage, study: pd.DataFrame, label: str, others: Mapping[str, pd.DataFrame]
+    usage: FormulaUsage, study: pd.DataFrame, label: str, others: Mapping[str, pd.DataFrame]
 ) -> list[str]:
     """Groups that look like patients, and bear the same labels in one of the `others`."""
     notes = []
@@ -72,7 +72,9 @@ def _reuse_note(name: str, shared: pd.Series, column: pd.Series, label: str, oth
 SUSPICIOUS_RATIO = 8
 
 
-def unit_notes(usage: Usage, current: pd.DataFrame, study: pd.DataFrame, label: str) -> list[str]:
+def unit_notes(
+    usage: FormulaUsage, current: pd.DataFrame, study: pd.DataFrame, label: str
+) -> list[str]:
     numeric = [name for name in current if cells.is_numbers(current[name])]
     notes = (
         _note(usage.columns[name], usage, current[name], study[name], label) for name in numeric
@@ -80,7 +82,9 @@ def unit_notes(usage: Usage, current: pd.DataFrame, study: pd.DataFrame, label: 
     return [note for note in notes if note]
 
 
-def _note(use: Use, usage: Usage, current: pd.Series, study: pd.Series, label: str) -> str | None:
+def _note(
+    use: ColumnUse, usage: FormulaUsage, current: pd.Series, study: pd.Series, label: str
+) -> str | None:
     if use.factor or use.amount:
         return None
     codes, others = _codes(current), _codes(study)

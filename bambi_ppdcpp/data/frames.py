@@ -11,7 +11,7 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells, checks, missing
 from bambi_ppdcpp.data.columns import check_dates, reconcile
 from bambi_ppdcpp.data.source import CURRENT, Source, as_frame, find, matches, plain
-from bambi_ppdcpp.data.usage import Usage, Use
+from bambi_ppdcpp.data.usage import ColumnUse, FormulaUsage
 from bambi_ppdcpp.messages import describe_study, listing
 
 
@@ -41,7 +41,7 @@ def name_studies(historical: Any) -> dict[str, Any]:
 
 
 def align(
-    usage: Usage,
+    usage: FormulaUsage,
     current: Any,
     historical: Any,
     dropna: bool,
@@ -60,7 +60,7 @@ def align(
     for source in sources:
         source.keep(complete_rows(source, dropna, repairs))
 
-    def versions(use: Use) -> dict[str, pd.Series]:
+    def versions(use: ColumnUse) -> dict[str, pd.Series]:
         return {source.label: source.frame[use.name] for source in sources}
 
     for use in uses:
@@ -79,7 +79,7 @@ def align(
     return Aligned(sources[0], dict(zip(studies, sources[1:], strict=True)), repairs)
 
 
-def _is_column(use: Use, usage: Usage, current: pd.DataFrame) -> bool:
+def _is_column(use: ColumnUse, usage: FormulaUsage, current: pd.DataFrame) -> bool:
     """Inside a function, a name that no column has exactly may be a Python variable."""
     if use.bare or use.name not in usage.namespace or use.name in current:
         return True
@@ -87,7 +87,7 @@ def _is_column(use: Use, usage: Usage, current: pd.DataFrame) -> bool:
     return isinstance(usage.namespace[use.name], ModuleType) and bool(matches(use.name, current))
 
 
-def _declare_factors(usage: Usage, uses: list[Use], current: pd.DataFrame) -> None:
+def _declare_factors(usage: FormulaUsage, uses: list[ColumnUse], current: pd.DataFrame) -> None:
     for name in usage.categorical:
         named = [use for use in uses if use.name == name]
         named = named or [use for use in uses if plain(use.name) == plain(name)]
@@ -101,7 +101,9 @@ def _declare_factors(usage: Usage, uses: list[Use], current: pd.DataFrame) -> No
     usage.categorical = []  # settled: later frames hold only the formula's columns
 
 
-def _read(frames: Mapping[str, pd.DataFrame], uses: list[Use], repairs: list[str]) -> list[Source]:
+def _read(
+    frames: Mapping[str, pd.DataFrame], uses: list[ColumnUse], repairs: list[str]
+) -> list[Source]:
     sources: list[Source] = []
     names = [use.name for use in uses]
     for label, frame in frames.items():

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.usage import STATUSES, Usage, Use
+from bambi_ppdcpp.data.usage import STATUSES, ColumnUse, FormulaUsage
 from bambi_ppdcpp.messages import listing
 
 # One column in each data set, under the name that messages give the set. The current is first.
@@ -19,7 +19,7 @@ Key = Callable[[Any], Any]
 
 
 def as_factor(
-    use: Use, usage: Usage, versions: Versions, declared: Declared, repairs: list[str]
+    use: ColumnUse, usage: FormulaUsage, versions: Versions, declared: Declared, repairs: list[str]
 ) -> dict[str, pd.Series]:
     """Every version as one category type, spelt and ordered as in the current data."""
     versions = {label: column.astype("category") for label, column in versions.items()}
@@ -75,7 +75,12 @@ def choose_key(level_sets: Iterable[pd.Index]) -> Key:
 
 
 def _starting_levels(
-    use: Use, usage: Usage, current: pd.Series, declared: Declared, key: Key, repairs: list[str]
+    use: ColumnUse,
+    usage: FormulaUsage,
+    current: pd.Series,
+    declared: Declared,
+    key: Key,
+    repairs: list[str],
 ) -> pd.CategoricalDtype:
     """The levels that the current data show, or for an outcome those that are declared."""
     if use.status:
@@ -106,7 +111,7 @@ def _starting_levels(
     return current.dtype
 
 
-def _room(use: Use, usage: Usage, known: int) -> float:
+def _room(use: ColumnUse, usage: FormulaUsage, known: int) -> float:
     """Up to how many levels the history may add its own."""
     if use.group_only or (use.predictor and known == 1):  # the latter is a single arm
         return np.inf
@@ -125,7 +130,7 @@ def _in_order(names: list[Any], ordered: bool, declared: Declared, key: Key) -> 
     return names
 
 
-def _undeclared_scale(use: Use, names: list[Any], repairs: list[str]) -> list[Any]:
+def _undeclared_scale(use: ColumnUse, names: list[Any], repairs: list[str]) -> list[Any]:
     """Numbers rank themselves, even as text. Words can only be put in alphabetical order."""
     if None not in map(cells.as_number, names):
         return sorted(names, key=lambda name: cells.as_number(name) or 0)
@@ -136,7 +141,7 @@ def _undeclared_scale(use: Use, names: list[Any], repairs: list[str]) -> list[An
     return names
 
 
-def _check_unambiguous(use: Use, label: str, values: list[Any], key: Key) -> None:
+def _check_unambiguous(use: ColumnUse, label: str, values: list[Any], key: Key) -> None:
     twins = pd.Series([key(value) for value in values], dtype=object).duplicated(keep=False)
     if twins.any():
         raise ValueError(
@@ -146,7 +151,7 @@ def _check_unambiguous(use: Use, label: str, values: list[Any], key: Key) -> Non
         )
 
 
-def _check_labels(use: Use, names: list[Any]) -> None:
+def _check_labels(use: ColumnUse, names: list[Any]) -> None:
     if absent := sorted(use.labels - set(names)):
         remedy = "Check its spelling."
         if use.outcome and len(names) <= cells.MAX_CODES:
@@ -157,7 +162,7 @@ def _check_labels(use: Use, names: list[Any]) -> None:
         )
 
 
-def _check_event(use: Use, order: list[Any], declared: int, repairs: list[str]) -> None:
+def _check_event(use: ColumnUse, order: list[Any], declared: int, repairs: list[str]) -> None:
     """Bambi's event is the first level. That is safe only when there are exactly two."""
     if len(order) > 2:
         raise ValueError(
@@ -173,13 +178,13 @@ def _check_event(use: Use, order: list[Any], declared: int, repairs: list[str]) 
         )
 
 
-def _declaration(use: Use, levels: Any, ordered: bool = False) -> str:
+def _declaration(use: ColumnUse, levels: Any, ordered: bool = False) -> str:
     order = ", ordered=True" if ordered else ""
     return f"data[{use.name!r}] = pd.Categorical(data[{use.name!r}], {levels}{order})"
 
 
 def unknown_levels(
-    use: Use, usage: Usage, label: str, new: list[Any], known: list[Any]
+    use: ColumnUse, usage: FormulaUsage, label: str, new: list[Any], known: list[Any]
 ) -> ValueError:
     if use.status:
         return ValueError(
@@ -207,7 +212,7 @@ def unknown_levels(
 
 
 def _note_order(
-    use: Use, order: list[Any], declared: Declared, key: Key, repairs: list[str]
+    use: ColumnUse, order: list[Any], declared: Declared, key: Key, repairs: list[str]
 ) -> None:
     place = {key(level): position for position, level in enumerate(order)}
     for label, dtype in declared.items():

@@ -8,7 +8,7 @@ import pandas as pd
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.source import Source
-from bambi_ppdcpp.data.usage import Usage, Use
+from bambi_ppdcpp.data.usage import ColumnUse, FormulaUsage
 from bambi_ppdcpp.messages import listing
 
 
@@ -55,7 +55,7 @@ def _empty_rows(source: Source) -> Array:
     return empty
 
 
-def check_flag(use: Use, usage: Usage, sources: Sequence[Source]) -> None:
+def check_flag(use: ColumnUse, usage: FormulaUsage, sources: Sequence[Source]) -> None:
     """Refuse a column of one value and blanks. Dropping its blanks would keep one kind of row."""
     columns = [source.frame[use.name] for source in sources]
     if use.group_only or not any(column.hasnans for column in columns):
@@ -78,7 +78,7 @@ def check_flag(use: Use, usage: Usage, sources: Sequence[Source]) -> None:
             raise _flag_error(use, source, found[0], int(blanks.sum()))
 
 
-def _flag_error(use: Use, source: Source, value: object, blanks: int) -> ValueError:
+def _flag_error(use: ColumnUse, source: Source, value: object, blanks: int) -> ValueError:
     key = source.found[use.name]
     filled = source.frame[use.name].notna().to_numpy()
     marked = f"data[{key!r}].isin({source.original[key][filled].unique().tolist()})"

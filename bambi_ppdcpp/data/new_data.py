@@ -10,13 +10,13 @@ from bambi_ppdcpp.data.columns import as_numbers, date_error, kind_of
 from bambi_ppdcpp.data.levels import choose_key, unknown_levels
 from bambi_ppdcpp.data.missing import describe_gaps
 from bambi_ppdcpp.data.source import CURRENT, Source, as_frame, find
-from bambi_ppdcpp.data.usage import Usage, Use
+from bambi_ppdcpp.data.usage import ColumnUse, FormulaUsage
 
 NEW = "the new data"
 
 
 def conform(
-    usage: Usage, like: pd.DataFrame, table: Any, label: str, *, any_level: bool = False
+    usage: FormulaUsage, like: pd.DataFrame, table: Any, label: str, *, any_level: bool = False
 ) -> pd.DataFrame:
     """A copy of `table` whose columns are spelt and typed as the aligned columns `like` are.
 
@@ -44,8 +44,8 @@ def conform(
 
 
 def _with_levels(
-    use: Use,
-    usage: Usage,
+    use: ColumnUse,
+    usage: FormulaUsage,
     label: str,
     column: pd.Series,
     dtype: pd.CategoricalDtype,

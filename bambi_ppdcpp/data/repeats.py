@@ -12,7 +12,7 @@ from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.consistency import FEW_ROWS
 from bambi_ppdcpp.data.frames import Aligned
 from bambi_ppdcpp.data.source import Source
-from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.messages import listing
 
 # These match a whole name, in lower case and with only its letters and digits.
@@ -39,7 +39,7 @@ class _Patients:
     identifier: Hashable | None
 
     @classmethod
-    def of(cls, usage: Usage, source: Source) -> "_Patients":
+    def of(cls, usage: FormulaUsage, source: Source) -> "_Patients":
         frame = source.original if source.kept.all() else source.original[source.kept]
         indexed = [n for n in frame.index.names if IDENTIFIER.fullmatch(_key(n)) and n not in frame]
         frame = frame.reset_index(indexed) if indexed else frame
@@ -50,7 +50,7 @@ class _Patients:
             names.sort(key=lambda name: (-frame[name].nunique(), not UNIQUE.fullmatch(_key(name))))
         return cls(source, frame, next(iter(names), None))
 
-    def is_modelled(self, usage: Usage) -> bool:
+    def is_modelled(self, usage: FormulaUsage) -> bool:
         """Whether the formula gives each patient an effect."""
         if self.identifier in _formula_columns(usage, self.source, "predictor"):
             return True
@@ -62,7 +62,7 @@ class _Patients:
                     return True
         return False
 
-    def visits(self, usage: Usage) -> bool:
+    def visits(self, usage: FormulaUsage) -> bool:
         """Whether a column says when each row was observed."""
         outcomes = _formula_columns(usage, self.source, "outcome", "amount")
         names = [name for name in _named(self.frame, VISIT) if name not in outcomes]
@@ -75,7 +75,7 @@ class _Patients:
         return pd.Series(self.source.row_hashes()[first], labels[first].to_numpy())
 
 
-def repeat_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
+def repeat_notes(usage: FormulaUsage, aligned: Aligned) -> dict[str, list[str]]:
     """By study. A note on the current data concerns every study."""
     current, *studies = (_Patients.of(usage, source) for source in aligned.sources)
     shared = _within(usage, current)
@@ -98,7 +98,7 @@ def repeat_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
     return notes
 
 
-def _within(usage: Usage, patients: _Patients) -> list[str]:
+def _within(usage: FormulaUsage, patients: _Patients) -> list[str]:
     """The first cause that fits, since each explains those after it."""
     if note := _endpoints_note(usage, patients):
         return [note]
@@ -108,7 +108,7 @@ def _within(usage: Usage, patients: _Patients) -> list[str]:
     return [note] if note else []
 
 
-def _endpoints_note(usage: Usage, patients: _Patients) -> str:
+def _endpoints_note(usage: FormulaUsage, patients: _Patients) -> str:
     frame, columns = patients.frame, _named(patients.frame, PARAMETER)
     if not columns or set(columns) & set(_formula_columns(usage, patients.source, "predictor")):
         return ""
@@ -124,7 +124,7 @@ def _endpoints_note(usage: Usage, patients: _Patients) -> str:
     )
 
 
-def _copies_note(usage: Usage, patients: _Patients) -> str:
+def _copies_note(usage: FormulaUsage, patients: _Patients) -> str:
     frame, name = patients.frame, patients.identifier
     frame = frame[frame[name].notna() & frame[name].duplicated(keep=False)]
     try:
@@ -142,7 +142,7 @@ def _copies_note(usage: Usage, patients: _Patients) -> str:
     )
 
 
-def _measures_note(usage: Usage, patients: _Patients) -> str:
+def _measures_note(usage: FormulaUsage, patients: _Patients) -> str:
     frame, name, source = patients.frame, patients.identifier, patients.source
     if patients.is_modelled(usage) or _is_split_follow_up(usage, patients):
         return ""
@@ -198,7 +198,7 @@ def _repeats(column: pd.Series) -> bool:
     return len(sizes) > MOST_ARMS and not (name == "id" and sizes.median() > FEW_ROWS)
 
 
-def _is_split_follow_up(usage: Usage, patients: _Patients) -> bool:
+def _is_split_follow_up(usage: FormulaUsage, patients: _Patients) -> bool:
     """A row for each period up to a patient's one event gives a survival model's likelihood."""
     frame = patients.source.frame
     outcomes = [frame[name] for name in frame if usage.columns[name].outcome]
@@ -217,7 +217,7 @@ def _named(frame: pd.DataFrame, pattern: re.Pattern[str]) -> list[Hashable]:
     return [name for name in frame if pattern.fullmatch(_key(name))]
 
 
-def _formula_columns(usage: Usage, source: Source, *roles: str) -> list[Hashable]:
+def _formula_columns(usage: FormulaUsage, source: Source, *roles: str) -> list[Hashable]:
     """Under the names that the user's frame gives them."""
     uses = {key: usage.columns[name] for name, key in source.found.items()}
     return [key for key, use in uses.items() if any(getattr(use, role) for role in roles)]

@@ -10,7 +10,7 @@ STATUSES = ["left", "none", "right"]
 
 
 @dataclass
-class Use:
+class ColumnUse:
     name: str
     outcome: bool = False  # in the response
     value: bool = False  # the outcome itself, untransformed
@@ -31,11 +31,11 @@ class Use:
 
 
 @dataclass
-class Usage:
+class FormulaUsage:
     """What the data layer needs to know of the formula and the family."""
 
     family: Traits
-    columns: dict[str, Use] = field(default_factory=dict)
+    columns: dict[str, ColumnUse] = field(default_factory=dict)
     namespace: dict[str, Any] = field(default_factory=dict)  # the user's names that it mentions
     # Each term as (name, columns whose levels multiply, whether it is a grouping factor).
     terms: list[tuple[str, list[str], bool]] = field(default_factory=list)

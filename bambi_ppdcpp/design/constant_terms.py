@@ -15,7 +15,7 @@ from formulae.transforms import TRANSFORMS
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.checks import MAX_COLUMNS
-from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.design.formula import BY_LEVELS_PRESENT
 from bambi_ppdcpp.design.functions import formula_texts
 from bambi_ppdcpp.design.terms import evaluate
@@ -26,7 +26,7 @@ SAMPLE_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Padding:
+class ConstantTerms:
     """The current rows, and the rows that code what is constant in them."""
 
     current: pd.DataFrame
@@ -42,19 +42,19 @@ class Padding:
         return any(part.name in self.constant for part in getattr(term, "components", []))
 
 
-def find_padding(
+def find_constant_terms(
     formula: Any,
-    usage: Usage,
+    usage: FormulaUsage,
     current: pd.DataFrame,
     studies: Sequence[pd.DataFrame],
     functions: Mapping[str, Any],
-) -> Padding:
+) -> ConstantTerms:
     """`functions` are those that the back end adds to formulae's own."""
     env = Environment([TRANSFORMS, ENCODINGS, usage.namespace, functions])
     suspects = list(_constant_parts(formula, current, env))
     outcome, witnesses = _outcome_witnesses(formula, usage, current, studies)
     if not suspects and outcome is None:
-        return Padding(current, current, current)
+        return ConstantTerms(current, current, current)
 
     pooled = pd.concat([current, *studies], ignore_index=True)
     constant, shown = set(), np.zeros(len(pooled), dtype=bool)
@@ -80,7 +80,7 @@ def find_padding(
             added[name] = pooled[name][shown].array
     frames = [frame for frame in (current, added, *witnesses) if len(frame)]
     names = frozenset([*constant, outcome] if outcome else constant)
-    return Padding(current, pd.concat(frames, ignore_index=True), pooled, names)
+    return ConstantTerms(current, pd.concat(frames, ignore_index=True), pooled, names)
 
 
 def _constant_parts(
@@ -146,7 +146,7 @@ def _constant_everywhere(part: Any, current: pd.DataFrame) -> ValueError:
 
 
 def _outcome_witnesses(
-    formula: Any, usage: Usage, current: pd.DataFrame, studies: Sequence[pd.DataFrame]
+    formula: Any, usage: FormulaUsage, current: pd.DataFrame, studies: Sequence[pd.DataFrame]
 ) -> tuple[str | None, list[pd.DataFrame]]:
     """For a response such as `B(y, 'yes')`: its name, and a row for each level that is absent."""
     part = formulae.model_description(formula_texts(formula)[0]).response.term.components[0]

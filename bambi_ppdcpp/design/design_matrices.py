@@ -13,8 +13,8 @@ from bambi_ppdcpp.data.cells import MAX_CODES
 from bambi_ppdcpp.data.checks import check_finite, check_full_rank, check_outcome, check_support
 from bambi_ppdcpp.data.new_data import NEW, conform
 from bambi_ppdcpp.data.source import as_frame, matches
-from bambi_ppdcpp.data.usage import Usage
-from bambi_ppdcpp.design.terms import Part, Regression
+from bambi_ppdcpp.data.usage import FormulaUsage
+from bambi_ppdcpp.design.terms import Component, ParameterFormula
 from bambi_ppdcpp.messages import listing
 
 
@@ -23,8 +23,8 @@ class Response:
     """How to read the left side of the formula."""
 
     name: str
-    part: Part
-    usage: Usage
+    part: Component
+    usage: FormulaUsage
     # The names in `Rows` of the columns after the outcome, such as ("censoring",).
     beside: tuple[str, ...] = ()
     total: str | None = None  # the name in `Rows` of the sum of several counts
@@ -119,11 +119,11 @@ class Design:
         they were met. It only grows, so rows that were coded earlier keep their meaning.
     """
 
-    usage: Usage
+    usage: FormulaUsage
     current: pd.DataFrame
     basis: pd.DataFrame
     response: Response
-    regressions: tuple[Regression, ...]
+    regressions: tuple[ParameterFormula, ...]
     names: tuple[str, ...]
     terms: Mapping[str, tuple[str, ...]]
     single_arm: tuple[str, ...] = ()
@@ -145,7 +145,7 @@ class Design:
         return self.response.part.call is None
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Component]:
         """The variables and calls on the right side of every formula."""
         return [part for regression in self.regressions for part in regression.parts]
 

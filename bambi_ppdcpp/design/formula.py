@@ -14,7 +14,7 @@ from formulae.terms.call_resolver import LazyCall, LazyOperator, LazyValue, Lazy
 from formulae.transforms import TRANSFORMS
 
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.usage import Usage, Use
+from bambi_ppdcpp.data.usage import ColumnUse, FormulaUsage
 from bambi_ppdcpp.design.functions import (
     MATHEMATICS,
     Surv,
@@ -39,10 +39,10 @@ NUMERIC = {"scale", "standardize", "center", "bs", "poly", "offset", *MATHEMATIC
 
 def read_formula(
     formula: Any, family: Any, categorical: Any, extra_namespace: Mapping[str, Any] | None
-) -> Usage:
+) -> FormulaUsage:
     if not isinstance(extra_namespace, Mapping | None):
         raise TypeError("`extra_namespace` must be a dictionary.")
-    reader = _Reader(Usage(traits_of(family)), extra_namespace or {})
+    reader = _Reader(FormulaUsage(traits_of(family)), extra_namespace or {})
     for number, text in enumerate(formula_texts(formula)):
         try:
             description = formulae.model_description(text)
@@ -71,23 +71,23 @@ def read_formula(
 
 
 class _Reader:
-    def __init__(self, usage: Usage, extra_namespace: Mapping[str, Any]):
+    def __init__(self, usage: FormulaUsage, extra_namespace: Mapping[str, Any]):
         self.usage, self.exposure = usage, False
         self.outcome: LazyCall | None = None  # the response, if it is a call
         # Bambi looks up names where it was called from, which here is the user's code.
         frame = calling_frame()[0]
         self.scope = {**frame.f_globals, **frame.f_locals, **extra_namespace}
 
-    def use(self, name: str) -> Use:
-        return self.usage.columns.setdefault(name, Use(name))
+    def use(self, name: str) -> ColumnUse:
+        return self.usage.columns.setdefault(name, ColumnUse(name))
 
-    def component(self, component: Any) -> list[Use]:
+    def component(self, component: Any) -> list[ColumnUse]:
         if hasattr(component, "call"):
             return list(self.walk(component.call, None))
         self.use(component.name).bare = True
         return [self.use(component.name)]
 
-    def walk(self, node: Any, callee: str | None) -> Iterator[Use]:
+    def walk(self, node: Any, callee: str | None) -> Iterator[ColumnUse]:
         """The columns under a call, noting what each function demands of its arguments."""
         if getattr(node, "callee", getattr(node, "symbol", None)) in NAMING_LEVELS:
             self.note_labels([*node.args, *getattr(node, "kwargs", {}).values()])

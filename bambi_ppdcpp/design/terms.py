@@ -38,7 +38,7 @@ def evaluate(call: Any, frame: pd.DataFrame, env: Environment) -> Array:
     return np.asarray(values.eval() if isinstance(values, Proportion) else values)
 
 
-def below(top: pd.DataFrame, bottom: pd.DataFrame) -> pd.DataFrame:
+def append_rows(top: pd.DataFrame, bottom: pd.DataFrame) -> pd.DataFrame:
     """The columns of `top`, continued by the rows of `bottom`."""
     columns = {}
     for name, upper in top.items():
@@ -85,7 +85,7 @@ class Call:
     def values(self, frame: pd.DataFrame, label: str) -> Array:
         name, n = str(self.call), len(self.basis)
         try:
-            values = evaluate(self.call, below(self.basis, frame), self.env)
+            values = evaluate(self.call, append_rows(self.basis, frame), self.env)
         except (ValueError, TypeError, KeyError, AssertionError) as error:
             raise ValueError(
                 f"The term {name!r} cannot be evaluated on {label}: {error} Give its columns the "
@@ -107,7 +107,7 @@ def _same(a: Array, b: Array) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Component:
     """One variable or call in a term. A factor has levels, and a row of `contrast` for each."""
 
     name: str
@@ -116,7 +116,7 @@ class Part:
     contrast: Array | None
 
     @classmethod
-    def of(cls, component: Any, basis: Basis, *, coded: bool = True) -> "Part":
+    def of(cls, component: Any, basis: Basis, *, coded: bool = True) -> "Component":
         call = Call.of(component, basis(component)) if hasattr(component, "call") else None
         contrast = getattr(component.contrast_matrix, "matrix", None) if coded else None
         return cls(component.name, call, component.levels, contrast)
@@ -147,11 +147,13 @@ class Term:
     """The product of its parts. The intercept has none."""
 
     name: str
-    parts: tuple[Part, ...]
+    parts: tuple[Component, ...]
 
     @classmethod
     def of(cls, term: Any, basis: Basis) -> "Term":
-        return cls(term.name, tuple(Part.of(c, basis) for c in getattr(term, "components", [])))
+        return cls(
+            term.name, tuple(Component.of(c, basis) for c in getattr(term, "components", []))
+        )
 
     def columns(self, frame: pd.DataFrame, label: str) -> Array:
         factors = [part.columns(frame, label) for part in self.parts]
@@ -176,7 +178,7 @@ class GroupTerm:
 
     @classmethod
     def of(cls, name: str, term: Any, basis: Basis) -> "GroupTerm":
-        parts = tuple(Part.of(c, basis, coded=False) for c in term.factor.components)
+        parts = tuple(Component.of(c, basis, coded=False) for c in term.factor.components)
         return cls(name, Term.of(term.expr, basis), Term(term.factor.name, parts))
 
     def groups(self, frame: pd.DataFrame, label: str, new_groups: dict[str, list[str]]) -> Array:
@@ -196,7 +198,7 @@ class GroupTerm:
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class ParameterFormula:
     """The formula of one parameter of the likelihood."""
 
     key: str  # the name of its design in `Rows`
@@ -205,7 +207,7 @@ class Regression:
     groups: list[GroupTerm] = field(default_factory=list)
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Component]:
         terms = [*self.common, *self.offsets]
         terms += [term for group in self.groups for term in (group.slope, group.factor)]
         return [part for term in terms for part in term.parts]

@@ -53,12 +53,18 @@ TOLERANCE = 1e-6
 
 def fingerprint(analysis: Analysis) -> dict[str, Any]:
     """Text, numbers and lists of them, as JSON holds them."""
-    model, inputs, cap = analysis.nuts.model, analysis.inputs, analysis.inputs.max_borrowed
+    model, model_data, cap = (
+        analysis.nuts.model,
+        analysis.model_data,
+        analysis.model_data.max_borrowed,
+    )
     hashes = [source.row_hashes() for source in analysis.aligned.sources]
     digests = [f"{len(rows)} rows, {int(rows.sum()):016x}" for rows in hashes]
     multipliers = [rows / 2.0**64 for rows in hashes]
-    sources = list(zip([inputs.current, *inputs.studies.values()], multipliers, strict=True))
-    studies = dict(zip(inputs.studies, sources[1:], strict=True))
+    sources = list(
+        zip([model_data.current, *model_data.studies.values()], multipliers, strict=True)
+    )
+    studies = dict(zip(model_data.studies, sources[1:], strict=True))
     return {
         "formula": _formula(analysis),
         "family": analysis.spec.name,

@@ -30,7 +30,7 @@ def borrowing_group(
     analysis: Analysis, comparisons: Mapping[str, Comparison], notes: Mapping[str, list[str]]
 ) -> xr.Dataset:
     aligned, rules, weights = analysis.aligned, analysis.borrowing.rules, analysis.weights
-    usage, max_borrowed = analysis.design.usage, analysis.inputs.max_borrowed
+    usage, max_borrowed = analysis.design.usage, analysis.model_data.max_borrowed
     studies = [_study(analysis, comparisons[name], notes[name]) for name in rules]
     by_row = [_rows(comparisons[name], weights[name]) for name in rules]
     current = np.stack([study.pop("p_cm_current") for study in studies])
@@ -67,7 +67,7 @@ def borrowing_group(
         "package_version": __version__,
         "max_borrowed": "none" if max_borrowed is None else str(max_borrowed),
         "repairs": "\n".join(aligned.repairs),
-        "single_arm": "\n".join(analysis.inputs.single_arm),
+        "single_arm": "\n".join(analysis.model_data.single_arm),
         "weights": "equivalent" if analysis.borrowing.equivalent else "own",
         "fingerprint": json.dumps(fingerprint(analysis)),
     }
@@ -208,7 +208,7 @@ def _without_fingerprint(
         first, second = ours[name], theirs[name]
         return first.shape == second.shape and np.allclose(first, second, atol=1e-9, equal_nan=True)
 
-    y, observed = analysis.inputs.current.y[0], get_group(idata, "observed_data")
+    y, observed = analysis.model_data.current.y[0], get_group(idata, "observed_data")
     outcomes = [] if observed is None or analysis.spec.family is None else observed.values()
     outcomes = [values for values in outcomes if values.shape == y.shape]
     history = ours.sizes["historical_obs"] == theirs.sizes["historical_obs"]

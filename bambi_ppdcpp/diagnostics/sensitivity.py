@@ -14,15 +14,15 @@ from bambi_ppdcpp.analysis import Analysis, analysis_of
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.likelihood import historical_dim
 from bambi_ppdcpp.backend.results import find_scalar
-from bambi_ppdcpp.backend.sampling import group
-from bambi_ppdcpp.borrowing.base import History, Sweep
+from bambi_ppdcpp.backend.sampling import require_group
+from bambi_ppdcpp.borrowing.base import BorrowingContext, Sweep
 from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.diagnostics.sweep import (
     HIDDEN_BIAS,
-    Path,
+    NutsRefitter,
     Point,
-    Refitter,
+    WeightPath,
     bias_sweep,
     default_sweep,
 )
@@ -36,7 +36,7 @@ from bambi_ppdcpp.diagnostics.tipping import (
     with_turning_points,
 )
 from bambi_ppdcpp.messages import check_choice, check_integer, check_number, progress, warn
-from bambi_ppdcpp.posterior.engine import Posterior, choose_engine, has_failed, require_sound
+from bambi_ppdcpp.posterior.engine import Posterior, choose_engine, has_failed, require_reliable
 
 DRAWS = 8192
 ARRAY_METHODS = ("exact", "quadrature", "importance")
@@ -129,15 +129,15 @@ def sensitivity(
     check_integer("random_seed", random_seed, 0)
 
     check_fit(model, idata)
-    history = History(analysis.inputs, seed=random_seed, draws=DRAWS)
-    sweep, path, grid = _plan(analysis, history, weights, drift)
+    context = BorrowingContext(analysis.model_data, seed=random_seed, draws=DRAWS)
+    sweep, path, grid = _plan(analysis, context, weights, drift)
     # The history keeps its last posterior, which `point` finds again if the mixture is the same.
     sweep = replace(sweep, at=lru_cache(maxsize=1)(sweep.at))
-    var_name, point = _method(analysis, history, sweep, path, var_name, idata, (ref_val, ci_prob))
+    var_name, point = _method(analysis, context, sweep, path, var_name, idata, (ref_val, ci_prob))
     outwards = sorted(grid, key=lambda value: abs(value - sweep.chosen))
     points = {value: point(value) for value in progress(outwards, "Sensitivity", progressbar)}
     if direction == "auto":
-        direction = "greater" if points[sweep.chosen].estimate.above.item() >= 0.5 else "less"
+        direction = "greater" if points[sweep.chosen].estimate.prob_above.item() >= 0.5 else "less"
 
     def beyond(above: Array) -> Array:
         return above if direction == "greater" else 1 - above
@@ -147,9 +147,9 @@ def sensitivity(
     @cache
     def margin(value: float) -> float:
         unasked = analysis.spec.on_arrays and value not in points
-        if unasked and has_failed(history.posterior(sweep.at(value))):
+        if unasked and has_failed(context.posterior(sweep.at(value))):
             return np.nan
-        return beyond(point(value).estimate.above).item() - threshold
+        return beyond(point(value).estimate.prob_above).item() - threshold
 
     # Where each value may take a NUTS fit, the user's own values are the only ones.
     default_steps = weights is None and drift is None
@@ -170,8 +170,8 @@ def sensitivity(
 
     mean, sd, lower, upper, above = np.array([points[w].estimate for w in grid])[..., 0].T
     at = int(np.searchsorted(grid, sweep.chosen))
-    plain_sd = sd[0] if path and grid[0] == 0 else _sd_unborrowed(analysis, history, var_name)
-    gained = analysis.inputs.current.count.sum() * ((plain_sd / sd) ** 2 - 1)
+    plain_sd = sd[0] if path and grid[0] == 0 else _sd_unborrowed(analysis, context, var_name)
+    gained = analysis.model_data.current.count.sum() * ((plain_sd / sd) ** 2 - 1)
     if gained[at] < (0 if path else -0.5):  # a mixture's two SDs have separate Monte Carlo errors
         warn(
             f"Borrowing cost precision: the posterior SD of {var_name!r} is {sd[at]:.4g}, against "
@@ -183,7 +183,7 @@ def sensitivity(
     for name in ("n_borrowed", "method", "pareto_k"):
         columns[name] = np.array([getattr(points[value], name) for value in grid])
     if path:
-        columns["n_borrowed"] = grid * analysis.inputs.m
+        columns["n_borrowed"] = grid * analysis.model_data.m
     claim = f"Pr({var_name} {'>' if direction == 'greater' else '<'} {ref_val:g}) ≥ {threshold:g}"
     claim += " holds" if columns["decision"][at] else " fails"
     dim = "weight" if drift is None else "drift"
@@ -197,8 +197,11 @@ def sensitivity(
 
 
 def _plan(
-    analysis: Analysis, history: History, weights: ArrayLike | None, drift: ArrayLike | None
-) -> tuple[Sweep, Path | None, Array]:
+    analysis: Analysis,
+    context: BorrowingContext,
+    weights: ArrayLike | None,
+    drift: ArrayLike | None,
+) -> tuple[Sweep, WeightPath | None, Array]:
     """What is varied, the path if that is the weights, and the values to visit."""
     if drift is not None:
         if weights is not None:
@@ -207,28 +210,28 @@ def _plan(
         if not (len(values) and np.isfinite(values).all()):
             raise ValueError(f"`drift` must be a list of numbers, not {drift!r}.")
         return bias_sweep(analysis, values), None, np.unique(np.r_[0, values])
-    sweep, path = default_sweep(analysis, history)
+    sweep, path = default_sweep(analysis, context)
     default = sweep.values if path or analysis.spec.on_arrays else sweep.values[1::4]
     grid = default if weights is None else np.ravel(weights).astype(float)
     if not np.all((grid >= 0) & (grid <= sweep.highest) & np.isfinite(grid)):
         raise ValueError(f"`weights` must lie in [0, {sweep.highest:g}], not {weights!r}.")
     grid = np.unique(np.r_[sweep.chosen, grid, [0, 1] * (sweep.highest == 1)])
-    return sweep, path, grid[grid > 0] if path and analysis.inputs.single_arm else grid
+    return sweep, path, grid[grid > 0] if path and analysis.model_data.single_arm else grid
 
 
 def _further(
-    analysis: Analysis, sweep: Sweep, path: Path | None, grid: Array, on_arrays: bool
+    analysis: Analysis, sweep: Sweep, path: WeightPath | None, grid: Array, on_arrays: bool
 ) -> list[float]:
     """Other values at which the decision may differ, though it is the same at the grid's."""
-    inputs = analysis.inputs
+    model_data = analysis.model_data
     if path is not None:
         # A large history does most of its work within the first step. Go down to this many
         # borrowed observations: fewer where a value costs little, or there are no other controls.
-        if inputs.single_arm:
+        if model_data.single_arm:
             fewest = 0.01 if on_arrays else 1
         else:
-            fewest = 0.3 if on_arrays else inputs.current.count.sum() / 20
-        steps = by_thirds(0.05, fewest / inputs.m.item())
+            fewest = 0.3 if on_arrays else model_data.current.count.sum() / 20
+        steps = by_thirds(0.05, fewest / model_data.m.item())
         values = np.r_[steps, 0.05, 0.1, 0.25, 0.5, 0.75]
         if np.ptp(np.concatenate([part.alpha for part in path.parts], axis=None)) > 0:
             values = np.r_[values, path.chosen + steps]  # where discarded rows start to count
@@ -254,9 +257,9 @@ def _showing(tipping: float, grid: Array, margins: Mapping[float, float]) -> Arr
 
 def _method(
     analysis: Analysis,
-    history: History,
+    context: BorrowingContext,
     sweep: Sweep,
-    path: Path | None,
+    path: WeightPath | None,
     var_name: str,
     idata: Any,
     decision: tuple[float, float],
@@ -272,9 +275,9 @@ def _method(
             find_scalar(var_name, names)
 
     nuts = replace(analysis.nuts, progressbar=False)
-    refitter = Refitter(nuts, sweep.at, path, var_name, decision, history.seed)
+    refitter = NutsRefitter(nuts, sweep.at, path, var_name, decision, context.seed)
     if idata is not None and not spec.on_arrays and analysis.mixture[0].power is None:
-        posterior = group(idata, "posterior")
+        posterior = require_group(idata, "posterior")
         if _has_every_group(analysis, posterior):
             refitter.add(sweep.chosen, posterior)
 
@@ -283,27 +286,31 @@ def _method(
         mixture = sweep.at(value)
 
         def from_arrays(posterior: Posterior) -> Point:
-            require_sound(posterior)
+            require_reliable(posterior)
             gained = np.nan
             if path is None:
-                weights = Gain(history, replace(analysis.borrowing, mixture=mixture)).weights
-                studies = analysis.inputs.studies
+                weights = Gain(context, replace(analysis.borrowing, mixture=mixture)).weights
+                studies = analysis.model_data.studies
                 gained = sum(np.sum(w.alpha * studies[name].count) for name, w in weights.items())
             found = posterior.estimate(names.index(var_name), *decision)
             return Point(found, posterior.method, n_borrowed=gained)
 
         by_nuts = (lambda: refitter(value)) if len(mixture) == 1 else None
-        return choose_engine(spec, lambda: history.posterior(mixture), from_arrays, by_nuts)
+        return choose_engine(spec, lambda: context.posterior(mixture), from_arrays, by_nuts)
 
     with suppress(ValueError):
         var_name = find_scalar(var_name, names)
     return var_name, point
 
 
-def _sd_unborrowed(analysis: Analysis, history: History, var_name: str) -> float:
-    if not analysis.spec.on_arrays or analysis.inputs.single_arm or has_failed(history.unborrowed):
+def _sd_unborrowed(analysis: Analysis, context: BorrowingContext, var_name: str) -> float:
+    if (
+        not analysis.spec.on_arrays
+        or analysis.model_data.single_arm
+        or has_failed(context.without_borrowing)
+    ):
         return np.nan
-    return history.unborrowed.estimate(analysis.names.index(var_name), 0, 0.95).sd.item()
+    return context.without_borrowing.estimate(analysis.names.index(var_name), 0, 0.95).sd.item()
 
 
 def _conclusion(claim: str, sweep: Sweep, searched: Array, tipping: float, thorough: bool) -> str:

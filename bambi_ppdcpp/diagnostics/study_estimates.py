@@ -9,12 +9,12 @@ from scipy import special
 
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.linear import column_scale
-from bambi_ppdcpp.arrays.rows import Array, Rows, join
+from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows
 from bambi_ppdcpp.families import Family
-from bambi_ppdcpp.posterior.log_posterior import Target
+from bambi_ppdcpp.posterior.log_posterior import LogPosterior
 from bambi_ppdcpp.posterior.mixture import with_columns
-from bambi_ppdcpp.posterior.mle import Likeliest, likeliest
-from bambi_ppdcpp.posterior.model_spec import Part, Spec, whole
+from bambi_ppdcpp.posterior.mle import MaximumLikelihood, mle
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows, fully_weighted
 from bambi_ppdcpp.posterior.points import Points
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
 from bambi_ppdcpp.posterior.summaries import Draws
@@ -52,7 +52,7 @@ class Patients:
             eta, shape = eta + shape[:, :1], shape - shape[:, :1]
         parameters = self.family.parameters(eta[None], shape[None])
         times = np.full((1, 1, len(self.X)), self.landmark)
-        return self.family.above(parameters, times)[0] @ self.share
+        return self.family.sf(parameters, times)[0] @ self.share
 
     def interval(self, draws: Draws, ci_prob: float) -> Interval:
         """The median, since a vague prior's mean can lie outside its own interval."""
@@ -63,46 +63,46 @@ class Patients:
 
 def is_timed(analysis: Analysis) -> bool:
     """Whether the outcome is a time to event that may be censored."""
-    family, censored = analysis.spec.family, "censoring" in analysis.inputs.current.extra
+    family, censored = analysis.spec.family, "censoring" in analysis.model_data.current.extra
     return family is not None and (family.baseline or (family.traits.time and censored))
 
 
-class Levels:
+class StudyEstimates:
     """One likelihood for all sources, in which each has its own level and shares the rest.
 
     The sources are the studies, and then the comparable current rows if there are any.
     """
 
     def __init__(self, analysis: Analysis):
-        inputs, self.spec = analysis.inputs, analysis.spec
-        self.parts = [_historical(self.spec, rows) for rows in inputs.studies.values()]
-        controls = inputs.current.take(np.flatnonzero(inputs.comparable[0]))
+        model_data, self.spec = analysis.model_data, analysis.spec
+        self.parts = [_historical(self.spec, rows) for rows in model_data.studies.values()]
+        controls = model_data.current.take(np.flatnonzero(model_data.comparable[0]))
         self.has_controls = len(controls) > 0
         if self.has_controls:
-            self.parts.append(whole(controls, False))
-        self.columns = inputs.current.X.shape[-1]
+            self.parts.append(fully_weighted(controls, False))
+        self.columns = model_data.current.X.shape[-1]
         self.fit = self._fit()
         self.information = self.fit.target.curvature(self.fit.theta)[1][0]
-        self.own_information = self.fit.target.likelihood_curvature(self.fit.theta)[1][0]
+        self.own_information = self.fit.target.likelihood_derivatives(self.fit.theta)[1][0]
         self.patients = self._patients(analysis, self.parts[-1:] if len(controls) else self.parts)
 
-    def _fit(self) -> Likeliest:
+    def _fit(self) -> MaximumLikelihood:
         apart = list(map(with_columns, self.parts, np.eye(len(self.parts))))
         if self.spec.link in ("identity", "inverse"):
-            return likeliest(self.spec, apart)
+            return mle(self.spec, apart)
         # A weak prior on the slopes keeps a covariate that separates the outcome finite.
-        X = join([part.rows.X for part in self.parts])
+        X = concat_rows([part.rows.X for part in self.parts])
         varies = np.ptp(X, axis=1) > 0
         slopes = np.where(varies, 5 / column_scale(X - X.mean(axis=1)), 1e3 / column_scale(X))
-        return likeliest(self.spec, apart, join([slopes, np.full((1, len(apart)), 1e3)]))
+        return mle(self.spec, apart, concat_rows([slopes, np.full((1, len(apart)), 1e3)]))
 
-    def _patients(self, analysis: Analysis, parts: Sequence[Part]) -> Patients:
+    def _patients(self, analysis: Analysis, parts: Sequence[WeightedRows]) -> Patients:
         X, y, offset, count = (
-            join([getattr(part.rows, name) for part in parts])[0]
+            concat_rows([getattr(part.rows, name) for part in parts])[0]
             for name in ("X", "y", "offset", "count")
         )
         X, y, offset, count = (values[count > 0] for values in (X, y, offset, count))
-        offset = 0 * offset if analysis.inputs.is_rate else offset
+        offset = 0 * offset if analysis.model_data.is_rate else offset
         order = np.argsort(X @ self.fit.coefficients[0, : self.columns] + offset, kind="stable")
         groups = np.array_split(order, min(len(order), GROUPS))
         median = np.median(y) or np.mean(y)
@@ -159,13 +159,15 @@ class Levels:
         df = max(total - np.linalg.matrix_rank((X / column_scale(X))[0]), 1)
         return np.sqrt(total / special.chdtri(df, uniform))
 
-    def _profile(self, part: Part, own: int, shared: Array) -> tuple[Array, Array]:
+    def _profile(self, part: WeightedRows, own: int, shared: Array) -> tuple[Array, Array]:
         """Steps in one source's level, and the signed root of twice the fall in log-likelihood."""
         target, mode = self.fit.target, self.fit.theta[0]
         error = self.information[own, own] ** -0.5
         steps = STEPS * (error if self.spec.link in ("identity", "inverse") else min(error, 0.1))
         wide = CoefficientPrior.around_zero(np.full((1, self.columns + 1), 1e100))
-        alone = Target.of(target.family, [with_columns(part, np.ones(1))], wide, target.shape_prior)
+        alone = LogPosterior.of(
+            target.family, [with_columns(part, np.ones(1))], wide, target.shape_prior
+        )
         theta = np.tile(mode[np.insert(shared, self.columns, own)], (len(steps), 1))
         theta[:, self.columns] += steps
         height = alone.log_density(theta[None])[0]
@@ -173,10 +175,10 @@ class Levels:
         return steps, np.maximum.accumulate(root)
 
 
-def _historical(spec: Spec, rows: Rows) -> Part:
+def _historical(spec: ModelSpec, rows: Rows) -> WeightedRows:
     """A known σ of the history's own is the current one with weights."""
     current, historical = spec.known_sigma or (1, 1)
-    return Part(rows, np.full((1, 1), (current / historical) ** 2), True)
+    return WeightedRows(rows, np.full((1, 1), (current / historical) ** 2), True)
 
 
 def _tails(ci_prob: float) -> list[float]:

@@ -6,36 +6,36 @@ import numpy as np
 
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.borrowing.influence import shift_by_extra_follow_up
 from bambi_ppdcpp.congruence.p_cm import has_tied_events
 from bambi_ppdcpp.families import Weibull
 from bambi_ppdcpp.messages import describe_study, listing
-from bambi_ppdcpp.posterior.mle import likeliest
-from bambi_ppdcpp.posterior.model_spec import Part, whole
+from bambi_ppdcpp.posterior.mle import mle
+from bambi_ppdcpp.posterior.model_spec import WeightedRows, fully_weighted
 
 # A shift of an effect that is worth a warning, in its standard errors.
 NOTABLE_SHIFT = 0.35
 GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 
 
-def time_notes(analysis: Analysis, history: History) -> dict[str, list[str]]:
-    inputs, spec = analysis.inputs, analysis.spec
-    notes: dict[str, list[str]] = {name: [] for name in inputs.studies}
-    is_time = "censoring" in inputs.current.extra or spec.traits.time
+def survival_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str, list[str]]:
+    model_data, spec = analysis.model_data, analysis.spec
+    notes: dict[str, list[str]] = {name: [] for name in model_data.studies}
+    is_time = "censoring" in model_data.current.extra or spec.traits.time
     if not (is_time and spec.traits.positive):
         return notes
     borrowed = [
         name
-        for name, part in zip(inputs.studies, analysis.mixture[0].parts, strict=True)
+        for name, part in zip(model_data.studies, analysis.mixture[0].parts, strict=True)
         if part.weight.any()
     ]
-    longer = [name for name in inputs.studies if _was_followed_longer(analysis, name)]
+    longer = [name for name in model_data.studies if _was_followed_longer(analysis, name)]
     if spec.distribution is not None and spec.distribution.baseline:
         for name in longer:
             notes[name].append(_censoring_note(analysis, name))
     elif longer := [name for name in longer if name in borrowed]:
-        for name in longer if (note := _follow_up_note(analysis, history, longer)) else ():
+        for name in longer if (note := _follow_up_note(analysis, context, longer)) else ():
             notes[name].append(note)
     if note := _ties_note(analysis):
         for name in notes:
@@ -45,31 +45,31 @@ def time_notes(analysis: Analysis, history: History) -> dict[str, list[str]]:
 
 def _was_followed_longer(analysis: Analysis, study: str) -> bool:
     """Whether more of its patients outlast the trial's last time than chance would explain."""
-    inputs = analysis.inputs
-    rows = inputs.observed_studies[study]
-    beyond = int(np.sum(rows.y > inputs.last_time))
+    model_data = analysis.model_data
+    rows = model_data.observed_studies[study]
+    beyond = int(np.sum(rows.y > model_data.last_time))
     if beyond < 0.05 * len(rows):
         return False
     # With equal follow-up, this is the chance that the longest times are all the history's.
-    controls = inputs.comparable.sum() or len(inputs.current)
+    controls = model_data.comparable.sum() or len(model_data.current)
     rank = np.arange(beyond)
     return bool(np.sum(np.log((len(rows) - rank) / (len(rows) + controls - rank))) < np.log(1e-3))
 
 
 def _censoring_note(analysis: Analysis, study: str) -> str:
-    inputs = analysis.inputs
-    before, after = inputs.observed_studies[study], inputs.studies[study]
+    model_data = analysis.model_data
+    before, after = model_data.observed_studies[study], model_data.studies[study]
     events = [int(np.sum(rows.censoring <= 0)) for rows in (before, after)]
     return (
         f"Follow-up in {describe_study(study)} runs to {before.y.max():.4g}, and was censored at "
-        f"the trial's last time, {inputs.last_time.item():.4g}. That leaves out "
+        f"the trial's last time, {model_data.last_time.item():.4g}. That leaves out "
         f"{events[0] - events[1]} of its {events[0]} events, which would bias the hazard of the "
         "last interval, and so the effect. If you expected equal follow-up, check the unit of time."
     )
 
 
-def _follow_up_note(analysis: Analysis, history: History, studies: list[str]) -> str:
-    end, family = analysis.inputs.last_time.item(), analysis.spec.name
+def _follow_up_note(analysis: Analysis, context: BorrowingContext, studies: list[str]) -> str:
+    end, family = analysis.model_data.last_time.item(), analysis.spec.name
     cause = (
         f"Follow-up in {', '.join(map(describe_study, studies))} is longer than the trial's, which "
         f"ends at {end:.4g}"
@@ -82,9 +82,9 @@ def _follow_up_note(analysis: Analysis, history: History, studies: list[str]) ->
             f"{cause}. If the {family} family does not fit the later times, they bias the effect, "
             f"and checking that would take another NUTS fit. {remedy}"
         )
-    shift = shift_by_extra_follow_up(history, analysis.mixture)
+    shift = shift_by_extra_follow_up(context, analysis.mixture)
     moved = (np.abs(shift.size) > NOTABLE_SHIFT) & np.any(np.abs(shift.z) > 2.8)
-    moved &= np.array(analysis.inputs.terms["X"]) != "Intercept"
+    moved &= np.array(analysis.model_data.terms["X"]) != "Intercept"
     if not moved.any():
         return ""
     worst = int(np.argmax(np.abs(shift.size) * moved))
@@ -97,13 +97,13 @@ def _follow_up_note(analysis: Analysis, history: History, studies: list[str]) ->
 
 def _ties_note(analysis: Analysis) -> str:
     """Compare the maximum-likelihood effects with those from times that are spread evenly."""
-    inputs, spec = analysis.inputs, analysis.spec
+    model_data, spec = analysis.model_data, analysis.spec
     parts = [
-        whole(inputs.current, False),
+        fully_weighted(model_data.current, False),
         *(p for p in analysis.mixture[0].parts if p.weight.any()),
     ]
     tied = [has_tied_events(part.rows).item() for part in parts]
-    effects = np.flatnonzero(np.array(inputs.terms["X"]) != "Intercept")
+    effects = np.flatnonzero(np.array(model_data.terms["X"]) != "Intercept")
     if not any(tied) or not len(effects):
         return ""
     if spec.distribution is None:  # a Weibull regression stands in for the family
@@ -115,13 +115,13 @@ def _ties_note(analysis: Analysis) -> str:
     step = float(np.median(gaps)) if len(gaps) else float(event_times[counts.argmax()]) or 1.0
     rounded_down = event_times[0] == 0
 
-    recorded = likeliest(spec, parts)
+    recorded = mle(spec, parts)
     spread = [
         _spread(part, recorded.coefficients[0], step, rounded_down) if is_tied else part
         for part, is_tied in zip(parts, tied, strict=True)
     ]
     family = spec.distribution.for_trials(spread[0].rows)
-    untied = likeliest(replace(spec, distribution=family), spread)
+    untied = mle(replace(spec, distribution=family), spread)
     sd = np.sqrt(np.diag(np.linalg.pinv(recorded.target.curvature(recorded.theta)[1][0])))
     shift = np.abs(recorded.coefficients - untied.coefficients)[0, effects] / sd[effects]
     if not shift.max() > NOTABLE_SHIFT:
@@ -134,7 +134,9 @@ def _ties_note(analysis: Analysis) -> str:
     )
 
 
-def _spread(part: Part, coefficients: Array, step: float, rounded_down: bool) -> Part:
+def _spread(
+    part: WeightedRows, coefficients: Array, step: float, rounded_down: bool
+) -> WeightedRows:
     """With each time moved within its step, evenly among patients of like prognosis."""
     rows: Rows = part.rows
     time, event = rows.y[0], rows.censoring[0] == 0

@@ -10,13 +10,13 @@ import xarray as xr
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.results import DrawEvaluator, find_scalar, labelled_draws
-from bambi_ppdcpp.backend.sampling import Nuts
-from bambi_ppdcpp.borrowing.base import History, Sweep
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.backend.sampling import NutsSampler
+from bambi_ppdcpp.borrowing.base import BorrowingContext, Sweep
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.importance import pareto_smooth
 from bambi_ppdcpp.posterior.mixture import Mixture, is_plain, power_prior
-from bambi_ppdcpp.posterior.model_spec import Part
+from bambi_ppdcpp.posterior.model_spec import WeightedRows
 from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
 
 # Stricter than the usual 0.7: a tipping point rests on a tail probability, which needs weights
@@ -26,10 +26,10 @@ HIDDEN_BIAS = "hidden bias"
 
 
 @dataclass(frozen=True)
-class Path:
+class WeightPath:
     """Straight lines from zero to the chosen weights, and on to one, indexed by the mean weight."""
 
-    parts: list[Part]
+    parts: list[WeightedRows]
     chosen: float
 
     def steps(self, weight: float) -> tuple[float, float]:
@@ -38,19 +38,21 @@ class Path:
             return weight / self.chosen, 0.0
         return 1.0, (weight - self.chosen) / (1 - self.chosen) if weight > self.chosen else 0.0
 
-    def at(self, weight: float) -> list[Part]:
+    def at(self, weight: float) -> list[WeightedRows]:
         first, second = self.steps(weight)
         return [p._replace(alpha=first * p.alpha + second * (1 - p.alpha)) for p in self.parts]
 
 
-def weight_path(analysis: Analysis) -> Path:
-    studies = analysis.inputs.studies
-    parts = [Part(rows, analysis.weights[name].alpha, True) for name, rows in studies.items()]
-    share = sum(analysis.n_borrowed.values()) / analysis.inputs.m.item()
-    return Path(parts, min(1.0, round(share, 14)))
+def weight_path(analysis: Analysis) -> WeightPath:
+    studies = analysis.model_data.studies
+    parts = [
+        WeightedRows(rows, analysis.weights[name].alpha, True) for name, rows in studies.items()
+    ]
+    share = sum(analysis.n_borrowed.values()) / analysis.model_data.m.item()
+    return WeightPath(parts, min(1.0, round(share, 14)))
 
 
-def weight_sweep(path: Path) -> Sweep:
+def weight_sweep(path: WeightPath) -> Sweep:
     varies = bool(np.ptp(np.concatenate([part.alpha for part in path.parts], axis=None)) > 0)
     return Sweep(
         "weight",
@@ -64,9 +66,9 @@ def weight_sweep(path: Path) -> Sweep:
     )
 
 
-def default_sweep(analysis: Analysis, history: History) -> tuple[Sweep, Path | None]:
+def default_sweep(analysis: Analysis, context: BorrowingContext) -> tuple[Sweep, WeightPath | None]:
     """The method's own setting if it has one to vary, and otherwise the weights with their path."""
-    if (sweep := analysis.method.sweep(history, analysis.borrowing)) is not None:
+    if (sweep := analysis.method.sweep(context, analysis.borrowing)) is not None:
         return sweep, None
     path = weight_path(analysis)
     return weight_sweep(path), path
@@ -74,20 +76,20 @@ def default_sweep(analysis: Analysis, history: History) -> tuple[Sweep, Path | N
 
 def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
     """The history's linear predictor is shifted by a known amount. Chosen weights are kept."""
-    inputs = analysis.inputs
+    model_data = analysis.model_data
     if not analysis.spec.one_predictor:
         raise ValueError(f"The {analysis.spec.name} family has no one linear predictor to shift.")
     method = analysis.method.held_at(analysis.borrowing)
 
     def at(bias: float) -> Mixture:
         studies = {
-            k: replace(rows, offset=rows.offset + bias) for k, rows in inputs.studies.items()
+            k: replace(rows, offset=rows.offset + bias) for k, rows in model_data.studies.items()
         }
         if is_plain(analysis.mixture):
             pairs = zip(analysis.mixture[0].parts, studies.values(), strict=True)
             return power_prior([part._replace(rows=rows) for part, rows in pairs])
-        shifted: Inputs = replace(inputs, studies=studies)
-        return History(shifted).run(method).mixture
+        shifted: ModelData = replace(model_data, studies=studies)
+        return BorrowingContext(shifted).run(method).mixture
 
     label = "Hidden bias of the history, on the scale of the link"
     return Sweep(HIDDEN_BIAS, label, 0.0, values, np.inf, at)
@@ -106,14 +108,14 @@ class _Anchor(NamedTuple):
     lines: Array  # (draws, 2): the log-likelihood that each line of the path adds
 
 
-class Refitter:
+class NutsRefitter:
     """NUTS at each value. Along a `path` it first tries to reweight the nearest draws."""
 
     def __init__(
         self,
-        nuts: Nuts,
+        nuts: NutsSampler,
         at: Callable[[float], Mixture],
-        path: Path | None,
+        path: WeightPath | None,
         var_name: str,
         decision: tuple[float, float],
         seed: Any,

@@ -7,7 +7,7 @@ from scipy import special
 
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Rows
-from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.influence import (
     WIDER,
@@ -16,14 +16,14 @@ from bambi_ppdcpp.borrowing.influence import (
     shift_by_history,
 )
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.consistency import label_notes, unit_notes
 from bambi_ppdcpp.data.frames import Aligned
 from bambi_ppdcpp.data.repeats import repeat_notes
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.design import Design
-from bambi_ppdcpp.diagnostics.survival_warnings import time_notes
+from bambi_ppdcpp.diagnostics.survival_warnings import survival_warnings
 from bambi_ppdcpp.messages import listing
 
 LARGEST_PULL = 2
@@ -36,7 +36,7 @@ STUDY_NAMES = re.compile(r"(?i)(study|trial)[_. ]?(id|name|no|number)?")
 BY_ROW = "[frame.iloc[[k]] for k in range(len(frame))]"
 
 
-def data_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
+def data_warnings(usage: FormulaUsage, aligned: Aligned) -> dict[str, list[str]]:
     notes, earlier = {}, {aligned.current.label: aligned.current.frame}
     repeats = repeat_notes(usage, aligned)
     for name, source in aligned.studies.items():
@@ -46,26 +46,31 @@ def data_notes(usage: Usage, aligned: Aligned) -> dict[str, list[str]]:
     return notes
 
 
-def study_notes(analysis: Analysis, history: History) -> dict[str, list[str]]:
-    comparisons, borrowed = history.comparisons, analysis.n_borrowed
-    gain = Gain(history, analysis.borrowing)
-    shared = [*analysis.method.notes(history, analysis.borrowing)]
+def study_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str, list[str]]:
+    comparisons, borrowed = context.comparisons, analysis.n_borrowed
+    gain = Gain(context, analysis.borrowing)
+    shared = [*analysis.method.notes(context, analysis.borrowing)]
     shared += [*_shared_notes(analysis, gain, sum(borrowed.values()))]
-    shared += _shift_notes(analysis, history)
+    shared += _shift_notes(analysis, context)
     # These concern the analysis whether or not anything is borrowed.
-    general = [*default_prior_notes(history, gain, analysis.design), *_constant_notes(analysis)]
+    general = [*default_prior_warnings(context, gain, analysis.design), *_constant_notes(analysis)]
     general += analysis.spec.distribution.notes() if analysis.spec.distribution else []
-    times, tables = time_notes(analysis, history), table_notes(analysis.aligned, history, gain)
+    times, tables = (
+        survival_warnings(analysis, context),
+        table_warnings(analysis.aligned, context, gain),
+    )
     notes = {}
     for name, comparison in comparisons.items():
         notes[name] = list(comparison.notes)
-        if analysis.inputs.deaths.any():
+        if analysis.model_data.deaths.any():
             notes[name].append(
                 "Every count is 0 or 1, where a Poisson outcome would often be higher. So the rows "
                 "are read as patients who died or did not: they are counted as patients, and p_CM "
                 "scores them as censored exponential times. The likelihood is the same."
             )
-        elif "congruence" in analysis.weights[name].details and _ends_at_events(analysis.inputs):
+        elif "congruence" in analysis.weights[name].details and _ends_at_events(
+            analysis.model_data
+        ):
             notes[name].append(
                 "Rows with an event have less exposure than their rate implies, as when follow-up "
                 "ends at the event. p_CM is then wrong, and borrows most at the wrong hazard. If "
@@ -107,17 +112,17 @@ def _shared_notes(analysis: Analysis, gain: Gain, total: float) -> list[str]:
     return notes
 
 
-def _shift_notes(analysis: Analysis, history: History) -> list[str]:
+def _shift_notes(analysis: Analysis, context: BorrowingContext) -> list[str]:
     """Coefficients that borrowing moved by much, and further than agreeing data would."""
-    inputs = analysis.inputs
-    if not (analysis.spec.on_arrays and analysis.mixture[0].borrows) or inputs.single_arm:
+    model_data = analysis.model_data
+    if not (analysis.spec.on_arrays and analysis.mixture[0].borrows) or model_data.single_arm:
         return []
-    effects = ~np.isin(inputs.terms["X"], ["Intercept", *inputs.constant_terms])
+    effects = ~np.isin(model_data.terms["X"], ["Intercept", *model_data.constant_terms])
     # The treatment is among the indicators, so they share most of the false alarms.
-    indicator = np.isin(inputs.current.X[0], (0, 1)).all(axis=0)
+    indicator = np.isin(model_data.current.X[0], (0, 1)).all(axis=0)
     counts = [max(int(np.sum(effects & kind)), 1) for kind in (indicator, ~indicator)]
     level = np.where(indicator, FALSE_ALARMS[0] / counts[0], FALSE_ALARMS[1] / counts[1])
-    shift = shift_by_history(history, analysis.mixture)
+    shift = shift_by_history(context, analysis.mixture)
     moved = effects & (np.abs(shift.size) > LARGEST_PULL)
     moved &= np.abs(shift.z) > special.ndtri(1 - level / 2)
     if not moved.any():
@@ -134,14 +139,14 @@ def _shift_notes(analysis: Analysis, history: History) -> list[str]:
     ]
 
 
-def default_prior_notes(history: History, gain: Gain, design: Design) -> list[str]:
+def default_prior_warnings(context: BorrowingContext, gain: Gain, design: Design) -> list[str]:
     """Where much wider priors than the defaults would give another answer."""
-    if (shift := shift_by_default_priors(history, gain)) is None:
+    if (shift := shift_by_default_priors(context, gain)) is None:
         return []
-    terms = np.array([*history.inputs.terms["X"], "level"])
-    effects = ~np.isin(terms, ["Intercept", "level"]) & history.with_current
-    if not history.inputs.single_arm:
-        effects &= ~np.isin(terms, history.inputs.constant_terms)
+    terms = np.array([*context.model_data.terms["X"], "level"])
+    effects = ~np.isin(terms, ["Intercept", "level"]) & context.with_current
+    if not context.model_data.single_arm:
+        effects &= ~np.isin(terms, context.model_data.constant_terms)
     moved = effects & (np.abs(shift.size) > PRIOR_SHIFT)
     # Beside an effect, the level is seldom the answer.
     moved[-1] = abs(shift.size[-1]) > PRIOR_SHIFT * (2 if effects.any() else 1)
@@ -152,9 +157,9 @@ def default_prior_notes(history: History, gain: Gain, design: Design) -> list[st
         f"{names[k]} is {shift.mean[k]:z.3g}, against {shift.reference_mean[k]:z.3g}"
         for k in np.flatnonzero(moved)[:5]
     ]
-    assert history.spec.prior is not None
-    prior, wider = history.spec.prior, {}
-    for k in history.spec.default_columns:
+    assert context.spec.prior is not None
+    prior, wider = context.spec.prior, {}
+    for k in context.spec.default_columns:
         mean, sd = prior.loc[0, k], WIDER * prior.scale[0, k]
         wider[str(terms[k])] = f"bambi.Prior('Normal', mu={mean:z.3g}, sigma={sd:.3g})"
     chosen = ", ".join(f"{term!r}: {text}" for term, text in wider.items())
@@ -166,13 +171,13 @@ def default_prior_notes(history: History, gain: Gain, design: Design) -> list[st
 
 def _constant_notes(analysis: Analysis) -> list[str]:
     """A constant covariate that no borrowed row varies either."""
-    inputs = analysis.inputs
-    if inputs.single_arm or not inputs.constant_terms:
+    model_data = analysis.model_data
+    if model_data.single_arm or not model_data.constant_terms:
         return []
     borrowed = [part.rows.X[0, part.weight[0] > 0] for part in analysis.mixture[0].parts]
-    varies = np.ptp(np.concatenate([inputs.current.X[0], *borrowed]), axis=0) > 0
-    terms = zip(inputs.terms["X"], varies, strict=True)
-    unknown = {term for term, known in terms if not known and term in inputs.constant_terms}
+    varies = np.ptp(np.concatenate([model_data.current.X[0], *borrowed]), axis=0) > 0
+    terms = zip(model_data.terms["X"], varies, strict=True)
+    unknown = {term for term, known in terms if not known and term in model_data.constant_terms}
     if not unknown:
         return []
     return [
@@ -202,17 +207,17 @@ def _exposure_notes(comparison: Comparison) -> list[str]:
     ]
 
 
-def table_notes(aligned: Aligned, history: History, gain: Gain) -> dict[str, list[str]]:
+def table_warnings(aligned: Aligned, context: BorrowingContext, gain: Gain) -> dict[str, list[str]]:
     """Under a drift prior: a frame that seems to hold several studies."""
     notes: dict[str, list[str]] = {name: [] for name in aligned.studies}
     if gain.borrowing.mixture[0].drift_sd is None:
         return notes
     for name, source in aligned.studies.items():
-        rows, frame = history.inputs.studies[name], source.original
+        rows, frame = context.model_data.studies[name], source.original
         labels = [c for c in frame if STUDY_NAMES.fullmatch(str(c)) and frame[c].nunique() > 1]
         labels = [column for column in labels if column not in source.found.values()]
         repeated = len(np.unique(rows.X[0], axis=0)) < len(rows)
-        totals = repeated and _are_totals(rows, history.inputs)
+        totals = repeated and _are_totals(rows, context.model_data)
         if labels or totals:
             split = f"dict(list(frame.groupby({labels[0]!r})))" if labels else BY_ROW
             notes[name].append(
@@ -223,14 +228,14 @@ def table_notes(aligned: Aligned, history: History, gain: Gain) -> dict[str, lis
     return notes
 
 
-def _are_totals(rows: Rows, inputs: Inputs) -> bool:
+def _are_totals(rows: Rows, model_data: ModelData) -> bool:
     """Whether each row counts many trials, or the events of much more than one patient."""
     if np.all(rows.size > 5):
         return True
-    family = inputs.spec.distribution
+    family = model_data.spec.distribution
     if not (family and family.discrete and rows.offset.any() and len(rows) <= 40):
         return False
-    few_current_rows = len(inputs.current) <= 4 or len(rows) <= 15
+    few_current_rows = len(model_data.current) <= 4 or len(rows) <= 15
     return bool(np.median(rows.count) > 5 or (few_current_rows and np.mean(rows.y) > 3))
 
 
@@ -246,10 +251,10 @@ def _remedies(analysis: Analysis) -> str:
     return "Allow for drift with borrow=MetaAnalytic() and no `max_borrowed`, or borrow less."
 
 
-def _ends_at_events(inputs: Inputs) -> bool:
+def _ends_at_events(model_data: ModelData) -> bool:
     """Whether single events crowd into the short exposures, by a score test on the offset."""
-    y, offset = inputs.current.y[0], inputs.current.offset[0]
-    if inputs.spec.link not in ("log", "cloglog") or not np.ptp(offset) or not y.any():
+    y, offset = model_data.current.y[0], model_data.current.offset[0]
+    if model_data.spec.link not in ("log", "cloglog") or not np.ptp(offset) or not y.any():
         return False
     if np.mean(np.isin(y, (0, 1))) < 0.9:
         return False
@@ -261,7 +266,7 @@ def _ends_at_events(inputs: Inputs) -> bool:
 def _p_same_level(analysis: Analysis) -> float:
     """Among the studies that the user has not switched off."""
     rules = analysis.borrowing.rules
-    studies = [rows for name, rows in analysis.inputs.studies.items() if rules[name] != "none"]
+    studies = [rows for name, rows in analysis.model_data.studies.items() if rules[name] != "none"]
     if len(studies) < 2 or analysis.spec.family is None:
         return np.nan
     return p_same_level(analysis.spec, studies)

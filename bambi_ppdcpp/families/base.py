@@ -10,7 +10,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array, Patterns, Rows
-from bambi_ppdcpp.families.distributions import Finite, Outcome, Parameters, likelier_interval
+from bambi_ppdcpp.families.distributions import (
+    CategoricalOutcome,
+    Outcome,
+    Parameters,
+    density_interval,
+)
 from bambi_ppdcpp.families.links import LINKS, TINY
 from bambi_ppdcpp.families.traits import TRAITS, Traits
 
@@ -53,10 +58,10 @@ class Family:
     shape_name: ClassVar[str | None] = None  # in Bambi
     baseline: ClassVar[bool] = False  # the shape is a vector of log hazards, and not one positive
     discrete: ClassVar[bool] = False
-    highest_mean: ClassVar[float] = np.inf
+    max_mean: ClassVar[float] = np.inf
     censorable: ClassVar[bool] = True
     # The coefficients' posterior SD goes as the shape to the power of minus this.
-    sharpening: ClassVar[float] = 0
+    shape_exponent: ClassVar[float] = 0
     # The posterior draws behind p_CM. A family whose tail is slow to evaluate takes fewer.
     draws: ClassVar[int] = 1024
 
@@ -78,7 +83,7 @@ class Family:
             totals[name] = (patterns.total(weighted) if patterns else weighted)[:, None]
         return totals
 
-    def pools_outcomes(self, rows: Rows) -> bool:
+    def has_sufficient_statistics(self, rows: Rows) -> bool:
         """Whether the statistics are sufficient, so that rows with any outcomes can be added."""
         return False
 
@@ -135,7 +140,7 @@ class Family:
 
     def allows(self, eta: Array) -> Array:
         """Where a bounded link gives a valid mean."""
-        return (eta > 0) & (eta < self.highest_mean)
+        return (eta > 0) & (eta < self.max_mean)
 
     def mean(self, eta: Array) -> Array:
         mean = LINKS[self.link].mean(eta)
@@ -159,7 +164,7 @@ class Family:
     # The distribution of one outcome.
 
     @property
-    def outcome(self) -> Outcome | Finite:
+    def outcome(self) -> Outcome | CategoricalOutcome:
         return self
 
     def parameters(self, eta: Array, shape: Array) -> Parameters:
@@ -168,7 +173,7 @@ class Family:
     def log_density(self, parameters: Parameters, y: Array) -> Array:
         raise NotImplementedError
 
-    def above(self, parameters: Parameters, y: Array) -> Array:
+    def sf(self, parameters: Parameters, y: Array) -> Array:
         """Pr(Y > y)."""
         raise NotImplementedError
 
@@ -176,14 +181,14 @@ class Family:
         """The mode, and a value with no mass to speak of beyond it."""
         raise NotImplementedError
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         """The outcome at the quantile `uniform`."""
         raise NotImplementedError
 
     def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
         if statistic == "lik":
-            return likelier_interval(self, parameters, y)
-        lo = self.above(parameters, y)
+            return density_interval(self, parameters, y)
+        lo = self.sf(parameters, y)
         return lo, lo + np.exp(self.log_density(parameters, y)) if self.discrete else lo
 
     # For a family whose coding depends on the current data.
@@ -215,7 +220,7 @@ def total(values: Array) -> Array:
     return values.sum(axis=2)
 
 
-def added(values: Array, totals: Array) -> Array:
+def sum_over_rows(values: Array, totals: Array) -> Array:
     """The sum over rows of values times totals: (trials, draws)."""
     return (values @ totals.mT)[..., 0]
 

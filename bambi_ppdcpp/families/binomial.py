@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Derivatives, Family, Totals, added, total
-from bambi_ppdcpp.families.distributions import Finite, Parameters
+from bambi_ppdcpp.families.base import Derivatives, Family, Totals, sum_over_rows, total
+from bambi_ppdcpp.families.distributions import CategoricalOutcome, Parameters
 from bambi_ppdcpp.families.links import LINKS, TINY, exp, softplus
 from bambi_ppdcpp.families.traits import COUNT, HAZARD_RATIO, RISK_MEASURES, Support, Traits
 
@@ -29,13 +29,13 @@ class Binomial(Family):
 
     links = ("logit", "probit", "cloglog", "identity")
     discrete = True
-    highest_mean = 1
+    max_mean = 1
     censorable = False
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
         return {"successes": rows.y, "failures": rows.size - rows.y}
 
-    def pools_outcomes(self, rows: Rows) -> bool:
+    def has_sufficient_statistics(self, rows: Rows) -> bool:
         return True
 
     def _log_risks(self, eta: Array) -> tuple[Array, Array]:
@@ -56,7 +56,9 @@ class Binomial(Family):
     def summed_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
         if self.link != "logit":
             return super().summed_terms(eta, shape, totals)
-        return added(eta, totals["successes"]) - added(softplus(eta), totals["count"])
+        return sum_over_rows(eta, totals["successes"]) - sum_over_rows(
+            softplus(eta), totals["count"]
+        )
 
     def constant(self, rows: Rows) -> Array:
         return -np.log1p(rows.size) - special.betaln(rows.y + 1, rows.size - rows.y + 1)
@@ -95,13 +97,13 @@ class Binomial(Family):
         return up * down
 
     @property
-    def outcome(self) -> Finite:
-        return Binary()
+    def outcome(self) -> CategoricalOutcome:
+        return BinaryOutcome()
 
     def parameters(self, eta: Array, shape: Array) -> Parameters:
         return {"p": self.mean(eta)}
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         """One trial of a row."""
         return (uniform > 1 - parameters["p"]).astype(float)
 
@@ -116,7 +118,7 @@ class Bernoulli(Binomial):
     )
 
 
-class Binary(Finite):
+class BinaryOutcome(CategoricalOutcome):
     """One trial of a Bernoulli or binomial row."""
 
     def mean_probabilities(self, parameters: Parameters, weights: Array) -> Array:

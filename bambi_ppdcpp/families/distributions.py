@@ -16,23 +16,25 @@ class Outcome(Protocol):
         """lo and hi for each draw and row."""
         ...
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         """One outcome for each draw and row; at the quantile `uniform` where that is possible."""
         ...
 
 
-class Unimodal(Protocol):
+class UnimodalDistribution(Protocol):
     @property
     def discrete(self) -> bool: ...
 
     def log_density(self, parameters: Parameters, y: Array) -> Array: ...
 
-    def above(self, parameters: Parameters, y: Array) -> Array: ...
+    def sf(self, parameters: Parameters, y: Array) -> Array: ...
 
     def span(self, parameters: Parameters) -> tuple[Array, Array]: ...
 
 
-def likelier_interval(law: Unimodal, parameters: Parameters, y: Array) -> tuple[Array, Array]:
+def density_interval(
+    law: UnimodalDistribution, parameters: Parameters, y: Array
+) -> tuple[Array, Array]:
     """The outcomes likelier than y run from y, past the mode, to an end found by bisection."""
     own = law.log_density(parameters, y)
     mode, far = law.span(parameters)
@@ -47,14 +49,14 @@ def likelier_interval(law: Unimodal, parameters: Parameters, y: Array) -> tuple[
             likely = law.log_density(parameters, middle) >= own
         inner, outer = np.where(likely, middle, inner), np.where(likely, outer, middle)
     first, last = np.where(below, y, inner), np.where(below, inner, y)
-    between = law.above(parameters, first) - law.above(parameters, last)
+    between = law.sf(parameters, first) - law.sf(parameters, last)
     if not law.discrete:
         return between, between
     hi = between + np.exp(law.log_density(parameters, first))
     return hi - np.exp(own), hi
 
 
-class Finite:
+class CategoricalOutcome:
     """An outcome with few categories, all of which can be scored at once."""
 
     def probabilities(self, parameters: Parameters) -> Array:

@@ -23,7 +23,7 @@ class Exponential(Family):
     def statistics(self, rows: Rows) -> dict[str, Array]:
         return by_status(rows) | {"time": rows.y * (rows.censoring >= 0), "sum": rows.y}
 
-    def pools_outcomes(self, rows: Rows) -> bool:
+    def has_sufficient_statistics(self, rows: Rows) -> bool:
         return bool(np.all(rows.censoring >= 0))
 
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
@@ -42,11 +42,11 @@ class Exponential(Family):
     def log_density(self, parameters: Parameters, y: Array) -> Array:
         return -np.log(parameters["mu"]) - y / parameters["mu"]
 
-    def above(self, parameters: Parameters, y: Array) -> Array:
+    def sf(self, parameters: Parameters, y: Array) -> Array:
         return np.exp(-y / parameters["mu"])
 
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         return 0 * parameters["mu"], 40 * parameters["mu"]
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         return -np.log1p(-uniform) * parameters["mu"]

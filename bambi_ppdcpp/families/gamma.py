@@ -23,7 +23,7 @@ class Gamma(Family):
     )
 
     shape_name = "alpha"
-    sharpening = 0.5
+    shape_exponent = 0.5
     draws = 512
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
@@ -31,7 +31,7 @@ class Gamma(Family):
         own = {"sum": rows.y, "seen sum": seen * rows.y, "seen log": special.xlogy(seen, rows.y)}
         return by_status(rows) | own
 
-    def pools_outcomes(self, rows: Rows) -> bool:
+    def has_sufficient_statistics(self, rows: Rows) -> bool:
         return not rows.censoring.any()
 
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
@@ -61,13 +61,13 @@ class Gamma(Family):
             alpha * np.log(rate) + special.xlogy(alpha - 1, y) - rate * y - special.gammaln(alpha)
         )
 
-    def above(self, parameters: Parameters, y: Array) -> Array:
+    def sf(self, parameters: Parameters, y: Array) -> Array:
         return special.gammaincc(parameters["alpha"], parameters["alpha"] * y / parameters["mu"])
 
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         mu, alpha = parameters["mu"], parameters["alpha"]
         return mu * np.maximum(1 - 1 / alpha, 0), mu * (1 + 40 / np.sqrt(alpha))
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         alpha = parameters["alpha"]
         return special.gammaincinv(alpha, uniform) * parameters["mu"] / alpha

@@ -63,13 +63,13 @@ class Gaussian(Family):
         sigma = parameters["sigma"]
         return -(((y - parameters["mu"]) / sigma) ** 2) / 2 - np.log(sigma * np.sqrt(2 * np.pi))
 
-    def above(self, parameters: Parameters, y: Array) -> Array:
+    def sf(self, parameters: Parameters, y: Array) -> Array:
         return special.ndtr((parameters["mu"] - y) / parameters["sigma"])
 
     def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
-        p = self.above(parameters, y)
+        p = self.sf(parameters, y)
         p = np.abs(1 - 2 * p) if statistic == "lik" else p
         return p, p
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         return parameters["mu"] + parameters["sigma"] * special.ndtri(uniform)

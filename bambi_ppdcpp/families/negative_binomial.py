@@ -6,7 +6,15 @@ import numpy as np
 from scipy import special, stats
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Family, Totals, add_tail, added, by_status, safe_log, total
+from bambi_ppdcpp.families.base import (
+    Family,
+    Totals,
+    add_tail,
+    by_status,
+    safe_log,
+    sum_over_rows,
+    total,
+)
 from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.links import LINKS, softplus
 from bambi_ppdcpp.families.traits import COUNT, RATE_RATIO, Traits
@@ -44,7 +52,7 @@ class NegativeBinomial(Family):
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
         def at_least(eta: Array, alpha: Array, y: Array) -> Array:
             own = self.parameters(eta, alpha)
-            tail = np.where(y > 0, self.above(own, np.maximum(y - 1, 0)), 1)
+            tail = np.where(y > 0, self.sf(own, np.maximum(y - 1, 0)), 1)
             return safe_log(tail, lambda: self.log_density(own, y))
 
         def at_most(eta: Array, alpha: Array, y: Array) -> Array:
@@ -64,9 +72,9 @@ class NegativeBinomial(Family):
         log_mean, events = self.log_mean(eta), totals["seen"] * totals["y"]
         spread = softplus(log_mean - np.log(shape))
         return (
-            added(log_mean, events)
-            - added(spread, events)
-            - shape[..., 0] * added(spread, totals["seen"])
+            sum_over_rows(log_mean, events)
+            - sum_over_rows(spread, events)
+            - shape[..., 0] * sum_over_rows(spread, totals["seen"])
         )
 
     def shape_terms(self, shape: Array, totals: Totals) -> Array:
@@ -97,7 +105,7 @@ class NegativeBinomial(Family):
         free = _log_rising(alpha, y) - special.gammaln(y + 1)
         return free + special.xlogy(y, mu) - (y + alpha) * np.log1p(mu / alpha)
 
-    def above(self, parameters: Parameters, y: Array) -> Array:
+    def sf(self, parameters: Parameters, y: Array) -> Array:
         mu, alpha = parameters["mu"], parameters["alpha"]
         return special.betainc(y + 1, alpha, mu / (mu + alpha))
 
@@ -121,7 +129,7 @@ class NegativeBinomial(Family):
         mu, alpha = parameters["mu"], parameters["alpha"]
         return np.floor(mu * np.maximum(1 - 1 / alpha, 0)), 50 + mu * (4 + 40 / np.sqrt(alpha))
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         y = below = np.zeros(1)
         for mass in self._masses(parameters):
             below = below + mass

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, pick
+from bambi_ppdcpp.arrays.rows import Array, Rows, select_trials
 from bambi_ppdcpp.families.base import Derivatives, Family, Totals, log_failed, total
 from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.links import exp
@@ -188,7 +188,7 @@ class Piecewise(Family):
             found |= {"left": 1.0 * (rows.censoring < 0), "left time": exposure * (status < 0)}
         return found
 
-    def pools_outcomes(self, rows: Rows) -> bool:
+    def has_sufficient_statistics(self, rows: Rows) -> bool:
         return bool(np.all(rows.censoring >= 0))
 
     def _left_time(self, totals: Totals) -> Array:
@@ -261,10 +261,10 @@ class Piecewise(Family):
             hazard = np.where((y > start) | (j == 0), own, hazard)
         return np.log(hazard) - self._cumulative_hazard(parameters, y)
 
-    def above(self, parameters: Parameters, y: Array) -> Array:
+    def sf(self, parameters: Parameters, y: Array) -> Array:
         return np.exp(-self._cumulative_hazard(parameters, y))
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         left, time = -np.log1p(-uniform), np.zeros(1)  # the cumulative hazard still to run
         for _, width, hazard in self._by_interval(parameters):
             spent = np.clip(left / hazard, 0, width)
@@ -308,7 +308,7 @@ class Piecewise(Family):
         return []
 
     def select(self, trials: Array | slice) -> "Piecewise":
-        return replace(self, cuts=pick(self.cuts, trials))
+        return replace(self, cuts=select_trials(self.cuts, trials))
 
     def level(self, current: Rows) -> Array:
         """Each interval's share of the current events."""

@@ -29,7 +29,7 @@ class Poisson(Family):
     def statistics(self, rows: Rows) -> dict[str, Array]:
         return {"events": rows.y}
 
-    def pools_outcomes(self, rows: Rows) -> bool:
+    def has_sufficient_statistics(self, rows: Rows) -> bool:
         return True
 
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
@@ -54,13 +54,13 @@ class Poisson(Family):
         mu = parameters["mu"]
         return special.xlogy(y, mu) - mu - special.gammaln(y + 1)
 
-    def above(self, parameters: Parameters, y: Array) -> Array:
+    def sf(self, parameters: Parameters, y: Array) -> Array:
         return special.pdtrc(y, parameters["mu"])
 
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         return np.floor(parameters["mu"]), 4 * parameters["mu"] + 50
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         """By stepping from a Cornish-Fisher guess, since SciPy's quantile function is slow."""
         mu, z = parameters["mu"], special.ndtri(uniform)
         y = np.maximum(np.floor(mu + np.sqrt(mu) * z + (z**2 + 2) / 6), 0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Totals, add_tail, added, by_status, log_failed, total
+from bambi_ppdcpp.families.base import Totals, add_tail, by_status, log_failed, sum_over_rows, total
 from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.exponential import Exponential
 from bambi_ppdcpp.families.links import exp
@@ -25,12 +25,12 @@ def _scale(parameters: Parameters) -> Array:
 class Weibull(Exponential):
     traits = replace(Exponential.traits, name="weibull", title="Weibull", support=POSITIVE)
     shape_name = "alpha"
-    sharpening = 1
+    shape_exponent = 1
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
         return by_status(rows) | {"sum": rows.y}
 
-    def pools_outcomes(self, rows: Rows) -> bool:
+    def has_sufficient_statistics(self, rows: Rows) -> bool:
         return False
 
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
@@ -46,8 +46,8 @@ class Weibull(Exponential):
         if totals["left"].any():
             return super().summed_terms(eta, shape, totals)
         log_hazard = _log_hazard(self.log_mean(eta), shape, totals["y"])
-        events = added(log_hazard, totals["seen"])
-        return events - added(exp(log_hazard), totals["count"])
+        events = sum_over_rows(log_hazard, totals["seen"])
+        return events - sum_over_rows(exp(log_hazard), totals["count"])
 
     def shape_terms(self, shape: Array, totals: Totals) -> Array:
         return total(totals["seen"]) * np.log(shape[..., 0])
@@ -63,12 +63,12 @@ class Weibull(Exponential):
         log_hazard = _log_hazard(np.log(parameters["mu"]), alpha, y)
         return np.log(alpha / scale) + (1 - 1 / alpha) * log_hazard - exp(log_hazard)
 
-    def above(self, parameters: Parameters, y: Array) -> Array:
+    def sf(self, parameters: Parameters, y: Array) -> Array:
         return np.exp(-exp(_log_hazard(np.log(parameters["mu"]), parameters["alpha"], y)))
 
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         power, scale = 1 / parameters["alpha"], _scale(parameters)
         return scale * np.maximum(1 - power, 0) ** power, scale * 40 ** np.minimum(power, 1)
 
-    def sample(self, parameters: Parameters, uniform: Array) -> Array:
+    def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         return _scale(parameters) * exp(np.log(-np.log1p(-uniform)) / parameters["alpha"])

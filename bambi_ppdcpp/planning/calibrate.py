@@ -11,7 +11,7 @@ from scipy import special
 from bambi_ppdcpp.borrowing.base import Method, self_describing
 from bambi_ppdcpp.borrowing.resolve import as_rule
 from bambi_ppdcpp.congruence.calibration import Calibration
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.source import is_per_row
 from bambi_ppdcpp.messages import check_number, warn
 from bambi_ppdcpp.planning.criteria import Criteria, Success, as_criteria
@@ -133,10 +133,10 @@ def calibrate(
         formula, generator, success=success, n_trials=n_trials, truth={}, **simulate_kwargs
     )
     pilots = [*simulator.pilots(null), *simulator.pilots(alternative)]
-    single_arm = any(pilot.model.inputs.single_arm for pilot in pilots)
+    single_arm = any(pilot.model.model_data.single_arm for pilot in pilots)
     if candidates is None:
-        strictest = max(pilots, key=lambda pilot: bool(pilot.model.inputs.single_arm))
-        candidates = default_candidates(rule, strictest.model.inputs)
+        strictest = max(pilots, key=lambda pilot: bool(pilot.model.model_data.single_arm))
+        candidates = default_candidates(rule, strictest.model.model_data)
     rules = {str(i): own for i, own in enumerate(given_candidates(rule, candidates))}
     thresholds = np.unique(np.r_[first.threshold, THRESHOLDS])
 
@@ -206,7 +206,7 @@ def _mean(result: xr.Dataset) -> xr.Dataset:
     return _by_scenario(result).mean("scenario", skipna=False)
 
 
-def default_candidates(rule: Any, data: Inputs) -> list[Any]:
+def default_candidates(rule: Any, data: ModelData) -> list[Any]:
     """The rule itself, and the others that it offers for tuning."""
     if isinstance(rule, Mapping) or np.ndim(rule):
         return [rule]

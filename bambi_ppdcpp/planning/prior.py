@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, join, stack
-from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, concat_rows, stack
+from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.resolve import resolve
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.checks import current_space
 from bambi_ppdcpp.data.frames import name_studies
 from bambi_ppdcpp.data.source import as_frame
-from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.messages import check_integer, check_number, describe_study, warn
-from bambi_ppdcpp.posterior.engine import draw_independently, require_arrays, require_sound
+from bambi_ppdcpp.posterior.engine import draw_independently, require_arrays, require_reliable
 from bambi_ppdcpp.posterior.summaries import weighted_estimate
 from bambi_ppdcpp.settings import Settings
 from bambi_ppdcpp.weighting import Propensity
@@ -79,7 +79,7 @@ def prior(
     """
     from bambi_ppdcpp.backend.read_priors import parameter_names
     from bambi_ppdcpp.backend.two_source_model import TwoSourceModel
-    from bambi_ppdcpp.diagnostics.warnings import default_prior_notes, table_notes
+    from bambi_ppdcpp.diagnostics.warnings import default_prior_warnings, table_warnings
 
     check_integer("draws", draws, 1)
     check_integer("random_seed", random_seed, 0)
@@ -98,51 +98,64 @@ def prior(
     model = TwoSourceModel(settings, _stand_in(settings.usage, studies), studies)
     if model.aligned.repairs:
         warn("The data were repaired:\n- " + "\n- ".join(model.aligned.repairs))
-    inputs, method = model.inputs, resolve(rule, model.aligned.studies)
-    require_arrays(inputs.spec, "planning.prior", "Use a model's prior_predictive(prior='power').")
+    model_data, method = model.model_data, resolve(rule, model.aligned.studies)
+    require_arrays(
+        model_data.spec, "planning.prior", "Use a model's prior_predictive(prior='power')."
+    )
 
-    if inputs.log_unit is not None:  # there is no current row to take the unit of exposure from
-        inputs = inputs.counted_by_exposure(np.zeros((1, 1)))
-    history = History(inputs, seed=random_seed, draws=2**14, with_current=False)
+    if model_data.log_unit is not None:  # there is no current row to take the unit of exposure from
+        model_data = model_data.counted_by_exposure(np.zeros((1, 1)))
+    history = BorrowingContext(model_data, seed=random_seed, draws=2**14, with_current=False)
     borrowing = history.run(method)
     implied = history.prior(borrowing.mixture)
-    require_sound(implied, "the prior that the history implies")
-    past = stack(list(inputs.studies.values()))
-    if not (borrowing.mixture[0].borrows or inputs.spec.proper):
+    require_reliable(implied, "the prior that the history implies")
+    past = stack(list(model_data.studies.values()))
+    if not (borrowing.mixture[0].borrows or model_data.spec.proper):
         raise ValueError(
             "Nothing is borrowed, and the initial prior is flat, so there is no prior."
         )
     gain = Gain(history, borrowing)
-    notes = [note for notes in table_notes(model.aligned, history, gain).values() for note in notes]
-    notes += default_prior_notes(history, gain, model.design)
+    notes = [
+        note for notes in table_warnings(model.aligned, history, gain).values() for note in notes
+    ]
+    notes += default_prior_warnings(history, gain, model.design)
     for note in notes:
         warn(note)
-    outcome = _mean_outcome(inputs, past, implied.draws.values[0])
+    outcome = _mean_outcome(model_data, past, implied.draws.values[0])
     summary = weighted_estimate(outcome[None], implied.draws.weights, 0, ci_prob)
 
     drawn = draw_independently(implied, np.random.default_rng(random_seed), draws)
-    names = parameter_names(model, inputs.spec)
-    level = np.ones((len(past), int(inputs.spec.implicit_intercept)))
-    blind = np.abs(current_space(np.c_[past.X[0], level]).null).max(axis=-1, initial=0) > 1e-6
+    names = parameter_names(model, model_data.spec)
+    level = np.ones((len(past), int(model_data.spec.implicit_intercept)))
+    unidentified = (
+        np.abs(current_space(np.c_[past.X[0], level]).null).max(axis=-1, initial=0) > 1e-6
+    )
     columns = {
         name: drawn.values[:, k]
         for k, name in enumerate(names)
-        if not (k < past.X.shape[-1] and blind[k])
+        if not (k < past.X.shape[-1] and unidentified[k])
     }
-    if drawn.dial is not None and (dial := borrowing.mixture[0].dial) is not None:
-        columns[dial.name if dial.name not in columns else f"{dial.name}_borrowing"] = drawn.dial
+    if (
+        drawn.hyperparameter is not None
+        and (hyperparameter := borrowing.mixture[0].hyperparameter) is not None
+    ):
+        columns[
+            hyperparameter.name
+            if hyperparameter.name not in columns
+            else f"{hyperparameter.name}_borrowing"
+        ] = drawn.hyperparameter
     variables: dict[str, Any] = {
         k: getattr(summary, k).item() for k in ("mean", "sd", "lower", "upper")
     }
     variables["prior_ess"] = gain.prior_ess.item()
-    variables["outcome"] = "draw", _mean_outcome(inputs, past, drawn.values)
+    variables["outcome"] = "draw", _mean_outcome(model_data, past, drawn.values)
     variables["draws"] = ("draw", "parameter"), np.reshape(list(columns.values()), (-1, draws)).T
     coords = {"draw": np.arange(draws), "parameter": list(columns)}
     attrs = {"rule": repr(method), "ci_prob": ci_prob, "warnings": "\n".join(notes)}
     return xr.Dataset(variables, coords, attrs)
 
 
-def _stand_in(usage: Usage, studies: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+def _stand_in(usage: FormulaUsage, studies: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """All the historical rows, and the same again in each arm that they lack."""
     frame = pd.concat(studies.values(), ignore_index=True)
     for use in usage.columns.values():
@@ -168,15 +181,15 @@ def _stand_in(usage: Usage, studies: Mapping[str, pd.DataFrame]) -> pd.DataFrame
     return frame
 
 
-def _mean_outcome(inputs: Inputs, past: Rows, values: Array) -> Array:
+def _mean_outcome(model_data: ModelData, past: Rows, values: Array) -> Array:
     """For each draw, the mean over the historical patients, with any exposure at 1."""
-    family, p = inputs.spec.family, past.X.shape[-1]
+    family, p = model_data.spec.family, past.X.shape[-1]
     assert family is not None
-    count = join([rows.count for rows in inputs.studies.values()])[0]
-    offset = past.offset[0] * (inputs.spec.link != "log")
+    count = concat_rows([rows.count for rows in model_data.studies.values()])[0]
+    offset = past.offset[0] * (model_data.spec.link != "log")
     kinds, index = np.unique(np.c_[past.X[0], offset], axis=0, return_inverse=True)
     share = np.bincount(index.ravel(), count) / count.sum()
-    level = values[:, p:] @ family.level(inputs.current)[0]
+    level = values[:, p:] @ family.level(model_data.current)[0]
     means = [
         family.mean(values[some, :p] @ kinds[:, :p].T + kinds[:, p] + level[some, None]) @ share
         for some in blocks(len(values), len(kinds))

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bambi_ppdcpp.messages import check_integer, check_number, warn
 from bambi_ppdcpp.planning.criteria import Criteria
-from bambi_ppdcpp.planning.generators.base import Ready
+from bambi_ppdcpp.planning.generators.base import TrialGenerator
 from bambi_ppdcpp.planning.simulate import Simulator
 
 # Exact power that ends this near the target may have reached it at a slightly smaller size.
@@ -75,7 +75,7 @@ def sample_size(
         )
     simulator = Simulator(formula, generator, success=success, n_trials=n_trials, **simulate_kwargs)
     rules = {"by study": rule} if isinstance(rule, Mapping) else [rule]
-    if isinstance(generator, Ready):
+    if isinstance(generator, TrialGenerator):
         low = min(max(low, generator.least_n(scenario)), high)
     tried: dict[int, xr.Dataset] = {}
 

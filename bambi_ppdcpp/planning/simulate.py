@@ -9,7 +9,7 @@ import xarray as xr
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.base import Method
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.frames import name_studies
 from bambi_ppdcpp.data.source import as_frame
 from bambi_ppdcpp.messages import (
@@ -22,7 +22,7 @@ from bambi_ppdcpp.messages import (
     warn,
 )
 from bambi_ppdcpp.planning.criteria import Criteria, Look, as_criteria
-from bambi_ppdcpp.planning.engine.analyse import Analyst
+from bambi_ppdcpp.planning.engine.analyse import TrialAnalyser
 from bambi_ppdcpp.planning.engine.generate import TrialSource
 from bambi_ppdcpp.planning.engine.pilot import (
     Pilot,
@@ -39,11 +39,17 @@ from bambi_ppdcpp.planning.engine.tally import (
     report_failures,
     to_dataset,
 )
-from bambi_ppdcpp.planning.engine.tasks import BATCHES, Chunks, Plan, chunk_stream, run_task
-from bambi_ppdcpp.planning.engine.workers import Parcel, run_tasks, steady
+from bambi_ppdcpp.planning.engine.tasks import (
+    BATCHES,
+    Chunks,
+    SimulationPlan,
+    chunk_stream,
+    run_task,
+)
+from bambi_ppdcpp.planning.engine.workers import LazyPickle, run_tasks, single_threaded
 from bambi_ppdcpp.planning.exact.enumeration import enumerate_trials, obstacle
-from bambi_ppdcpp.planning.generators.base import Ready
-from bambi_ppdcpp.planning.generators.like import Like
+from bambi_ppdcpp.planning.generators.base import TrialGenerator
+from bambi_ppdcpp.planning.generators.like import LikeGenerator
 from bambi_ppdcpp.planning.scenarios import (
     Truth,
     expand,
@@ -175,7 +181,7 @@ def simulate(
         progressbar=progressbar,
         **model_kwargs,
     )
-    if isinstance(generator, Like):
+    if isinstance(generator, LikeGenerator):
         scenarios = generator.scenarios if scenarios is None else scenarios
         if rules is DEFAULT_RULES and generator.inherited is not None:
             rules = generator.inherited.rules(historical)
@@ -195,7 +201,7 @@ class Simulator:
     def __init__(self, formula: Any, generator: Callable[..., Any], **settings: Any):
         if not callable(generator):
             raise TypeError("`generator` must be a function, such as planning.normal_trial().")
-        if isinstance(generator, Like):
+        if isinstance(generator, LikeGenerator):
             generator, settings = generator.with_defaults(settings)
         self._configure(formula, generator, **settings)
 
@@ -232,7 +238,9 @@ class Simulator:
         """Models of a few trials, so that a wrong setting raises at once."""
         grid, generator = expand(scenarios or {})[1], self.source.generator
         replaced = (
-            generator.of_history if isinstance(generator, Ready) and self.source.fixed else ()
+            generator.of_history
+            if isinstance(generator, TrialGenerator) and self.source.fixed
+            else ()
         )
         if idle := set(replaced) & set(grid[0]):
             raise ValueError(
@@ -240,13 +248,13 @@ class Simulator:
             )
         if len(self.stages) > 1 and "look" in grid[0]:
             raise ValueError("`looks` uses the name 'look'. Rename that scenario setting.")
-        with steady():
+        with single_threaded():
             return make_pilots(self.settings, self.source, grid, self.random_seed, self.n_trials)
 
     def notes(self, scenarios: Mapping[str, Any] | None) -> list[str]:
         """What a ready generator has to say of a design that it cannot run as asked."""
         generator, rng = self.source.generator, np.random.default_rng(0)
-        if not isinstance(generator, Ready):
+        if not isinstance(generator, TrialGenerator):
             return []
         grid = expand(scenarios or {})[1]
         return generator.notes([realise(s, rng, 50 if is_random(s) else 1) for s in grid])
@@ -270,8 +278,8 @@ class Simulator:
             raise ValueError(f"method='exact' needs {reason}. Leave `method` at its default.")
         exact = self.method != "simulate" and not reason
         tallies = {label: [Tally() for _ in grid] for label in labelled}
-        with steady():
-            if not exact and pilots[0].model.inputs.spec.on_arrays:
+        with single_threaded():
+            if not exact and pilots[0].model.model_data.spec.on_arrays:
                 check_methods(self._pilot_trials(pilots, plans))
             for pilot, plan in zip(pilots, plans, strict=True):
                 by_rule = (
@@ -283,7 +291,7 @@ class Simulator:
 
         fixed = [
             bool(method.rules) and all(rule.fixed for rule in method.rules.values())
-            for method in plans[0].analyst.methods
+            for method in plans[0].analyser.methods
         ]
         result = to_dataset(tallies, dims, protocol, self.n_trials, exact, fixed)
         notes = [*self.notes(scenarios), *label_notes(rules, pilots[0].batch.studies)]
@@ -317,60 +325,60 @@ class Simulator:
         protocol: Protocol,
         truth: Truth,
         stream: int,
-    ) -> Plan:
+    ) -> SimulationPlan:
         """For the scenarios that the pilot serves."""
         pilot.check_names(protocol)
         source, looks = self.source, protocol.looks
         if looks and not source.makes_looks:
-            ready = isinstance(source.generator, Ready)
+            ready = isinstance(source.generator, TrialGenerator)
             source = replace(source, arms=("treatment",) if ready else find_arms(pilot, protocol))
         methods = pilot.methods(list(rules.values()))
         ragged = np.ptp(pilot.batch.lengths, axis=0).any() or (looks and source.makes_looks)
-        analyst = Analyst(
-            pilot.template,
+        analyser = TrialAnalyser(
+            pilot.trial_model,
             methods,
-            Parcel(self.settings),
+            LazyPickle(self.settings),
             pilot.repeats,
             bool(ragged),
             not all(method.exchangeable for method in methods),
         )
         served = [grid[place] for place in pilot.scenarios]
-        return Plan(
-            source, analyst, protocol, served, truth, self.random_seed, stream, self.n_trials
+        return SimulationPlan(
+            source, analyser, protocol, served, truth, self.random_seed, stream, self.n_trials
         )
 
     def _pilot_trials(
-        self, pilots: Sequence[Pilot], plans: Sequence[Plan]
-    ) -> Iterator[tuple[Inputs, Sequence[Method]]]:
+        self, pilots: Sequence[Pilot], plans: Sequence[SimulationPlan]
+    ) -> Iterator[tuple[ModelData, Sequence[Method]]]:
         """Single trials to try the methods on: each pilot's, then one of every other scenario."""
         for pilot, plan in zip(pilots, plans, strict=True):
-            yield from ((inputs, plan.analyst.methods) for inputs in pilot.single_trials())
+            yield from ((model_data, plan.analyser.methods) for model_data in pilot.single_trials())
         for plan in plans:
             for scenario in plan.grid[1:]:
                 batch = few_trials(self.source, scenario, self.random_seed)[0].take(np.arange(1))
                 yield from (
-                    (trial, plan.analyst.methods) for trial in own_inputs(self.settings, batch)
+                    (trial, plan.analyser.methods) for trial in own_inputs(self.settings, batch)
                 )
 
     def _known_effect(self, pilot: Pilot, scenarios: list[dict[str, Any]]) -> Any:
         """A ready generator's effect, if it is one of the model's coefficients."""
         generator = self.source.generator
-        if not isinstance(generator, Ready):
+        if not isinstance(generator, TrialGenerator):
             return {}
-        effect = generator.effect_in(pilot.template, pilot.batch.current.frame)
+        effect = generator.effect_in(pilot.trial_model, pilot.batch.current.frame)
         values = [v for own in scenarios for v in effect(**own).values()] if effect else [np.nan]
         return effect if np.isfinite(values).all() else {}
 
-    def _simulate(self, plan: Plan) -> list[list[Tally]]:
+    def _simulate(self, plan: SimulationPlan) -> list[list[Tally]]:
         tasks = [(i, chunks) for i in range(len(plan.grid)) for chunks in self._tasks(plan, i)]
         results = run_tasks(run_task, plan, tasks, self.n_jobs)
-        tallies = [[Tally() for _ in plan.grid] for _ in plan.analyst.methods]
+        tallies = [[Tally() for _ in plan.grid] for _ in plan.analyser.methods]
         for found, (i, _) in zip(results, progress(tasks, "Trials", self.progressbar), strict=True):
             for by_scenario, tally in zip(tallies, found, strict=True):
                 by_scenario[i].merge(tally)
         return tallies
 
-    def _tasks(self, plan: Plan, scenario: int) -> list[Chunks]:
+    def _tasks(self, plan: SimulationPlan, scenario: int) -> list[Chunks]:
         """Chunks depend on the model and the data, never on the workers.
 
         Each has its own random stream. Where trials repeat, or differ in size, a task takes
@@ -379,9 +387,9 @@ class Simulator:
         rng = chunk_stream(self.random_seed, 0, 0)[0]
         rows = plan.source.draw(rng, 1, plan.grid[scenario])[0].lengths.sum()
         fitting = max(1, int(CHUNK_ROWS // rows))
-        size = min(fitting, plan.analyst.at_once)
+        size = min(fitting, plan.analyser.at_once)
         starts = range(0, self.n_trials, size)
         chunks = [(number, min(size, self.n_trials - start)) for number, start in enumerate(starts)]
         most = min(fitting // size, 8, -(-len(chunks) // BATCHES))
-        together = most if plan.analyst.gains_from_more else 1
+        together = most if plan.analyser.gains_from_more else 1
         return [chunks[start : start + together] for start in range(0, len(chunks), together)]

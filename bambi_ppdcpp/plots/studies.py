@@ -7,10 +7,10 @@ import numpy as np
 
 from bambi_ppdcpp.analysis import Analysis, analysis_of
 from bambi_ppdcpp.backend.results import draw_columns
-from bambi_ppdcpp.backend.sampling import group
-from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.backend.sampling import require_group
+from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.diagnostics.group import check_fit
-from bambi_ppdcpp.diagnostics.study_estimates import Interval, Levels, is_timed
+from bambi_ppdcpp.diagnostics.study_estimates import Interval, StudyEstimates, is_timed
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.plots.style import axes, finish, series
 from bambi_ppdcpp.posterior.engine import has_failed
@@ -70,9 +70,9 @@ def plot_studies(
     if reason := obstacle(analysis):
         raise ValueError(f"{reason} `plot_borrowing` and `summarize` work with any model.")
     check_fit(model, idata)
-    levels = Levels(analysis)
+    levels = StudyEstimates(analysis)
     lines = _own_lines(analysis, levels, ci_prob)
-    after = len(analysis.inputs.studies)
+    after = len(analysis.model_data.studies)
     lines[after:after] = _prior_lines(analysis, levels, ci_prob)
     if idata is not None:
         interval = levels.patients.interval(_draws(analysis, levels, idata), ci_prob)
@@ -96,28 +96,28 @@ def obstacle(analysis: Analysis) -> str:
 
 def height(analysis: Analysis) -> float:
     """Of the figure, in inches."""
-    studies = len(analysis.inputs.studies)
+    studies = len(analysis.model_data.studies)
     return 0.8 + 0.23 * ((SHARED if studies > NAMED else studies) + 5)
 
 
 def _controls(analysis: Analysis) -> str:
-    if not analysis.inputs.comparable.any():
+    if not analysis.model_data.comparable.any():
         return "Controls"
-    return "Current data" if analysis.inputs.comparable.all() else "Current controls"
+    return "Current data" if analysis.model_data.comparable.all() else "Current controls"
 
 
-def _own_lines(analysis: Analysis, levels: Levels, ci_prob: float) -> list[Line]:
-    names = [*analysis.inputs.studies, _controls(analysis)]
+def _own_lines(analysis: Analysis, levels: StudyEstimates, ci_prob: float) -> list[Line]:
+    names = [*analysis.model_data.studies, _controls(analysis)]
     lines = []
     for name, part, interval in zip(names, levels.parts, levels.intervals(ci_prob), strict=False):
         size = np.sum(part.rows.size * part.rows.weight)
-        label = name if analysis.inputs.is_rate else f"{name} (n = {size:.0f})"
+        label = name if analysis.model_data.is_rate else f"{name} (n = {size:.0f})"
         kind = "study" if part.historical else "current"
         lines.append(Line(kind, label, interval if size else "no weight"))
     return lines
 
 
-def _prior_lines(analysis: Analysis, levels: Levels, ci_prob: float) -> list[Line]:
+def _prior_lines(analysis: Analysis, levels: StudyEstimates, ci_prob: float) -> list[Line]:
     mixture = analysis.mixture
     if not mixture[0].borrows:
         return [Line("prior", "Prior", "nothing is borrowed")]
@@ -129,21 +129,21 @@ def _prior_lines(analysis: Analysis, levels: Levels, ci_prob: float) -> list[Lin
         priors = {"Prior, informative part": informative, "Prior, with the vague part": mixture}
     lines = []
     for label, own in priors.items():
-        prior = History(analysis.inputs, draws=8192).prior(own)
+        prior = BorrowingContext(analysis.model_data, draws=8192).prior(own)
         sound = not has_failed(prior).any()
         interval = levels.patients.interval(prior.draws, ci_prob) if sound else "not estimable"
         lines.append(Line("prior", label, interval))
     return lines
 
 
-def _draws(analysis: Analysis, levels: Levels, idata: Any) -> Draws:
-    values = draw_columns(group(idata, "posterior"), analysis.names)
+def _draws(analysis: Analysis, levels: StudyEstimates, idata: Any) -> Draws:
+    values = draw_columns(require_group(idata, "posterior"), analysis.names)
     if values.shape[1] == levels.columns:  # any shape is fixed
         values = np.column_stack([values, np.tile(levels.shape, (len(values), 1))])
     return Draws(values[None], np.ones((1, len(values))))
 
 
-def _quantity(analysis: Analysis, levels: Levels) -> str:
+def _quantity(analysis: Analysis, levels: StudyEstimates) -> str:
     design = analysis.design
     if (landmark := levels.patients.landmark) is not None:
         return (
@@ -153,7 +153,7 @@ def _quantity(analysis: Analysis, levels: Levels) -> str:
         return "Proportion, {} / {}".format(*design.usage.binomial)
     if design.event is not None:
         return f"Probability that {design.response.name} = {design.event}"
-    if analysis.inputs.is_rate:
+    if analysis.model_data.is_rate:
         return f"Rate of {design.response.name} per unit of exposure"
     return f"Mean of {design.usage.time or design.response.name}"
 

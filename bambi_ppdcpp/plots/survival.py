@@ -10,7 +10,7 @@ from scipy import stats
 from bambi_ppdcpp.analysis import Analysis, analysis_of
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.results import DrawEvaluator, draw_columns
-from bambi_ppdcpp.backend.sampling import NutsFit, group
+from bambi_ppdcpp.backend.sampling import NutsFit, require_group
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.source import Source, find, matches
 from bambi_ppdcpp.diagnostics.group import check_fit
@@ -69,10 +69,10 @@ def plot_survival(
     """
     analysis = analysis_of(model, "plot_survival")
     check_number("ci_prob", ci_prob, 0, 1)
-    names = ["current", *analysis.inputs.studies]
-    rows = [analysis.inputs.current, *analysis.inputs.studies.values()]
+    names = ["current", *analysis.model_data.studies]
+    rows = [analysis.model_data.current, *analysis.model_data.studies.values()]
     _check_times(analysis, rows)
-    posterior = None if idata is None else group(idata, "posterior")
+    posterior = None if idata is None else require_group(idata, "posterior")
     check_fit(model, idata)
     by = _arm_column(analysis) if by is None else by
     arms = _arms(analysis, by, [len(own) for own in rows])

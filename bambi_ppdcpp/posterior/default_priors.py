@@ -6,13 +6,13 @@ import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.families.piecewise import default_prior
-from bambi_ppdcpp.posterior.priors import CoefficientPrior, Density, PositivePrior, ShapePrior
+from bambi_ppdcpp.posterior.priors import CoefficientPrior, PositivePrior, ScalarPrior, ShapePrior
 
 WIDTH = 2.5  # of a default prior, in SDs of the outcome for each SD of a predictor
 
 
 @dataclass(frozen=True)
-class Defaults:
+class DefaultPriorRules:
     """Which of a model's priors depend on the current data."""
 
     centred: bool
@@ -51,7 +51,7 @@ class Defaults:
         if not self.shape:
             return prior
         if isinstance(prior, PositivePrior):
-            return PositivePrior(Density("HalfStudentT", {"nu": 4}, current.y.std(axis=1)))
+            return PositivePrior(ScalarPrior("HalfStudentT", {"nu": 4}, current.y.std(axis=1)))
         loc, scale = default_prior(current.X, current.y, current.censoring <= 0, current.offset)
 
         def for_each(values: Array) -> Array:

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import times
-from bambi_ppdcpp.arrays.rows import Array, join, pick
+from bambi_ppdcpp.arrays.linear import matvec
+from bambi_ppdcpp.arrays.rows import Array, concat_rows, select_trials
 from bambi_ppdcpp.posterior.mixture import with_columns
-from bambi_ppdcpp.posterior.mixture_posterior import MixedPosterior
-from bambi_ppdcpp.posterior.mle import likeliest
-from bambi_ppdcpp.posterior.model_spec import Part, Spec
+from bambi_ppdcpp.posterior.mixture_posterior import MixturePosterior
+from bambi_ppdcpp.posterior.mle import mle
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
 from bambi_ppdcpp.posterior.summaries import Draws, weighted_moments
 
 POINTS = 241
@@ -24,17 +24,19 @@ POINTS = 241
 LEAST_INFORMATION = 1e-3
 
 
-def prior_ess(prior: MixedPosterior, vector: Array, offset: Array, seen: Array) -> Array:
+def prior_ess(prior: MixturePosterior, vector: Array, offset: Array, seen: Array) -> Array:
     """For η̄ = vector · parameters + offset, where the share `seen` of outcomes is not censored."""
     family = prior.batches[0].spec.family
     assert family is not None
     means, variances = [], []
     for batch, fit in zip(prior.batches, prior.fits, strict=True):
         draws = Draws(fit.values, fit.sample.weights)
-        mean, variance = weighted_moments(draws.combine(pick(vector, batch.owner)), draws.weights)
+        mean, variance = weighted_moments(
+            draws.combine(select_trials(vector, batch.owner)), draws.weights
+        )
         means.append(batch.by_trial(mean))
         variances.append(batch.by_trial(variance))
-    at, centre = _grid(prior.mass, join(means), np.sqrt(join(variances)))
+    at, centre = _grid(prior.mass, concat_rows(means), np.sqrt(concat_rows(variances)))
     width = np.gradient(at, axis=-1)
 
     heights = []
@@ -43,7 +45,7 @@ def prior_ess(prior: MixedPosterior, vector: Array, offset: Array, seen: Array) 
         height = height - special.logsumexp(height, axis=-1, b=width[batch.owner], keepdims=True)
         heights.append(batch.by_trial(height))
     log_mass = np.log(np.maximum(prior.mass, 1e-300))[..., None]
-    log_density = special.logsumexp(join(heights) + log_mass, axis=1)
+    log_density = special.logsumexp(concat_rows(heights) + log_mass, axis=1)
     slope = np.diff(log_density, axis=-1) / np.diff(at, axis=-1)
     bend = np.diff(slope, axis=-1)  # the second derivative, times the width of a cell
 
@@ -57,7 +59,7 @@ def prior_ess(prior: MixedPosterior, vector: Array, offset: Array, seen: Array) 
     return np.maximum(np.sum(ratio, axis=-1, where=counted), 0)
 
 
-def information_kept(spec: Spec, parts: Sequence[Part]) -> Array:
+def information_kept(spec: ModelSpec, parts: Sequence[WeightedRows]) -> Array:
     """The share of an uncensored observation's information on η that these rows hold, on average.
 
     Without a shape to estimate, it is the share that had their event. Otherwise censoring also
@@ -72,11 +74,11 @@ def information_kept(spec: Spec, parts: Sequence[Part]) -> Array:
     share = events / sum(count.sum(axis=-1) for count in counts)
     if family.baseline or not spec.shape_prior.size or np.all(share == 1):
         return np.asarray(share)
-    target, theta = likeliest(spec, [with_columns(part, np.ones(1)) for part in parts])
-    information = target.likelihood_curvature(theta)[1][:, -2:, -2:]  # of the level and the shape
+    target, theta = mle(spec, [with_columns(part, np.ones(1)) for part in parts])
+    information = target.likelihood_derivatives(theta)[1][:, -2:, -2:]  # of the level and the shape
     profile = information[:, 0, 0] - information[:, 0, 1] ** 2 / information[:, 1, 1]
     coefficients, free = target.split(theta)
-    eta = times(target.X, coefficients) + target.offset
+    eta = matvec(target.X, coefficients) + target.offset
     each = family.information(eta, target.shape_prior.natural(free), np.ones(1))
     return profile / np.sum(each * target.totals["count"][:, 0], axis=-1)
 

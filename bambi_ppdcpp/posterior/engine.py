@@ -9,20 +9,20 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.linear import LeastSquares, column_scale
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.posterior.components import Batch, Sampled, batch_of
+from bambi_ppdcpp.posterior.components import ComponentBatch, ComponentDraws, batch_of
 from bambi_ppdcpp.posterior.gaussian import IMPROPER_GAUSSIAN, ExactPosterior, reduce_gaussian
 from bambi_ppdcpp.posterior.importance import pareto_smooth, resample
 from bambi_ppdcpp.posterior.mixture import Grid, Mixture, is_plain
-from bambi_ppdcpp.posterior.mixture_posterior import IMPROPER_GLM, UNRELIABLE, MixedPosterior
-from bambi_ppdcpp.posterior.model_spec import Spec, whole
+from bambi_ppdcpp.posterior.mixture_posterior import IMPROPER_GLM, UNRELIABLE, MixturePosterior
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, fully_weighted
 from bambi_ppdcpp.posterior.points import Points
 
 T = TypeVar("T")
-Posterior = ExactPosterior | MixedPosterior
+Posterior = ExactPosterior | MixturePosterior
 
 
 def array_posterior(
-    spec: Spec,
+    spec: ModelSpec,
     current: Rows,
     mixture: Mixture,
     seed: int,
@@ -31,30 +31,32 @@ def array_posterior(
 ) -> Posterior:
     """The posterior of the coefficients and the shape, from about `draws` evenly spread points."""
     if spec.exact and is_plain(mixture):
-        data = reduce_gaussian(spec, [whole(current, False), *mixture[0].parts])
+        data = reduce_gaussian(spec, [fully_weighted(current, False), *mixture[0].parts])
         fit = LeastSquares.of(data, column_scale(data.R[..., :-1]))
         return ExactPosterior(fit, spec.sigma(False), Points(seed, draws))
-    return mixed_posterior(spec, current, mixture, seed, draws, like)
+    return mixture_posterior(spec, current, mixture, seed, draws, like)
 
 
-def mixed_posterior(
-    spec: Spec,
+def mixture_posterior(
+    spec: ModelSpec,
     current: Rows | None,
     mixture: Mixture,
     seed: int,
     draws: int,
     like: Posterior | None = None,
     progressbar: bool = False,
-) -> MixedPosterior:
+) -> MixturePosterior:
     """With no current rows, this is the prior that the history implies.
 
     `like` is a fit to the same rows. It lends the grids that differ from these only in weight.
     """
     done = (
-        list(zip(like.batches, like.fits, strict=True)) if isinstance(like, MixedPosterior) else []
+        list(zip(like.batches, like.fits, strict=True))
+        if isinstance(like, MixturePosterior)
+        else []
     )
 
-    def fit(grid: Grid) -> tuple[Batch, Sampled]:
+    def fit(grid: Grid) -> tuple[ComponentBatch, ComponentDraws]:
         for batch, sampled in done:
             if batch.grid.parts is grid.parts and batch.grid.values is grid.values:
                 return batch.reweighed(grid), sampled
@@ -63,11 +65,11 @@ def mixed_posterior(
         return batch, batch.sample(Points(seed, draws if len(grid) == 1 else max(draws // 4, 256)))
 
     batches, fits = zip(*map(fit, mixture), strict=True)
-    return MixedPosterior(list(batches), list(fits))
+    return MixturePosterior(list(batches), list(fits))
 
 
 def choose_engine(
-    spec: Spec,
+    spec: ModelSpec,
     on_arrays: Callable[[], Posterior],
     use: Callable[[Posterior], T],
     by_nuts: Callable[[], T] | None,
@@ -89,7 +91,7 @@ def has_failed(posterior: Posterior) -> Array:
     return np.any(np.broadcast_arrays(*posterior.failures.values()), axis=0)
 
 
-def require_sound(
+def require_reliable(
     posterior: Posterior, where: str = "the current data and what is borrowed"
 ) -> None:
     for reason, failed in posterior.failures.items():
@@ -97,10 +99,10 @@ def require_sound(
             raise ValueError(f"In {where}, {reason}")
 
 
-def check_proper(spec: Spec, current: Rows, mixture: Mixture) -> None:
+def check_proper(spec: ModelSpec, current: Rows, mixture: Mixture) -> None:
     """Refuse a posterior that flat priors leave improper, where arrays can tell."""
     if spec.exact and is_plain(mixture):
-        require_sound(array_posterior(spec, current, mixture, 0, 16))
+        require_reliable(array_posterior(spec, current, mixture, 0, 16))
         return
     batches = (batch_of(spec, grid, current) for grid in mixture)
     if spec.on_arrays and not spec.proper and any(batch.improper.any() for batch in batches):
@@ -108,7 +110,9 @@ def check_proper(spec: Spec, current: Rows, mixture: Mixture) -> None:
         raise ValueError(f"In the current data and what is borrowed, {reason}")
 
 
-def require_arrays(spec: Spec, what: str, instead: str = "'ppdcpp' works with any model.") -> None:
+def require_arrays(
+    spec: ModelSpec, what: str, instead: str = "'ppdcpp' works with any model."
+) -> None:
     """Say why `what` cannot serve a model that only PyMC can evaluate."""
     if spec.family is None:
         raise ValueError(
@@ -125,25 +129,27 @@ def require_arrays(spec: Spec, what: str, instead: str = "'ppdcpp' works with an
 
 
 @dataclass(frozen=True)
-class Independent:
+class IndependentDraws:
     """Each array has a first axis of draws."""
 
     values: Array  # the coefficients, and then the shape
     # Of the grid that borrows, whichever grid a draw is from: they mean nothing in the others.
-    dial: Array | None = None
+    hyperparameter: Array | None = None
     drift: Array | None = None
     efficiency: float = 1.0
     pareto_k: float = np.nan  # of the component with the most mass
     reliable: bool = True
 
 
-def draw_independently(posterior: Posterior, rng: np.random.Generator, count: int) -> Independent:
+def draw_independently(
+    posterior: Posterior, rng: np.random.Generator, count: int
+) -> IndependentDraws:
     """Choose each draw's component by its mass, then resample a pool of random proposals.
 
     The pool is large enough that few draws repeat, which makes this rejection sampling.
     """
     if isinstance(posterior, ExactPosterior):
-        return Independent(posterior.sample(rng, count)[0])
+        return IndependentDraws(posterior.sample(rng, count)[0])
     chosen, pools = [], []
     for batch, fit in zip(posterior.batches, posterior.fits, strict=True):
         mass = special.softmax(fit.sample.log_evidence + batch.grid.log_weight[0])
@@ -156,21 +162,21 @@ def draw_independently(posterior: Posterior, rng: np.random.Generator, count: in
     grid = rng.choice(len(pools), count, p=[mass.sum() for mass in posterior.masses])
     values = np.stack([pool.values[index] for pool, index in zip(pools, chosen, strict=True)])
     borrowing, component = posterior.batches[0].grid, chosen[0][0]
-    dial = None
-    if borrowing.dial is not None and borrowing.values is not None:
+    hyperparameter = None
+    if borrowing.hyperparameter is not None and borrowing.values is not None:
         # A component stands for a cell of values, and its own is their mean.
-        own, edges = borrowing.values[0, component], borrowing.dial.edges[0]
+        own, edges = borrowing.values[0, component], borrowing.hyperparameter.edges[0]
         room = np.minimum(own - edges[component], edges[component + 1] - own)
-        dial = own + room * rng.uniform(-1, 1, count)
-    pooled = MixedPosterior(posterior.batches, pools)
+        hyperparameter = own + room * rng.uniform(-1, 1, count)
+    pooled = MixturePosterior(posterior.batches, pools)
     samples = [(pool.sample, k) for pool in pools for k in range(len(pool.values))]
     sample, k = samples[pooled.mass.argmax()]
     pareto_k = sample.pareto_k[k]
     if np.isnan(pareto_k) and pooled.method == "importance":
         pareto_k = pareto_smooth(np.log(np.maximum(sample.weights[k], 1e-300)))[1]
-    return Independent(
+    return IndependentDraws(
         values[grid, np.arange(count)],
-        dial,
+        hyperparameter,
         None if borrowing.drift_sd is None else pools[0].drift[chosen[0]],
         pooled.efficiency.item(),
         float(pareto_k),
@@ -178,7 +184,7 @@ def draw_independently(posterior: Posterior, rng: np.random.Generator, count: in
     )
 
 
-def _pick_draws(pool: Sampled, component: Array, rng: np.random.Generator) -> Array:
+def _pick_draws(pool: ComponentDraws, component: Array, rng: np.random.Generator) -> Array:
     index = np.empty_like(component)
     for k in np.unique(component):
         own = component == k

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import LeastSquares, Sufficient, column_scale
-from bambi_ppdcpp.arrays.rows import Array, Rows, join
+from bambi_ppdcpp.arrays.linear import LeastSquares, SufficientStatistics, column_scale
+from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows
 from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.posterior.components import batch_of
 from bambi_ppdcpp.posterior.gaussian import ExactPosterior, reduce_gaussian
 from bambi_ppdcpp.posterior.mixture import Grid
-from bambi_ppdcpp.posterior.model_spec import Spec, whole
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, fully_weighted
 from bambi_ppdcpp.posterior.points import Points
 
 DRAWS = 2048
@@ -30,7 +30,7 @@ class LogEvidence(NamedTuple):
 class Evidence:
     """log ∫ L_h^α π₀ (`prior`) and log ∫ L_c L_h^α π₀ (`posterior`), for α of (trials, points)."""
 
-    spec: Spec
+    spec: ModelSpec
     current: Rows
     historical: Rows
     seed: int
@@ -52,7 +52,7 @@ class Evidence:
         if self.spec.exact:
             value = np.column_stack([self._exact(column, current) for column in alpha.T])
             return LogEvidence(value, np.zeros_like(value))
-        grid = Grid([whole(self.historical, True)], np.zeros_like(alpha), alpha)
+        grid = Grid([fully_weighted(self.historical, True)], np.zeros_like(alpha), alpha)
         rows = len(self.historical) if self.sampled else 1
         step = max(1, min(BATCH, 2**14 // rows) // len(alpha))
         values, errors = [], []
@@ -68,16 +68,18 @@ class Evidence:
                     value = np.where(mended, again.log_evidence, value)
                     error = np.where(mended, again.mcse, error)
             else:
-                value, error = batch.rough_evidence(), np.zeros(1)
+                value, error = batch.laplace_evidence(), np.zeros(1)
             values.append(batch.by_trial(np.where(batch.improper, np.inf, value)))
             errors.append(batch.by_trial(error))
-        return LogEvidence(join(values), join(errors))
+        return LogEvidence(concat_rows(values), concat_rows(errors))
 
     def _exact(self, alpha: Array, current: Rows | None) -> Array:
         spec = self.spec
-        pieces = [reduce_gaussian(spec, [whole(self.historical, True)]).power(alpha)]
-        pieces += [] if current is None else [reduce_gaussian(spec, [whole(current, False)])]
-        data = Sufficient.total(pieces)
+        pieces = [reduce_gaussian(spec, [fully_weighted(self.historical, True)]).power(alpha)]
+        pieces += (
+            [] if current is None else [reduce_gaussian(spec, [fully_weighted(current, False)])]
+        )
+        data = SufficientStatistics.total(pieces)
         scale = column_scale(self.current.X, self.historical.X) / (spec.sigma(True) or 1)
         return ExactPosterior(LeastSquares.of(data, scale), spec.sigma(False)).log_evidence(data)
 

@@ -13,16 +13,16 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.linear import (
     LeastSquares,
-    Sufficient,
+    SufficientStatistics,
     column_scale,
+    matvec,
     sum_squares,
-    times,
-    triangle,
+    triangular_factor,
 )
-from bambi_ppdcpp.arrays.rows import Array, join
-from bambi_ppdcpp.posterior.model_spec import Part, Spec
+from bambi_ppdcpp.arrays.rows import Array, concat_rows
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
 from bambi_ppdcpp.posterior.points import Points
-from bambi_ppdcpp.posterior.priors import CoefficientPrior, ShapePrior, blind_directions
+from bambi_ppdcpp.posterior.priors import CoefficientPrior, ShapePrior, null_space_root
 from bambi_ppdcpp.posterior.summaries import Draws, Estimate
 
 IMPROPER_GAUSSIAN = (
@@ -31,16 +31,18 @@ IMPROPER_GAUSSIAN = (
 )
 
 
-def reduce_gaussian(spec: Spec, parts: Sequence[Part], shifts: Array | None = None) -> Sufficient:
+def reduce_gaussian(
+    spec: ModelSpec, parts: Sequence[WeightedRows], shifts: Array | None = None
+) -> SufficientStatistics:
     """`shifts`, (parts, columns), adds columns to the design that are constant within each part."""
     pieces = []
     for number, (rows, alpha, historical) in enumerate(parts):
         if shifts is None or not shifts.size:
-            piece = Sufficient.of(rows, alpha)
+            piece = SufficientStatistics.of(rows, alpha)
         else:
-            piece = Sufficient.with_constants(rows, alpha, shifts[number])
+            piece = SufficientStatistics.with_constants(rows, alpha, shifts[number])
         pieces.append(piece.divided(spec.sigma(historical)))
-    return Sufficient.total(pieces)
+    return SufficientStatistics.total(pieces)
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class ExactPosterior:
     def moments(self, vector: Array) -> tuple[Array, Array]:
         """The mean and the variance of a linear function of the coefficients."""
         vector, df = vector[:, : self.fit.coef.shape[-1]], self.fit.df
-        variance = sum_squares(times(self.fit.space.root.mT, vector))
+        variance = sum_squares(matvec(self.fit.space.root.mT, vector))
         if self.known_sigma is None:
             with np.errstate(divide="ignore", invalid="ignore"):
                 variance = variance * self.fit.variance * df / np.maximum(df - 2, 0)
@@ -115,7 +117,7 @@ class ExactPosterior:
         beta = self.fit.coef[:, None] + sigma[..., None] * (normal @ self.fit.space.root.mT)
         return np.concatenate([beta, sigma[..., None] * (self.known_sigma or 1)], axis=-1)
 
-    def log_evidence(self, data: Sufficient) -> Array:
+    def log_evidence(self, data: SufficientStatistics) -> Array:
         """The log of the integral of likelihood times prior; infinite if it diverges.
 
         Directions that the data cannot see add a constant, which is left out.
@@ -146,10 +148,12 @@ class GaussianPosterior:
     `scale` is the size of each column. Evidences are comparable when they share it.
     """
 
-    def __init__(self, data: Sufficient, prior: CoefficientPrior, sigma: ShapePrior, scale: Array):
+    def __init__(
+        self, data: SufficientStatistics, prior: CoefficientPrior, sigma: ShapePrior, scale: Array
+    ):
         self.data, self.prior = data, prior
         X = data.R[..., :-1] - data.R[..., :1] * prior.centre[:, None, :]
-        y = data.R[..., -1] - times(X, prior.loc)
+        y = data.R[..., -1] - matvec(X, prior.loc)
         y = y * np.ones((len(prior.scale), 1))
         self.unit = np.ones(len(y))
         if sigma.size:
@@ -169,12 +173,14 @@ class GaussianPosterior:
     def _diagonalise(self, X: Array, y: Array, columns: Array) -> None:
         """Find coordinates in which both the prior and the likelihood are diagonal."""
         p = X.shape[-1]
-        pins = blind_directions(self.prior.flat, X, np.ones((1, p + 1)), columns)
-        root = join([np.eye(p) / self.prior.scale[:, None, :], pins])  # of the prior's precision
-        whiten = np.linalg.inv(triangle(join([X, root])))
+        pins = null_space_root(self.prior.flat, X, np.ones((1, p + 1)), columns)
+        root = concat_rows(
+            [np.eye(p) / self.prior.scale[:, None, :], pins]
+        )  # of the prior's precision
+        whiten = np.linalg.inv(triangular_factor(concat_rows([X, root])))
         U, singular, Vt = np.linalg.svd(X @ whiten)
         self.basis = whiten @ Vt.mT
-        self.singular, self.rotated = singular, times(U.mT, y)
+        self.singular, self.rotated = singular, matvec(U.mT, y)
         self.prior_precision = sum_squares((root @ self.basis).mT)
         scale = self.prior.scale[:, ~self.prior.flat]
         self.constant = (
@@ -236,10 +242,10 @@ class GaussianPosterior:
         sigma = np.broadcast_to(np.exp(log_sigma) * self.unit[:, None], shape)
         return self.prior.loc[:, None] + (mean + sd * normal) @ self.basis.mT, sigma
 
-    def at_likeliest_sigma(self, vector: Array) -> tuple[Array, Array, Array]:
+    def at_modal_sigma(self, vector: Array) -> tuple[Array, Array, Array]:
         """The mean and the SD of a linear function of the centred coefficients there, and σ."""
         node = np.take_along_axis(self.grid, self.log_mass.argmax(-1, keepdims=True), axis=-1)
         mean, sd = (values[:, 0] for values in self._given(node))
-        loading = times(self.basis.mT, vector)
+        loading = matvec(self.basis.mT, vector)
         centre = np.sum(vector * self.prior.loc, axis=-1) + np.sum(loading * mean, axis=-1)
         return centre, np.sqrt(sum_squares(loading * sd)), np.exp(node[:, 0]) * self.unit

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import sum_squares, times
-from bambi_ppdcpp.arrays.rows import Array, pick
-from bambi_ppdcpp.posterior.log_posterior import IMPOSSIBLE, Target
+from bambi_ppdcpp.arrays.linear import matvec, sum_squares
+from bambi_ppdcpp.arrays.rows import Array, select_trials
+from bambi_ppdcpp.posterior.log_posterior import IMPOSSIBLE, LogPosterior
 from bambi_ppdcpp.posterior.points import student
 
 PROBE = 2.0  # each axis is matched this many SDs out, on both sides
@@ -32,10 +32,10 @@ class Proposal:
     root: Array  # triangular: an axis moves its own parameter, and the later ones with it
     scale: Array
     skew: Array
-    sharpening: Array | None  # how fast each axis shrinks with the first, which is the shape's
+    shape_exponent: Array | None  # how fast each axis shrinks with the first, which is the shape's
 
     @classmethod
-    def at_mode(cls, target: Target, mode: Array, drifts: int) -> "Proposal":
+    def at_mode(cls, target: LogPosterior, mode: Array, drifts: int) -> "Proposal":
         """`drifts` is the number of the design's last columns that are studies' shifts."""
         p, size = target.prior.size, target.size
         coefficients, own, shape = np.split(np.arange(size), [p - drifts, p])
@@ -44,14 +44,16 @@ class Proposal:
         information = target.curvature(mode)[1]
         factor = np.linalg.cholesky(information[:, backwards][..., backwards])
         root = np.linalg.inv(factor).mT[:, np.argsort(backwards), ::-1]
-        sharpening = None
-        if target.family.sharpening and target.shape_prior.size:
+        shape_exponent = None
+        if target.family.shape_exponent and target.shape_prior.size:
             # Only the share of the precision that comes from the data grows with the shape.
             axes, precision = root[:, :p], target.prior.derivatives(mode[:, :p])[1]
             whole = np.sum(axes * (information[:, :p, :p] @ axes), axis=1) + 1e-300
-            from_prior = times((axes**2).mT, precision) + np.sum(axes * (target.blind @ axes), 1)
-            sharpening = target.family.sharpening * np.clip(1 - from_prior / whole, 1e-6, 1)
-        return cls(mode, root, np.ones_like(mode), np.zeros_like(mode), sharpening)
+            from_prior = matvec((axes**2).mT, precision) + np.sum(
+                axes * (target.null_space_precision @ axes), 1
+            )
+            shape_exponent = target.family.shape_exponent * np.clip(1 - from_prior / whole, 1e-6, 1)
+        return cls(mode, root, np.ones_like(mode), np.zeros_like(mode), shape_exponent)
 
     @property
     def log_volume(self) -> Array:
@@ -60,14 +62,14 @@ class Proposal:
     def select(self, trials: Array) -> "Proposal":
         arrays = (self.mode, self.root, self.scale, self.skew)
         mode, root, scale, skew = (values[trials] for values in arrays)
-        sharpening = None if self.sharpening is None else self.sharpening[trials]
-        return Proposal(mode, root, scale, skew, sharpening)
+        shape_exponent = None if self.shape_exponent is None else self.shape_exponent[trials]
+        return Proposal(mode, root, scale, skew, shape_exponent)
 
     def _bend(self, x: Array) -> tuple[Array, Array]:
         """From distances along the axes to θ, with the log of the stretch that the shape adds."""
-        if self.sharpening is None:
+        if self.shape_exponent is None:
             return self.mode[:, None] + x @ self.root.mT, np.zeros((1, 1))
-        rate, sd = self.sharpening[:, None], self.root[:, None, -1:, 0]
+        rate, sd = self.shape_exponent[:, None], self.root[:, None, -1:, 0]
         moved = sd * x[..., :1]  # the log of the shape, from its mode
         log_stretch = np.clip(-rate * moved, -30, 30)
         bent = x * np.exp(log_stretch)
@@ -83,7 +85,7 @@ class Proposal:
         slope = scale + skew * (z / (turn + KNEE))
         return theta, log_stretch + np.log(slope) @ np.ones(z.shape[-1])
 
-    def matched(self, target: Target) -> "Proposal":
+    def matched(self, target: LogPosterior) -> "Proposal":
         """Find where the density has fallen as a normal's does at ±`PROBE`, along each axis."""
         size = target.size
         directions = np.concatenate([-np.eye(size), np.eye(size)])
@@ -146,7 +148,7 @@ RUNS = 16
 ROUNDS = ((1, EVEN), (1, 0.4), (4, 0.4), (4, 0.3), (8, 0.3), (8, 0.2))
 
 
-class Sample(NamedTuple):
+class ImportanceSample(NamedTuple):
     theta: Array  # (trials, draws, size)
     weights: Array
     log_evidence: Array
@@ -157,11 +159,13 @@ class Sample(NamedTuple):
 
 
 def importance_sample(
-    target: Target, proposal: Proposal, points: Array, log_density: Array, hopeless: Array
-) -> Sample:
+    target: LogPosterior, proposal: Proposal, points: Array, log_density: Array, hopeless: Array
+) -> ImportanceSample:
     """Weigh the proposal's draws, and move them to the weighted moments where they fit badly."""
 
-    def weigh(target: Target, proposal: Proposal, z: Array, log_z: Array) -> tuple[Array, Array]:
+    def weigh(
+        target: LogPosterior, proposal: Proposal, z: Array, log_z: Array
+    ) -> tuple[Array, Array]:
         theta, log_jacobian = proposal.place(z)
         height = target.log_density(theta)
         log_weights = height + log_jacobian + proposal.log_volume[:, None] - log_z
@@ -175,7 +179,7 @@ def importance_sample(
         poor = np.flatnonzero((share < enough) & ~hopeless)
         if not len(poor):
             break
-        moved, log_z = moved_to(z[poor], weights[poor], pick(points, poor), slices)
+        moved, log_z = moved_to(z[poor], weights[poor], select_trials(points, poor), slices)
         new_theta, new_log = weigh(target.select(poor), proposal.select(poor), moved, log_z)
         new_weights = special.softmax(new_log, axis=-1)
         new_share = efficiency(new_weights)
@@ -194,7 +198,7 @@ def importance_sample(
     for trial in np.flatnonzero((share < EVEN) & ~hopeless):
         weights[trial], pareto_k[trial] = pareto_smooth(log_weights[trial])
     reliable = (share >= TOO_FEW) & ~(pareto_k >= PARETO_LIMIT) & ~hopeless & (top > IMPOSSIBLE)
-    return Sample(theta, weights, log_evidence, mcse, share, pareto_k, reliable)
+    return ImportanceSample(theta, weights, log_evidence, mcse, share, pareto_k, reliable)
 
 
 def efficiency(weights: Array) -> Array:

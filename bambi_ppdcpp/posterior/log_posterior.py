@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import column_scale, times
-from bambi_ppdcpp.arrays.rows import Array, blocks, find_patterns, join, pick, stack
+from bambi_ppdcpp.arrays.linear import column_scale, matvec
+from bambi_ppdcpp.arrays.rows import Array, blocks, concat_rows, find_patterns, select_trials, stack
 from bambi_ppdcpp.families.base import Family, Totals
 from bambi_ppdcpp.messages import progress
-from bambi_ppdcpp.posterior.model_spec import Part
-from bambi_ppdcpp.posterior.priors import CoefficientPrior, ShapePrior, blind_directions
+from bambi_ppdcpp.posterior.model_spec import WeightedRows
+from bambi_ppdcpp.posterior.priors import CoefficientPrior, ShapePrior, null_space_root
 
 IMPOSSIBLE = -1e100  # stands for log 0, and can still be subtracted from
 
 
 @dataclass(frozen=True)
-class Target:
+class LogPosterior:
     """θ holds the coefficients of the centred design, and then the free shape parameters."""
 
     family: Family
@@ -27,7 +27,7 @@ class Target:
     constant: Array
     prior: CoefficientPrior
     shape_prior: ShapePrior
-    blind: Array
+    null_space_precision: Array
     trials: int
     # A mode at a risk of 0 has no curvature. This adds a log barrier, worth one observation,
     # which makes a density that a proposal can aim at.
@@ -36,18 +36,22 @@ class Target:
 
     @classmethod
     def of(
-        cls, family: Family, parts: Sequence[Part], prior: CoefficientPrior, shape: ShapePrior
-    ) -> "Target":
-        rows, weight = stack([p.rows for p in parts]), join([p.weight for p in parts])
+        cls,
+        family: Family,
+        parts: Sequence[WeightedRows],
+        prior: CoefficientPrior,
+        shape: ShapePrior,
+    ) -> "LogPosterior":
+        rows, weight = stack([p.rows for p in parts]), concat_rows([p.weight for p in parts])
         used = np.flatnonzero(weight.any(axis=0))
         if len(used) < len(rows):
             used = used if len(used) else np.arange(1)
             rows, weight = rows.take(used), weight[:, used]
-        patterns = find_patterns(rows, with_outcome=not family.pools_outcomes(rows))
+        patterns = find_patterns(rows, with_outcome=not family.has_sufficient_statistics(rows))
         totals = family.totals(rows, weight, patterns)
         X, offset = patterns.rows.X - prior.centre[:, None, :], patterns.rows.offset
         seen = (totals["count"][:, 0] > 0).astype(float)
-        pins = blind_directions(prior.flat, X, seen, column_scale(X)) / family.eta_unit(rows)
+        pins = null_space_root(prior.flat, X, seen, column_scale(X)) / family.eta_unit(rows)
         constant = np.sum(weight * family.constant(rows), axis=-1)
         # A history that all trials share still has a fit for each, if their priors differ.
         each = (X, offset, prior.loc, prior.scale, shape.logpdf(np.zeros((1, 1, shape.size))))
@@ -58,11 +62,14 @@ class Target:
     def size(self) -> int:
         return self.prior.size + self.shape_prior.size
 
-    def select(self, trials: Array) -> "Target":
-        arrays = {n: pick(getattr(self, n), trials) for n in ("X", "offset", "constant", "blind")}
+    def select(self, trials: Array) -> "LogPosterior":
+        arrays = {
+            n: select_trials(getattr(self, n), trials)
+            for n in ("X", "offset", "constant", "null_space_precision")
+        }
         return replace(
             self,
-            totals={name: pick(values, trials) for name, values in self.totals.items()},
+            totals={name: select_trials(values, trials) for name, values in self.totals.items()},
             prior=self.prior.select(trials),
             shape_prior=self.shape_prior.select(trials),
             trials=len(trials),
@@ -80,19 +87,19 @@ class Target:
         with np.errstate(all="ignore"):
             value = self.prior.logpdf(coef) + self.shape_prior.logpdf(free)
             value += family.shape_terms(shape, self.totals) + self.constant[:, None]
-            if self.blind.any():
-                value -= np.sum(coef @ self.blind * coef, axis=-1) / 2
+            if self.null_space_precision.any():
+                value -= np.sum(coef @ self.null_space_precision * coef, axis=-1) / 2
             shifted = self.offset.any()
             for some in blocks(len(theta), draws * width):
                 X, totals = (
-                    pick(self.X, some).mT,
-                    {n: pick(v, some) for n, v in self.totals.items()},
+                    select_trials(self.X, some).mT,
+                    {n: select_trials(v, some) for n, v in self.totals.items()},
                 )
                 parts = list(blocks(draws, width, least=8))
                 for part in progress(parts, "Posterior", self.progressbar and len(parts) > 1000):
                     eta = coef[some, part] @ X
                     if shifted:
-                        eta += pick(self.offset, some)[:, None]
+                        eta += select_trials(self.offset, some)[:, None]
                     found = family.summed_terms(eta, shape[some, part], totals)
                     if family.bounded:
                         found += self._limits(eta, totals["count"])
@@ -104,40 +111,40 @@ class Target:
         value = np.where(np.any(~self.family.allows(eta) & (count > 0), axis=-1), -np.inf, 0)
         if not self.barrier:
             return value
-        room = np.abs(eta * (1 - eta / self.family.highest_mean))
+        room = np.abs(eta * (1 - eta / self.family.max_mean))
         return value + special.xlogy(_shares(count), room).sum(axis=-1)
 
-    def likelihood_curvature(self, theta: Array) -> tuple[Array, Array]:
+    def likelihood_derivatives(self, theta: Array) -> tuple[Array, Array]:
         """The log-likelihood's gradient and information at one point for each trial."""
         coef, free = self.split(theta)
         p, k = self.prior.size, self.shape_prior.size
-        eta = times(self.X, coef) + self.offset
+        eta = matvec(self.X, coef) + self.offset
         with np.errstate(all="ignore"):
             found = self.family.derivatives(
                 eta[:, None], self.shape_prior.natural(free)[:, None], self.totals
             )
-            slope, bend = found.slope, found.information
+            slope, hessian = found.slope, found.information
             if self.barrier:
                 share = _shares(self.totals["count"][:, 0])
-                low, high = np.nan_to_num([1 / eta, 1 / (self.family.highest_mean - eta)], posinf=0)
-                slope, bend = slope + share * (low - high), bend + share * (low**2 + high**2)
+                low, high = np.nan_to_num([1 / eta, 1 / (self.family.max_mean - eta)], posinf=0)
+                slope, hessian = slope + share * (low - high), hessian + share * (low**2 + high**2)
         information = np.empty((len(theta), p + k, p + k))
-        information[:, :p, :p] = (self.X.mT * bend[:, None]) @ self.X
+        information[:, :p, :p] = (self.X.mT * hessian[:, None]) @ self.X
         information[:, :p, p:] = self.X.mT @ found.cross_information[..., :k]
         information[:, p:, :p] = information[:, :p, p:].mT
         information[:, p:, p:] = found.shape_information[:, :k, :k]
-        gradient = join([times(self.X.mT, slope), found.shape_slope[:, :k]])
+        gradient = concat_rows([matvec(self.X.mT, slope), found.shape_slope[:, :k]])
         return np.nan_to_num(gradient), np.nan_to_num(information)
 
     def curvature(self, theta: Array) -> tuple[Array, Array]:
         """The same with the priors, and with the information made positive definite."""
         coef, free = self.split(theta)
-        gradient, information = self.likelihood_curvature(theta)
+        gradient, information = self.likelihood_derivatives(theta)
         slope, precision = self.prior.derivatives(coef)
         shape_slope, shape_precision = self.shape_prior.derivatives(free)
-        gradient += join([slope - times(self.blind, coef), shape_slope])
-        information += np.eye(self.size) * join([precision, shape_precision])[:, None]
-        information[:, : self.prior.size, : self.prior.size] += self.blind
+        gradient += concat_rows([slope - matvec(self.null_space_precision, coef), shape_slope])
+        information += np.eye(self.size) * concat_rows([precision, shape_precision])[:, None]
+        information[:, : self.prior.size, : self.prior.size] += self.null_space_precision
         return gradient, positive_definite(information)
 
     def start(self) -> Array:
@@ -149,10 +156,10 @@ class Target:
             eta, free, level = eta, free - level, 0 * level
         count = count / np.minimum(count.sum(axis=-1, keepdims=True) + 1e-300, 1)
         precision = 1e-6 / self.prior.scale**2
-        matrix = (self.X.mT * count[:, None]) @ self.X + self.blind
+        matrix = (self.X.mT * count[:, None]) @ self.X + self.null_space_precision
         matrix = matrix + np.eye(self.prior.size) * precision[:, None]
-        wanted = times(self.X.mT, count * (eta - level)) + precision * self.prior.loc
-        theta = join([_solve(_jittered(matrix), wanted), free[:, : self.shape_prior.size]])
+        wanted = matvec(self.X.mT, count * (eta - level)) + precision * self.prior.loc
+        theta = concat_rows([_solve(_jittered(matrix), wanted), free[:, : self.shape_prior.size]])
         return theta * np.ones((self.trials, 1))
 
 
@@ -183,7 +190,7 @@ def positive_definite(matrix: Array) -> Array:
     return matrix
 
 
-def find_mode(target: Target) -> tuple[Array, Array]:
+def find_mode(target: LogPosterior) -> tuple[Array, Array]:
     """Newton's method with step halving: the mode, and whether it ran off to infinity."""
     theta = target.start()
     height = target.log_density(theta[:, None])[:, 0]
@@ -207,8 +214,8 @@ def find_mode(target: Target) -> tuple[Array, Array]:
         theta[active] += step
         height[active] = np.where(worse, height[active], reached)
         coef, free = part.split(step)
-        moved[active] = np.abs(join([times(part.X, coef), free])).max(axis=-1)
+        moved[active] = np.abs(concat_rows([matvec(part.X, coef), free])).max(axis=-1)
         if target.family.bounded:  # η has units, so the step is measured in posterior SDs
-            moved[active] = np.sqrt(np.abs(np.sum(step * times(information, step), axis=-1)))
+            moved[active] = np.sqrt(np.abs(np.sum(step * matvec(information, step), axis=-1)))
     flat = not (target.prior.proper and target.shape_prior.proper)
     return theta, (moved > 1e-3) & flat & (not target.family.bounded)

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bambi_ppdcpp.arrays.rows import Array, join, pick
-from bambi_ppdcpp.posterior.model_spec import Part
-from bambi_ppdcpp.posterior.priors import Density
+from bambi_ppdcpp.arrays.rows import Array, concat_rows, select_trials
+from bambi_ppdcpp.posterior.model_spec import WeightedRows
+from bambi_ppdcpp.posterior.priors import ScalarPrior
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class LogConstant:
 
 
 @dataclass(frozen=True)
-class Dial:
+class Hyperparameter:
     """The continuous quantity that a grid stands for, as a sampler and a result see it."""
 
     name: str
     description: str  # in a sentence
-    prior: Density
+    prior: ScalarPrior
     edges: Array  # of the cell around each component: (trials, components + 1)
     log_constant: LogConstant | None = None  # divides the prior at each value
 
@@ -45,13 +45,13 @@ class Dial:
 class Grid:
     """Components that share their rows. Arrays have the axes (trials, components)."""
 
-    parts: Sequence[Part]  # one for each study
+    parts: Sequence[WeightedRows]  # one for each study
     log_weight: Array = field(default_factory=lambda: np.zeros((1, 1)))
     power: Array | None = None  # multiplies every α
     # δ_s = drift_sd · z_s, or drift_sd · (z_s − z₀) if the current study drifts too.
     drift_sd: Array | None = None
     current_drifts: bool = False
-    dial: Dial | None = None  # of `power` or `drift_sd`, whichever there is
+    hyperparameter: Hyperparameter | None = None  # of `power` or `drift_sd`, whichever there is
     normalised: bool = False  # the weights already make the grid's prior integrate to 1
     log_share: Array = field(default_factory=lambda: np.zeros((1, 1)))  # multiplies every weight
     informative: bool = True  # False for the component that leaves the history out
@@ -77,14 +77,21 @@ class Grid:
         """Some of the components, without their dial."""
         power, drift_sd = (v if v is None else v[:, which] for v in (self.power, self.drift_sd))
         log_weight = self.log_weight[:, which]
-        return replace(self, log_weight=log_weight, power=power, drift_sd=drift_sd, dial=None)
+        return replace(
+            self, log_weight=log_weight, power=power, drift_sd=drift_sd, hyperparameter=None
+        )
 
     def select(self, trials: Array | slice) -> "Grid":
         """Some of the trials, without the dial."""
-        power, drift_sd = (v if v is None else pick(v, trials) for v in (self.power, self.drift_sd))
-        parts, log_weight = [p.select(trials) for p in self.parts], pick(self.log_weight, trials)
+        power, drift_sd = (
+            v if v is None else select_trials(v, trials) for v in (self.power, self.drift_sd)
+        )
+        parts, log_weight = (
+            [p.select(trials) for p in self.parts],
+            select_trials(self.log_weight, trials),
+        )
         chosen = replace(self, parts=parts, log_weight=log_weight, power=power, drift_sd=drift_sd)
-        return replace(chosen, log_share=pick(self.log_share, trials), dial=None)
+        return replace(chosen, log_share=select_trials(self.log_share, trials), hyperparameter=None)
 
     @property
     def loadings(self) -> Array:
@@ -98,11 +105,11 @@ class Grid:
 Mixture = tuple[Grid, ...]
 
 
-def power_prior(parts: Sequence[Part]) -> Mixture:
+def power_prior(parts: Sequence[WeightedRows]) -> Mixture:
     return (Grid(parts),)
 
 
-def without_history(parts: Sequence[Part]) -> Grid:
+def without_history(parts: Sequence[WeightedRows]) -> Grid:
     """The component that borrows nothing."""
     empty = [part._replace(alpha=np.zeros((1, 1))) for part in parts]
     return Grid(empty, normalised=True, informative=False)
@@ -113,9 +120,9 @@ def is_plain(mixture: Mixture) -> bool:
     return len(mixture) == 1 and mixture[0].plain
 
 
-def with_columns(part: Part, values: Array) -> Part:
+def with_columns(part: WeightedRows, values: Array) -> WeightedRows:
     """With more columns in the design, which hold `values` in every row."""
     if not len(values):
         return part
     more = np.broadcast_to(values[None, :, None], (1, len(values), len(part.rows)))
-    return part._replace(rows=replace(part.rows, X=join([part.rows.X.mT, more]).mT))
+    return part._replace(rows=replace(part.rows, X=concat_rows([part.rows.X.mT, more]).mT))

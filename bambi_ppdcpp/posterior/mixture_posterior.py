@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.rows import Array, join
-from bambi_ppdcpp.posterior.components import Batch, Sampled
+from bambi_ppdcpp.arrays.rows import Array, concat_rows
+from bambi_ppdcpp.posterior.components import ComponentBatch, ComponentDraws
 from bambi_ppdcpp.posterior.gaussian import IMPROPER_GAUSSIAN
 from bambi_ppdcpp.posterior.summaries import Draws, Estimate, weighted_moments
 
@@ -22,9 +22,9 @@ DOUBTFUL, NEGLIGIBLE = 0.3, 0.01
 
 
 @dataclass(frozen=True)
-class MixedPosterior:
-    batches: list[Batch]  # one for each grid
-    fits: list[Sampled]
+class MixturePosterior:
+    batches: list[ComponentBatch]  # one for each grid
+    fits: list[ComponentDraws]
 
     @property
     def method(self) -> str:
@@ -32,12 +32,12 @@ class MixedPosterior:
 
     def _by_component(self, field: str) -> Array:
         pairs = zip(self.batches, self.fits, strict=True)
-        return join([batch.by_trial(getattr(fit.sample, field)) for batch, fit in pairs])
+        return concat_rows([batch.by_trial(getattr(fit.sample, field)) for batch, fit in pairs])
 
     @cached_property
     def _log_mass(self) -> Array:
         weights = [batch.grid.log_weight + batch.grid.log_share for batch in self.batches]
-        return self._by_component("log_evidence") + join(weights)
+        return self._by_component("log_evidence") + concat_rows(weights)
 
     @property
     def log_evidence(self) -> Array:
@@ -71,7 +71,9 @@ class MixedPosterior:
     @property
     def failures(self) -> dict[str, Array]:
         """The trials in which this is not to be trusted, by reason."""
-        improper = join([batch.by_trial(batch.improper) for batch in self.batches]).any(axis=-1)
+        improper = concat_rows([batch.by_trial(batch.improper) for batch in self.batches]).any(
+            axis=-1
+        )
         if self.batches[0].spec.linear:
             return {IMPROPER_GAUSSIAN: improper}
         unreliable = np.zeros(len(improper), dtype=bool)
@@ -88,7 +90,7 @@ class MixedPosterior:
             weights.append(
                 (batch.by_trial(fit.sample.weights) * mass[..., None]).reshape(len(mass), -1)
             )
-        return Draws(join(values), join(weights))
+        return Draws(concat_rows(values), concat_rows(weights))
 
     def estimate(self, column: int, ref_val: float, ci_prob: float) -> Estimate:
         return self.draws.estimate(column, ref_val, ci_prob)

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, pick
+from bambi_ppdcpp.arrays.rows import Array, Rows, select_trials
 from bambi_ppdcpp.families import Family, Traits
-from bambi_ppdcpp.posterior.default_priors import Defaults
+from bambi_ppdcpp.posterior.default_priors import DefaultPriorRules
 from bambi_ppdcpp.posterior.priors import REFERENCE_SIGMA, CoefficientPrior, ShapePrior
 
 
 @dataclass(frozen=True)
-class Spec:
+class ModelSpec:
     traits: Traits
     link: str
     distribution: Family | None = None  # the outcome's, if arrays have it
@@ -20,7 +20,7 @@ class Spec:
     # Each is None where only PyMC can evaluate it.
     prior: CoefficientPrior | None = None
     shape_prior: ShapePrior | None = None
-    defaults: Defaults | None = None
+    defaults: DefaultPriorRules | None = None
     default_columns: tuple[int, ...] = ()  # the coefficients whose prior the user did not choose
     known_sigma: tuple[float, float] | None = None  # current, historical
     # The two parameters of a beta or gamma prior on the mean of `y ~ 1` with the identity link.
@@ -70,7 +70,7 @@ class Spec:
     def sigma(self, historical: bool) -> float | None:
         return None if self.known_sigma is None else self.known_sigma[historical]
 
-    def for_trials(self, current: Rows) -> "Spec":
+    def for_trials(self, current: Rows) -> "ModelSpec":
         """With the default priors, centring and cuts that each trial's own model would have."""
         assert self.defaults and self.distribution and self.prior and self.shape_prior
         family = self.distribution.for_trials(current)
@@ -82,7 +82,7 @@ class Spec:
             shape_prior=self.defaults.shape_prior(self.shape_prior, current, size),
         )
 
-    def select(self, trials: Array | slice) -> "Spec":
+    def select(self, trials: Array | slice) -> "ModelSpec":
         return replace(
             self,
             distribution=self.distribution and self.distribution.select(trials),
@@ -91,7 +91,7 @@ class Spec:
         )
 
 
-class Part(NamedTuple):
+class WeightedRows(NamedTuple):
     """Rows with their α, (trials, rows) or (trials, 1)."""
 
     rows: Rows
@@ -103,9 +103,11 @@ class Part(NamedTuple):
         """What multiplies each row's log-likelihood."""
         return self.alpha * self.rows.weight
 
-    def select(self, trials: Array | slice) -> "Part":
-        return Part(self.rows.select(trials), pick(self.alpha, trials), self.historical)
+    def select(self, trials: Array | slice) -> "WeightedRows":
+        return WeightedRows(
+            self.rows.select(trials), select_trials(self.alpha, trials), self.historical
+        )
 
 
-def whole(rows: Rows, historical: bool) -> Part:
-    return Part(rows, np.ones((1, 1)), historical)
+def fully_weighted(rows: Rows, historical: bool) -> WeightedRows:
+    return WeightedRows(rows, np.ones((1, 1)), historical)

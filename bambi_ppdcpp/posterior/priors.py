@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from bambi_ppdcpp.arrays.linear import RowSpace, sum_squares
-from bambi_ppdcpp.arrays.rows import Array, join, pick
+from bambi_ppdcpp.arrays.rows import Array, concat_rows, select_trials
 
 # From PyMC's arguments to SciPy's distribution, its shape arguments, its location and its scale.
 LAWS: dict[str, Callable[..., tuple[Any, ...]]] = {
@@ -26,7 +26,7 @@ LAWS: dict[str, Callable[..., tuple[Any, ...]]] = {
 
 
 @dataclass(frozen=True, repr=False)
-class Density:
+class ScalarPrior:
     """The law of `factor` · X^`power`, where X has the named distribution.
 
     `factor` may hold one value for each trial. Points then have a first axis of trials.
@@ -38,7 +38,7 @@ class Density:
     power: float = 1.0
 
     @classmethod
-    def of(cls, prior: Any) -> "Density | None":
+    def of(cls, prior: Any) -> "ScalarPrior | None":
         """A `bambi.Prior` that is in the table and has plain numbers for arguments, else None."""
         if getattr(prior, "dist", None) is not None or getattr(prior, "name", None) not in LAWS:
             return None
@@ -96,11 +96,15 @@ class Density:
         ends = self._transformed(0.0 if self._halved and high > 0 else low), self._transformed(high)
         return ends if self.power > 0 else ends[::-1]
 
-    def times(self, factor: Any) -> "Density":
+    def times(self, factor: Any) -> "ScalarPrior":
         return replace(self, factor=self.factor * factor)
 
-    def select(self, trials: Array | slice) -> "Density":
-        return replace(self, factor=pick(self.factor, trials)) if np.ndim(self.factor) else self
+    def select(self, trials: Array | slice) -> "ScalarPrior":
+        return (
+            replace(self, factor=select_trials(self.factor, trials))
+            if np.ndim(self.factor)
+            else self
+        )
 
 
 LOGISTIC = 0  # in place of the degrees of freedom
@@ -141,15 +145,15 @@ class CoefficientPrior:
         return bool(np.isinf(self.nu).all())
 
     def select(self, trials: Array | slice) -> "CoefficientPrior":
-        loc, scale, centre = (pick(v, trials) for v in (self.loc, self.scale, self.centre))
+        loc, scale, centre = (select_trials(v, trials) for v in (self.loc, self.scale, self.centre))
         return replace(self, loc=loc, scale=scale, centre=centre)
 
     def __add__(self, more: "CoefficientPrior") -> "CoefficientPrior":
         return CoefficientPrior(
-            join([self.loc, more.loc]),
-            join([self.scale, more.scale]),
+            concat_rows([self.loc, more.loc]),
+            concat_rows([self.scale, more.scale]),
             np.concatenate([self.nu, more.nu]),
-            join([self.centre, more.centre]),
+            concat_rows([self.centre, more.centre]),
         )
 
     def natural(self, theta: Array) -> Array:
@@ -190,7 +194,7 @@ class CoefficientPrior:
 class PositivePrior:
     """The prior on a positive shape, whose log is the free parameter. None is flat on that log."""
 
-    density: Density | None
+    density: ScalarPrior | None
     size = 1
 
     @property
@@ -215,14 +219,14 @@ class PositivePrior:
 
 
 @dataclass(frozen=True)
-class NoFreeShape:
+class FixedShape:
     """For a family with no shape, or with its shape held at a known value."""
 
     values: tuple[float, ...] = ()
     size = 0
     proper = True
 
-    def select(self, trials: Array | slice) -> "NoFreeShape":
+    def select(self, trials: Array | slice) -> "FixedShape":
         return self
 
     def natural(self, free: Array) -> Array:
@@ -235,12 +239,12 @@ class NoFreeShape:
         return free, free
 
 
-ShapePrior = PositivePrior | NoFreeShape | CoefficientPrior
+ShapePrior = PositivePrior | FixedShape | CoefficientPrior
 # The paper's 1/σ² on σ².
 REFERENCE_SIGMA = PositivePrior(None)
 
 
-def blind_directions(flat: Array, X: Array, used: Array, scale: Array) -> Array:
+def null_space_root(flat: Array, X: Array, used: Array, scale: Array) -> Array:
     """The root R of a precision RᵀR on what neither the `used` rows nor a prior can see.
 
     Controls alone say nothing of a treatment effect with a flat prior. Pinning such a direction
@@ -249,6 +253,6 @@ def blind_directions(flat: Array, X: Array, used: Array, scale: Array) -> Array:
     p = X.shape[-1]
     if not flat.any():
         return np.zeros((1, p, p))
-    design = join([X, np.diag(~flat)[None] * scale[:, None, :]])
-    null = RowSpace.of(design, join([used, np.ones((1, p))]), scale).null * scale[..., None]
+    design = concat_rows([X, np.diag(~flat)[None] * scale[:, None, :]])
+    null = RowSpace.of(design, concat_rows([used, np.ones((1, p))]), scale).null * scale[..., None]
     return null.mT

@@ -17,7 +17,7 @@ class Estimate(NamedTuple):
     sd: Array
     lower: Array
     upper: Array
-    above: Array  # the probability that the quantity exceeds the reference value
+    prob_above: Array  # the probability that the quantity exceeds the reference value
 
 
 class Draws(NamedTuple):
@@ -62,17 +62,17 @@ class NotEstimable(Exception):
 
 
 @dataclass(frozen=True)
-class Names:
+class ParameterNames:
     coefficients: tuple[str, ...]
     kept: tuple[int, ...]  # the coefficients that the trial's draws hold, before the shape
     lost: frozenset[str] = frozenset()  # those that would mean something else, or nothing
     shape: str | None = None
 
     @classmethod
-    def of(cls, coefficients: Sequence[str], shape: str | None = None) -> "Names":
+    def of(cls, coefficients: Sequence[str], shape: str | None = None) -> "ParameterNames":
         return cls(tuple(coefficients), tuple(range(len(coefficients))), shape=shape)
 
-    def only(self, kept: Sequence[int], meaningful: Array) -> "Names":
+    def only(self, kept: Sequence[int], meaningful: Array) -> "ParameterNames":
         lost = (name for name, fine in zip(self.coefficients, meaningful, strict=True) if not fine)
         return replace(self, kept=tuple(map(int, kept)), lost=frozenset(lost))
 
@@ -92,7 +92,7 @@ class NamedDraws(Mapping[str, Array]):
     """What a callable criterion reads. Asking for what the trial cannot estimate fails it."""
 
     draws: Array
-    names: Names
+    names: ParameterNames
 
     def __getitem__(self, name: str) -> Array:
         try:

@@ -10,9 +10,9 @@ import xarray as xr
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
-from bambi_ppdcpp.backend.sampling import group
+from bambi_ppdcpp.backend.sampling import require_group
 from bambi_ppdcpp.backend.versions import quiet_pymc
-from bambi_ppdcpp.borrowing.base import MANY_ROWS, History
+from bambi_ppdcpp.borrowing.base import MANY_ROWS, BorrowingContext
 from bambi_ppdcpp.diagnostics.sensitivity import DRAWS
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
@@ -33,20 +33,22 @@ class Decision:
     ci_prob: float
 
     def prob(self, found: Estimate) -> float:
-        return found.above.item() if self.direction == "greater" else 1 - found.above.item()
+        return (
+            found.prob_above.item() if self.direction == "greater" else 1 - found.prob_above.item()
+        )
 
     def met(self, found: Estimate) -> bool:
         return self.prob(found) >= self.threshold
 
 
 @dataclass(frozen=True)
-class Result:
+class EffectEstimate:
     effect: Estimate
     log_hazard_ratio: Estimate | None = None  # where the effect is a time ratio that implies one
 
 
 @dataclass(frozen=True)
-class Findings:
+class ReportedAnalysis:
     model: Any
     analysis: Analysis
     borrowing: xr.Dataset
@@ -55,21 +57,21 @@ class Findings:
     scale: Scale
     decision: Decision
     side_from_data: bool
-    borrowed: Result
+    borrowed: EffectEstimate
     draws: Array | None  # of the effect, by chain and draw; None if it is in closed form
-    unborrowed: Result | str  # or why there is none
+    without_borrowing: EffectEstimate | str  # or why there is none
     seed: int
     progressbar: bool
 
     @classmethod
     def of(
         cls, model: Any, var_name: str, idata: Any, decision: Decision, seed: int, progressbar: bool
-    ) -> "Findings":
+    ) -> "ReportedAnalysis":
         analysis: Analysis = model.analysis
         _check_name(analysis, var_name)
         closed = idata is None and isinstance(analysis.posterior, ExactPosterior)
         idata = _fit(model, seed, progressbar) if idata is None else idata
-        posterior = group(idata, "posterior")
+        posterior = require_group(idata, "posterior")
         values = labelled_draws(posterior)
         var_name = find_scalar(var_name, values)
         scale = scale_of(analysis, var_name)
@@ -77,12 +79,12 @@ class Findings:
         borrowed = reader.of_arrays(analysis.posterior) if closed else reader.of_draws(values)
         from_data = decision.direction == "auto"
         if from_data:
-            side = "greater" if borrowed.effect.above.item() >= 0.5 else "less"
+            side = "greater" if borrowed.effect.prob_above.item() >= 0.5 else "less"
             decision = replace(decision, direction=side)
-        unborrowed = _unborrowed(reader, seed) if borrows(analysis) else borrowed
+        without_borrowing = _unborrowed(reader, seed) if borrows(analysis) else borrowed
         draws = None if closed else values[var_name].reshape(posterior.sizes["chain"], -1)
         known = model, analysis, model.borrowing, idata, var_name, scale, decision, from_data
-        return cls(*known, borrowed, draws, unborrowed, seed, progressbar)
+        return cls(*known, borrowed, draws, without_borrowing, seed, progressbar)
 
     @property
     def claim(self) -> str:
@@ -104,11 +106,11 @@ class Findings:
     @property
     def units(self) -> str:
         """What the package counts, in the plural."""
-        inputs = self.analysis.inputs
-        if "units" in inputs.current.extra and not inputs.deaths.any():
+        model_data = self.analysis.model_data
+        if "units" in model_data.current.extra and not model_data.deaths.any():
             return "units of exposure"
         grouped = any(use.grouping for use in self.analysis.design.usage.columns.values())
-        return "observations" if grouped or "weight" in inputs.current.extra else "patients"
+        return "observations" if grouped or "weight" in model_data.current.extra else "patients"
 
 
 def is_direct(analysis: Analysis) -> bool:
@@ -133,9 +135,11 @@ def _check_name(analysis: Analysis, var_name: str) -> None:
 
 
 def _fit(model: Any, seed: int, progressbar: bool) -> Any:
-    inputs = model.analysis.inputs
+    model_data = model.analysis.model_data
     if is_direct(model.analysis):
-        large = len(inputs.current) + sum(map(len, inputs.studies.values())) > MANY_ROWS / 10
+        large = (
+            len(model_data.current) + sum(map(len, model_data.studies.values())) > MANY_ROWS / 10
+        )
         return model.fit(1000 if large else 5000, inference_method="direct", random_seed=seed)
     with quiet_pymc():
         settings = {"progressbar": progressbar, "compute_convergence_checks": False}
@@ -149,16 +153,16 @@ class _Reader:
     scale: Scale
     decision: Decision
 
-    def of_arrays(self, posterior: Posterior | None) -> Result:
+    def of_arrays(self, posterior: Posterior | None) -> EffectEstimate:
         assert posterior is not None
         names, decision = list(self.analysis.names), self.decision
         if isinstance(posterior, ExactPosterior):
             column = names.index(self.var_name)
-            return Result(posterior.estimate(column, decision.ref_val, decision.ci_prob))
+            return EffectEstimate(posterior.estimate(column, decision.ref_val, decision.ci_prob))
         values = dict(zip(names, posterior.draws.values[0].T, strict=False))
         return self.of_draws(values, posterior.draws.weights[0])
 
-    def of_draws(self, values: Mapping[str, Array], weights: Array | None = None) -> Result:
+    def of_draws(self, values: Mapping[str, Array], weights: Array | None = None) -> EffectEstimate:
         effect = values[self.var_name]
         share = np.full(len(effect), 1 / len(effect)) if weights is None else weights
 
@@ -167,7 +171,7 @@ class _Reader:
 
         shape = self._hazard_shape(values)
         hazard = None if shape is None else estimate(-shape * effect, 0)
-        return Result(estimate(effect, self.decision.ref_val), hazard)
+        return EffectEstimate(estimate(effect, self.decision.ref_val), hazard)
 
     def _hazard_shape(self, values: Mapping[str, Array]) -> Array | float | None:
         """The Weibull shape k, in log hazard ratio = −k · log time ratio."""
@@ -177,18 +181,18 @@ class _Reader:
         if spec.distribution is not None and spec.distribution.shape_name is None:
             return 1.0
         if spec.shape_prior is None:  # it may have a formula, and then hazards are not proportional
-            return values.get("alpha") if len(self.analysis.inputs.terms) == 1 else None
+            return values.get("alpha") if len(self.analysis.model_data.terms) == 1 else None
         if spec.shape_prior.size:
             return values[names[-1]]
         return spec.shape_prior.natural(np.zeros((1, 0))).item()
 
 
-def _unborrowed(reader: _Reader, seed: int) -> Result | str:
+def _unborrowed(reader: _Reader, seed: int) -> EffectEstimate | str:
     analysis = reader.analysis
-    if analysis.inputs.single_arm:
+    if analysis.model_data.single_arm:
         return "the trial has no control arm of its own"
     if analysis.spec.on_arrays:
-        posterior = History(analysis.inputs, seed=seed, draws=DRAWS).unborrowed
+        posterior = BorrowingContext(analysis.model_data, seed=seed, draws=DRAWS).without_borrowing
         reasons = [reason for reason, failed in posterior.failures.items() if failed.any()]
         return reasons[0].partition(". ")[0] if reasons else reader.of_arrays(posterior)
     nuts = replace(analysis.nuts, progressbar=False)

@@ -14,7 +14,7 @@ from bambi_ppdcpp.analysis import analysis_of
 from bambi_ppdcpp.backend.versions import get_group
 from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.messages import BorrowingWarning, check_choice, check_integer, check_number
-from bambi_ppdcpp.reporting.findings import Decision, Findings
+from bambi_ppdcpp.reporting.findings import Decision, ReportedAnalysis
 from bambi_ppdcpp.reporting.page import Report
 from bambi_ppdcpp.reporting.sections.borrowed import borrowed
 from bambi_ppdcpp.reporting.sections.conclusion import conclusion
@@ -120,7 +120,7 @@ def report(
 
     bar = tqdm(total=5, desc="Report", delay=2, leave=False, disable=not progressbar, miniters=1)
     with bar, _collected_warnings() as raised:
-        found = Findings.of(model, var_name, idata, decision, random_seed, progressbar)
+        found = ReportedAnalysis.of(model, var_name, idata, decision, random_seed, progressbar)
         _check_effect(effect, found.decision)
         bar.update()
         tipping_part, tipping_line = tipping(found, weights, drift)

@@ -7,10 +7,10 @@ import pandas as pd
 
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.linear import column_scale
-from bambi_ppdcpp.arrays.rows import Array, join
+from bambi_ppdcpp.arrays.rows import Array, concat_rows
 from bambi_ppdcpp.design.formula import WRAPPERS
 from bambi_ppdcpp.design.functions import written
-from bambi_ppdcpp.design.terms import Part, Term
+from bambi_ppdcpp.design.terms import Component, Term
 from bambi_ppdcpp.families.traits import HAZARD_RATIO, EffectMeasure
 from bambi_ppdcpp.posterior.summaries import Estimate
 from bambi_ppdcpp.wording import brief, fixed, joined, number
@@ -46,11 +46,11 @@ class Scale:
 
 def scale_of(analysis: Analysis, var_name: str) -> Scale:
     """A parameter that is not plainly a contrast is reported as it stands."""
-    inputs, spec = analysis.inputs, analysis.spec
-    X = join([rows.X for rows in (inputs.current, *inputs.studies.values())])[0]
+    model_data, spec = analysis.model_data, analysis.spec
+    X = concat_rows([rows.X for rows in (model_data.current, *model_data.studies.values())])[0]
     if var_name not in analysis.names[: X.shape[-1]] or not spec.one_predictor:
         return Scale("value", f"of {var_name}")
-    column, terms = analysis.names.index(var_name), inputs.terms["X"]
+    column, terms = analysis.names.index(var_name), model_data.terms["X"]
     term, plain = terms[column], Scale("coefficient", f"of {var_name}")
     siblings = [k for k, other in enumerate(terms) if other == term]
     indicator = bool(np.isin(X[:, siblings], (0, 1)).all())
@@ -74,17 +74,17 @@ def scale_of(analysis: Analysis, var_name: str) -> Scale:
     else:
         subject = f"for one unit more of {term}"
     caveats = [_interactions(term, others)]
-    if "lower" in inputs.current.extra:
+    if "lower" in model_data.current.extra:
         caveats.append("The effect is on the outcome's distribution before truncation.")
     name, _, ratio = _measure(analysis)
     return Scale(name, subject or f"for {var_name}", ratio, column, " ".join(caveats).strip())
 
 
-def _columns(part: Part) -> set[str]:
+def _columns(part: Component) -> set[str]:
     return {part.name} if part.call is None else set(part.call.basis)
 
 
-def _moves_with(part: Part, term: Term) -> bool:
+def _moves_with(part: Component, term: Term) -> bool:
     """Whether the term holds another function of the same columns, as a square does."""
     return any(other.name != part.name and _columns(other) & _columns(part) for other in term.parts)
 
@@ -107,7 +107,7 @@ def _interactions(term: str, others: list[Term]) -> str:
 
 
 def _measure(analysis: Analysis) -> EffectMeasure:
-    if analysis.inputs.deaths.any():
+    if analysis.model_data.deaths.any():
         return HAZARD_RATIO
     # Without `Surv()`, a censored value may be a measurement with a limit of detection.
     survival = analysis.design.usage.event is not None

@@ -29,7 +29,7 @@ class StudyWeights:
 
 
 @dataclass(frozen=True)
-class Weighting:
+class CaseWeighting:
     """Every study's case weights. It is empty if the model has none."""
 
     studies: Mapping[str, StudyWeights] = field(default_factory=dict)

@@ -24,15 +24,15 @@ from bambi_ppdcpp.data.source import (
     split_rows,
 )
 from bambi_ppdcpp.data.summary import has_stand_ins
-from bambi_ppdcpp.data.usage import Usage, Use
-from bambi_ppdcpp.design.terms import below
+from bambi_ppdcpp.data.usage import ColumnUse, FormulaUsage
+from bambi_ppdcpp.design.terms import append_rows
 from bambi_ppdcpp.families import Traits
 from bambi_ppdcpp.messages import check_number, describe_study, listing
-from bambi_ppdcpp.weighting.balance import BALANCED, StudyWeights, Weighting, differences
+from bambi_ppdcpp.weighting.balance import BALANCED, CaseWeighting, StudyWeights, differences
 from bambi_ppdcpp.weighting.logistic import log_odds
 from bambi_ppdcpp.weighting.propensity import (
     Propensity,
-    Score,
+    PropensityModel,
     effective_size,
     odds_weights,
     outcome_names,
@@ -42,7 +42,7 @@ from bambi_ppdcpp.weighting.propensity import (
 CELLS = 2**19
 
 
-class Stack(Protocol):
+class StackedFrames(Protocol):
     """One data set of every trial, end to end. With one length, all trials share it."""
 
     @property
@@ -52,7 +52,7 @@ class Stack(Protocol):
     def lengths(self) -> Array: ...
 
 
-def padded(stack: Stack) -> tuple[Array, Array]:
+def padded(stack: StackedFrames) -> tuple[Array, Array]:
     """The position in the frame of each (trial, row), and whether that trial has that row."""
     row = np.arange(stack.lengths.max())
     present = row < stack.lengths[:, None]
@@ -61,14 +61,20 @@ def padded(stack: Stack) -> tuple[Array, Array]:
 
 
 def refit(
-    score: Score, name: str, stacks: tuple[Stack, Stack], counts: tuple[Array | float, ...]
+    score: PropensityModel,
+    name: str,
+    stacks: tuple[StackedFrames, StackedFrames],
+    counts: tuple[Array | float, ...],
 ) -> tuple[Array, Array]:
     """A study's weights, (trials, rows), and the trials whose score has no fit.
 
     `stacks` and `counts` are the current data's, then the study's.
     """
     aligned = score.align(stacks[0].frame, stacks[1].frame, name)
-    both, label = below(aligned.current.frame, aligned.studies[name].frame), describe_study(name)
+    both, label = (
+        append_rows(aligned.current.frame, aligned.studies[name].frame),
+        describe_study(name),
+    )
     (now, has_now), (past, has_past) = map(padded, stacks)
     trials, n = max(len(now), len(past)), now.shape[1]
 
@@ -115,14 +121,19 @@ class CaseWeights:
     call `for_trials`. It is false if no study has weights.
     """
 
-    usage: Usage  # the model's
-    # For each study: None, a `Score`, a column's name, one number, or one for each row.
+    usage: FormulaUsage  # the model's
+    # For each study: None, a `PropensityModel`, a column's name, one number, or one for each row.
     studies: Mapping[str, Any]
     together: Any = None  # numbers for the rows of all the studies, until they are `settled`
 
     @classmethod
     def of(
-        cls, value: Any, historical: Any, usage: Usage, categorical: Any, extra_namespace: Any
+        cls,
+        value: Any,
+        historical: Any,
+        usage: FormulaUsage,
+        categorical: Any,
+        extra_namespace: Any,
     ) -> "CaseWeights":
         names = list(name_studies(historical))
         if is_per_row(value):
@@ -137,7 +148,7 @@ class CaseWeights:
                 )
         for name, own in chosen.items():
             if isinstance(own, Propensity):
-                chosen[name] = Score.read(own, usage, categorical, extra_namespace)
+                chosen[name] = PropensityModel.read(own, usage, categorical, extra_namespace)
             elif isinstance(own, str) and plain(own) in outcome_names(usage):
                 raise ValueError(
                     f"`case_weights` names {own!r}, which is part of the outcome, and the model "
@@ -161,7 +172,10 @@ class CaseWeights:
         for name, own in self.studies.items():
             if isinstance(own, str) and source.label == describe_study(name):
                 found[own] = find_column(own, frame, source.label)
-            elif isinstance(own, Score) and source.label in (CURRENT, describe_study(name)):
+            elif isinstance(own, PropensityModel) and source.label in (
+                CURRENT,
+                describe_study(name),
+            ):
                 uses += [use for use in own.usage.columns.values() if _is_column(use, own, frame)]
         for use in uses:
             advice = " It is in the formula of `Propensity`."
@@ -189,14 +203,14 @@ class CaseWeights:
                 studies[name] = checked(numbers, what, sources[name].index)
         return CaseWeights(self.usage, studies)
 
-    def weigh(self, aligned: Aligned, current: Rows, studies: Mapping[str, Rows]) -> Weighting:
+    def weigh(self, aligned: Aligned, current: Rows, studies: Mapping[str, Rows]) -> CaseWeighting:
         """One analysis's weights and balance. Repairs are added to `aligned.repairs`."""
         if not self:
-            return Weighting()
+            return CaseWeighting()
         found = {}
         for name, own in self.studies.items():
             count = np.r_[current.count[0], studies[name].count[0]]
-            weigh = _from_score if isinstance(own, Score) else self._from_numbers
+            weigh = _from_score if isinstance(own, PropensityModel) else self._from_numbers
             found[name] = weigh(own, name, aligned, count)
             source = aligned.studies[name]
             if has_stand_ins(source.original) and _splits_an_arm(source, found[name], self.usage):
@@ -205,7 +219,7 @@ class CaseWeights:
                     "that differ within an arm mean nothing. Give it one number, or None."
                 )
         aligned.repairs[:] = dict.fromkeys(aligned.repairs)
-        return Weighting(found, len(current))
+        return CaseWeighting(found, len(current))
 
     def _from_numbers(self, own: Any, name: str, aligned: Aligned, count: Array) -> StudyWeights:
         source = aligned.studies[name]
@@ -219,14 +233,14 @@ class CaseWeights:
         uses = [self.usage.columns[column] for column in source.frame]
         uses = [u for u in uses if u.predictor and not (u.amount or u.group_only or u.outcome)]
         names = [use.name for use in uses if source.frame[use.name].nunique() > 1]
-        both = below(aligned.current.frame[names], source.frame)
+        both = append_rows(aligned.current.frame[names], source.frame)
         size = effective_size(weight, count[-len(weight) :]).item()
         return StudyWeights(method, weight, size, differences(both, _factors(uses), count, weight))
 
     def for_trials(
         self,
-        current: Stack,
-        studies: Mapping[str, Stack],
+        current: StackedFrames,
+        studies: Mapping[str, StackedFrames],
         counts: tuple[Array, Mapping[str, Array]] | None = None,
     ) -> tuple[dict[str, Array], Array]:
         """The case weights of a batch of simulated trials, with the score refitted in each.
@@ -251,7 +265,7 @@ class CaseWeights:
         weights, failed = {}, np.zeros(len(current.lengths), dtype=bool)
         for name, own in self.studies.items():
             stack, label = studies[name], describe_study(name)
-            if isinstance(own, Score):
+            if isinstance(own, PropensityModel):
                 sizes = (1.0, 1.0) if counts is None else (counts[0], counts[1][name])
                 weights[name], separated = refit(own, name, (current, stack), sizes)
                 failed = failed | separated
@@ -268,7 +282,7 @@ class CaseWeights:
         return weights, failed
 
 
-def _from_score(score: Score, name: str, model: Aligned, count: Array) -> StudyWeights:
+def _from_score(score: PropensityModel, name: str, model: Aligned, count: Array) -> StudyWeights:
     aligned = score.align(_kept(model.current), _kept(model.studies[name]), name)
     model.repairs.extend(aligned.repairs)
     current, study = aligned.current.frame, aligned.studies[name].frame
@@ -284,7 +298,7 @@ def _from_score(score: Score, name: str, model: Aligned, count: Array) -> StudyW
             f"{label}, by their scores. They keep their places, with a case weight of 0."
         )
     found = differences(
-        below(current, study), _factors(score.usage.columns.values()), count, weight
+        append_rows(current, study), _factors(score.usage.columns.values()), count, weight
     )
     left = [f"{k} ({after:.2f})" for k, (_, after) in found.items() if abs(after) > BALANCED]
     if left:
@@ -306,12 +320,12 @@ def _factors(uses: Any) -> set[str]:
     return {use.name for use in uses if use.factor}
 
 
-def _is_column(use: Use, score: Score, frame: pd.DataFrame) -> bool:
+def _is_column(use: ColumnUse, score: PropensityModel, frame: pd.DataFrame) -> bool:
     """Inside a function, a name may be a Python variable."""
     return use.bare or use.name not in score.usage.namespace or use.name in frame
 
 
-def _splits_an_arm(source: Source, found: StudyWeights, usage: Usage) -> bool:
+def _splits_an_arm(source: Source, found: StudyWeights, usage: FormulaUsage) -> bool:
     arms = source.frame[[name for name in source.frame if usage.columns[name].predictor]]
     keys = [np.zeros(len(arms)), *(column for _, column in arms.items())]
     weights = pd.Series(found.weight).groupby(keys, observed=True)
@@ -329,7 +343,7 @@ def read_column(name: str, frame: pd.DataFrame, label: str, repairs: list[str]) 
     if column.dtype.kind in "mMc":
         raise TypeError(f"Column {name!r} in {label} must hold case weights, not {column.dtype}.")
     numbers = as_numbers(
-        Use(name, numeric=True), Usage(Traits("")), label, {label: column}, repairs
+        ColumnUse(name, numeric=True), FormulaUsage(Traits("")), label, {label: column}, repairs
     )
     return checked(numbers.to_numpy(dtype=float), f"Column {name!r} in {label}", frame.index)
 

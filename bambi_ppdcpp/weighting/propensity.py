@@ -13,9 +13,9 @@ from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.checks import check_finite, check_identifiers
 from bambi_ppdcpp.data.frames import Aligned, align
 from bambi_ppdcpp.data.source import plain
-from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.design import read_formula
-from bambi_ppdcpp.design.terms import below
+from bambi_ppdcpp.design.terms import append_rows
 from bambi_ppdcpp.messages import check_choice, check_number, describe_study, listing
 from bambi_ppdcpp.weighting.logistic import log_odds
 
@@ -113,25 +113,25 @@ def _outside(eta: Array, count: Array, low: float, high: float) -> Array:
         return np.take_along_axis(ordered, position, axis=-1)
 
     # The allowances keep rounding from moving a rank, or from parting rows that are tied.
-    below = (eta < at_rank(np.ceil(last * low - 1e-9)) - 1e-9) & (low > 0)
+    append_rows = (eta < at_rank(np.ceil(last * low - 1e-9)) - 1e-9) & (low > 0)
     above = (eta > at_rank(np.floor(last * high + 1e-9)) + 1e-9) & (high < 1)
-    return below | above
+    return append_rows | above
 
 
 OUTCOME = "is__current"
 
 
 @dataclass(frozen=True, eq=False)
-class Score:
+class PropensityModel:
     """A `Propensity` whose formula has been read."""
 
     settings: Propensity
-    usage: Usage
+    usage: FormulaUsage
 
     @classmethod
     def read(
-        cls, settings: Propensity, model: Usage, categorical: Any, extra_namespace: Any
-    ) -> "Score":
+        cls, settings: Propensity, model: FormulaUsage, categorical: Any, extra_namespace: Any
+    ) -> "PropensityModel":
         formula = f"{OUTCOME} ~ {settings.terms}"
         try:
             usage = read_formula(formula, "bernoulli", categorical, extra_namespace)
@@ -180,7 +180,7 @@ class Score:
     def fit(self, aligned: Aligned, count: Array, notes: list[str]) -> Array:
         """The log odds of the current rows and then the study's. `notes` may explain a failure."""
         ((name, study),) = aligned.studies.items()
-        both, label = below(aligned.current.frame, study.frame), describe_study(name)
+        both, label = append_rows(aligned.current.frame, study.frame), describe_study(name)
         factors = {k: replace(use, group_only=False) for k, use in self.usage.columns.items()}
         check_identifiers(replace(self.usage, columns=factors), both)
         X, terms = self.design(both, label)
@@ -200,7 +200,7 @@ class Score:
         return eta[0]
 
 
-def outcome_names(model: Usage) -> set[str]:
+def outcome_names(model: FormulaUsage) -> set[str]:
     return {plain(use.name) for use in model.columns.values() if use.outcome}
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 from support import SAMPLER, history_term, quiet, random_point
 
 from bambi_ppdcpp import BorrowingWarning, PiecewiseExponential, PowerPriorModel
-from bambi_ppdcpp.backend.piecewise import Piecewise
+from bambi_ppdcpp.backend.piecewise import PiecewiseDistribution
 from bambi_ppdcpp.backend.versions import constants, make_result
 
 FORMULA = "censored(time, status) ~ arm + x"
@@ -75,11 +75,11 @@ def test_both_likelihoods_and_their_gradient(interpreted):
 
 
 def test_the_distribution_far_in_its_tail_and_its_draws(interpreted):
-    distribution = Piecewise.dist([0.5, 2.0, 1.0], CUTS)
+    distribution = PiecewiseDistribution.dist([0.5, 2.0, 1.0], CUTS)
     censored = pm.Censored.dist(distribution, lower=None, upper=2001.0)
     np.testing.assert_allclose(pm.logp(censored, 2001.0).eval(), -(0.15 + 1.4 + 2000))
     np.testing.assert_allclose(pm.logcdf(distribution, 1e-30).eval(), np.log(0.5e-30))
-    draws = pm.draw(Piecewise.dist([0.5, 2.0, 1.0], CUTS, size=4000), random_seed=0)
+    draws = pm.draw(PiecewiseDistribution.dist([0.5, 2.0, 1.0], CUTS, size=4000), random_seed=0)
     assert stats.kstest(draws, lambda t: np.exp(pm.logcdf(distribution, t).eval())).pvalue > 0.001
 
 

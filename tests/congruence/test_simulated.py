@@ -75,7 +75,7 @@ def test_poisson_p_cm_matches_enumeration(no_nuts, statistic):
 
 def test_poisson_quantiles_match_scipy():
     mu, u = np.geomspace(1e-4, 1e5, 60), np.linspace(1e-4, 1 - 1e-4, 97)[:, None]
-    np.testing.assert_array_equal(Poisson("log").sample({"mu": mu}, u), stats.poisson.ppf(u, mu))
+    np.testing.assert_array_equal(Poisson("log").ppf({"mu": mu}, u), stats.poisson.ppf(u, mu))
 
 
 @pytest.mark.parametrize(
@@ -198,7 +198,7 @@ def test_each_familys_tail_probabilities_match_scipy(interpreted, family):
     frame = simulate(family, 25, rng)
     model = quiet(f"{response(family)} ~ 1", frame, frame, "none", family=family)
     link = model.family.link[model.family.likelihood.parent].link
-    fit, rows = fixed_fit(model, link(np.array([0.6]))[0]), model.analysis.inputs.current
+    fit, rows = fixed_fit(model, link(np.array([0.6]))[0]), model.analysis.model_data.current
     replicates = UNIVARIATE[family](np.full(200_000, 0.6), TRUTH).rvs(random_state=rng)
     law, y = UNIVARIATE[family](0.6, TRUTH), frame["y"].to_numpy()
     for statistic, order in [("obs", np.asarray), ("lik", lambda v: logpdf(law, v))]:
@@ -219,7 +219,12 @@ def test_censored_rows_are_intervals(interpreted):
     frame = pd.DataFrame({"y": [0.5, 0.5, 0.5, 2.0], "s": ["none", "right", "left", "none"]})
     model = quiet("censored(y, s) ~ 1", frame, frame, "none", family="exponential")
     found, _ = score_observed(
-        fixed_fit(model, 0.0), model.analysis.inputs.current, np.full((1, 4), 0.25), "obs", 0, False
+        fixed_fit(model, 0.0),
+        model.analysis.model_data.current,
+        np.full((1, 4), 0.25),
+        "obs",
+        0,
+        False,
     )
     s = np.exp(-0.5)
     np.testing.assert_allclose(found.p[0], [s, s / 2, (s + 1) / 2, np.exp(-2)])

@@ -71,7 +71,7 @@ def test_simulated_trials_know_the_functions(n_jobs):
 def test_the_users_own_function_comes_first_unless_it_takes_no_column():
     def column(function):
         model = quiet("y ~ sqrt(u)", CURRENT, HISTORICAL, 0, extra_namespace={"sqrt": function})
-        return model.analysis.inputs.current.X[0, :, 1]
+        return model.analysis.model_data.current.X[0, :, 1]
 
     np.testing.assert_allclose(column(lambda u: 2 * u), 2 * CURRENT["u"])
     np.testing.assert_allclose(column(math.sqrt), CURRENT["u"] ** 0.5)

@@ -9,9 +9,9 @@ from scipy_families import INVERSE_LINKS, UNIVARIATE, logpdf
 
 from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.families import FAMILIES, Piecewise
-from bambi_ppdcpp.posterior.log_posterior import Target
-from bambi_ppdcpp.posterior.model_spec import Part
-from bambi_ppdcpp.posterior.priors import CoefficientPrior, NoFreeShape, PositivePrior
+from bambi_ppdcpp.posterior.log_posterior import LogPosterior
+from bambi_ppdcpp.posterior.model_spec import WeightedRows
+from bambi_ppdcpp.posterior.priors import CoefficientPrior, FixedShape, PositivePrior
 
 CUTS, LOG_HAZARD = np.array([0.3, 1.1]), np.array([0.2, -0.5, 0.4])
 CASES = [(name, link) for name, family in FAMILIES.items() for link in family.links]
@@ -64,12 +64,12 @@ def target_and_point(name, link):
     if family.baseline:
         prior, free = CoefficientPrior.around_zero(np.full((1, 3), np.inf)), shape
     else:
-        prior, free = PositivePrior(None) if len(shape) else NoFreeShape(), np.log(shape)
+        prior, free = PositivePrior(None) if len(shape) else FixedShape(), np.log(shape)
     with np.errstate(divide="ignore"):
         tails = [law.logsf(y - family.discrete), law.logcdf(y)]
     expected = weight @ np.select([status > 0, status < 0], tails, logpdf(law, y))
     return (
-        Target.of(family, [Part(rows, weight[None], True)], flat, prior),
+        LogPosterior.of(family, [WeightedRows(rows, weight[None], True)], flat, prior),
         np.r_[beta, free],
         expected,
     )
@@ -84,10 +84,12 @@ def test_the_weighted_censored_log_likelihood_is_scipys(name, link):
 @every_family
 def test_derivatives_are_those_of_the_log_likelihood(name, link):
     target, theta, _ = target_and_point(name, link)
-    gradient, information = (v[0] for v in target.likelihood_curvature(theta[None]))
+    gradient, information = (v[0] for v in target.likelihood_derivatives(theta[None]))
     numeric = optimize.approx_fprime(theta, lambda t: target.log_density(t[None, None]).item())
     np.testing.assert_allclose(gradient, numeric, atol=2e-4)
-    bend = optimize.approx_fprime(theta, lambda t: target.likelihood_curvature(t[None])[0][0], 1e-4)
+    bend = optimize.approx_fprime(
+        theta, lambda t: target.likelihood_derivatives(t[None])[0][0], 1e-4
+    )
     # Under a link that is not canonical, counts use the expected information.
     expected_only = name in ("bernoulli", "binomial", "poisson") and link not in ("logit", "log")
     np.testing.assert_allclose(
@@ -100,9 +102,7 @@ def test_draws_are_quantiles(name, link):
     eta, u = np.linspace(0.2, 0.9, 8), np.linspace(0.013, 0.987, 31)[:, None]
     family, shape, law = setup(name if name != "binomial" else "bernoulli", link, eta)
     parameters = family.parameters(eta[None, None], shape[None, None])
-    np.testing.assert_allclose(
-        family.sample(parameters, u[None])[0], law.ppf(u), rtol=1e-6, atol=1e-4
-    )
+    np.testing.assert_allclose(family.ppf(parameters, u[None])[0], law.ppf(u), rtol=1e-6, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -157,4 +157,4 @@ def test_a_huge_dispersion_parameter_gives_the_poisson_law():
     np.testing.assert_allclose(
         family.log_density(parameters, y), stats.poisson.logpmf(y, 4), rtol=1e-9
     )
-    np.testing.assert_allclose(family.above(parameters, y), special.pdtrc(y, 4), rtol=1e-6)
+    np.testing.assert_allclose(family.sf(parameters, y), special.pdtrc(y, 4), rtol=1e-6)

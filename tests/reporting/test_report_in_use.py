@@ -14,7 +14,7 @@ from reported import Page, numbers, survival
 from support import SAMPLER, normal_frame, quiet
 
 from bambi_ppdcpp import Propensity, report
-from bambi_ppdcpp.backend.sampling import Nuts
+from bambi_ppdcpp.backend.sampling import NutsSampler
 
 pytestmark = [pytest.mark.slow, pytest.mark.longest]
 
@@ -87,8 +87,8 @@ def test_a_mixed_model_takes_one_more_fit_and_says_what_is_left_out(monkeypatch)
     current["y"] += current["site"].map(dict(zip("abcdef", np.linspace(-1, 1, 6), strict=True)))
     model = quiet("y ~ arm + x + (1 | site)", current, past, 0.5)
     idata = model.fit(draws=60, tune=200, compute_convergence_checks=False, **SAMPLER)
-    runs, sample = [], Nuts.sample
-    monkeypatch.setattr(Nuts, "sample", lambda *args: runs.append(1) or sample(*args))
+    runs, sample = [], NutsSampler.sample
+    monkeypatch.setattr(NutsSampler, "sample", lambda *args: runs.append(1) or sample(*args))
     page = Page(report(model, "arm", idata, progressbar=False).html)
 
     assert len(runs) == 1

@@ -20,11 +20,11 @@ from scipy import sparse
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.patches.default_priors import spline_prior
 from bambi_ppdcpp.backend.versions import parent, regressions, response
-from bambi_ppdcpp.design.constant_terms import Padding
+from bambi_ppdcpp.design.constant_terms import ConstantTerms
 from bambi_ppdcpp.design.terms import evaluate, nodes
 
 
-def remove_padding(model: bmb.Model, padding: Padding) -> None:
+def remove_padding(model: bmb.Model, padding: ConstantTerms) -> None:
     """Leave the model with the current rows alone."""
     model.data, n = padding.current, len(padding.current)
     _recode(response(model).term, padding, padding.padded)
@@ -48,7 +48,7 @@ def remove_padding(model: bmb.Model, padding: Padding) -> None:
             group.design_matrix = sparse.hstack([t.data for t in group.terms.values()])
 
 
-def single_arm_terms(model: bmb.Model, padding: Padding) -> tuple[str, ...]:
+def single_arm_terms(model: bmb.Model, padding: ConstantTerms) -> tuple[str, ...]:
     terms = [term for c in regressions(model).values() for term in c.common_terms.values()]
     return tuple(term.name for term in terms if padding.is_in(term.term))
 
@@ -57,7 +57,7 @@ def _as_bambi_holds(data: Array) -> Array:
     return data[:, 0] if data.ndim == 2 and data.shape[1] == 1 else data
 
 
-def _recode(term: Any, padding: Padding, wider: pd.DataFrame) -> None:
+def _recode(term: Any, padding: ConstantTerms, wider: pd.DataFrame) -> None:
     """Code one of formulae's terms again. What is constant is coded by the `wider` rows."""
     n = len(padding.current)
     if term.kind == "intercept":
@@ -77,7 +77,7 @@ def _recode(term: Any, padding: Padding, wider: pd.DataFrame) -> None:
     term.data = reduce(get_interaction_matrix, [part.value for part in term.components])
 
 
-def set_pooled_priors(model: bmb.Model, padding: Padding) -> None:
+def set_pooled_priors(model: bmb.Model, padding: ConstantTerms) -> None:
     """Give the terms that hold a constant the default prior that all the rows together give.
 
     Bambi then treats these priors as the user's, so they move no other default.

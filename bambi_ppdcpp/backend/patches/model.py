@@ -28,7 +28,7 @@ from bambi_ppdcpp.backend.patches.prediction import PredictingModel
 from bambi_ppdcpp.backend.patches.wald import Wald
 from bambi_ppdcpp.backend.piecewise import PiecewiseModel, labelled_baseline, refuse_intercept_prior
 from bambi_ppdcpp.backend.versions import parent, response
-from bambi_ppdcpp.design.constant_terms import Padding
+from bambi_ppdcpp.design.constant_terms import ConstantTerms
 from bambi_ppdcpp.design.functions import formula_texts
 
 
@@ -81,7 +81,9 @@ class CurrentModel(PredictingModel, CopyableModel, PiecewiseModel):
     family: Any
     scaler: Any
 
-    def __init__(self, formula: Any, padding: Padding, namespace: Mapping[str, Any], **kwargs: Any):
+    def __init__(
+        self, formula: Any, padding: ConstantTerms, namespace: Mapping[str, Any], **kwargs: Any
+    ):
         self._padding = padding if padding.constant else None
         formula = bmb.Formula(*formula_texts(formula))
         # Bambi reads a formula's names from its caller's frame. This one holds only the user's.

@@ -13,7 +13,7 @@ from bambi_ppdcpp.backend.versions import LEGACY, Result, get_group, regressions
 from bambi_ppdcpp.data.new_data import NEW
 from bambi_ppdcpp.data.source import as_frame, find
 from bambi_ppdcpp.design import Design
-from bambi_ppdcpp.design.terms import below
+from bambi_ppdcpp.design.terms import append_rows
 
 
 class PredictingModel(bmb.Model):
@@ -52,7 +52,7 @@ class PredictingModel(bmb.Model):
         if data is None or not len(witnesses := self.design.witnesses):
             return compute(idata, data, *args, **kwargs)
         shown = [name for name in witnesses if name in data]
-        idata = compute(idata, below(witnesses[shown], data), *args, **kwargs)
+        idata = compute(idata, append_rows(witnesses[shown], data), *args, **kwargs)
         posterior = get_group(idata, "posterior")
         assert posterior is not None
         own = posterior.isel(__obs__=slice(len(witnesses), None))

@@ -5,7 +5,7 @@ from typing import Any
 
 from bambi_ppdcpp.borrowing.methods.drift import DriftMethod, as_spread
 from bambi_ppdcpp.messages import check_number
-from bambi_ppdcpp.posterior.priors import Density
+from bambi_ppdcpp.posterior.priors import ScalarPrior
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Commensurate(DriftMethod):
     precision: Any = None
 
     current_drifts = False
-    dial_name, argument = "drift_sd", "sd"
+    hyperparameter_name, argument = "drift_sd", "sd"
     default_factor = 2**0.5
     description = (
         "The commensurate prior shifts each historical study from the current one, on the scale "
@@ -63,7 +63,7 @@ class Commensurate(DriftMethod):
         return f"Commensurate({', '.join(given)})"
 
     @property
-    def spread(self) -> Density | float | None:
-        if isinstance(self.precision, Density):
+    def spread(self) -> ScalarPrior | float | None:
+        if isinstance(self.precision, ScalarPrior):
             return replace(self.precision, power=-0.5)
         return self.sd if self.precision is None else self.precision**-0.5

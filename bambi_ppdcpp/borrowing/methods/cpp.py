@@ -11,7 +11,7 @@ from bambi_ppdcpp.borrowing.base import WeightRule, Weights, with_other_margins
 from bambi_ppdcpp.borrowing.methods import residuals
 from bambi_ppdcpp.borrowing.methods.residuals import BinaryRows, Sample
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.wording import brief
 
@@ -58,7 +58,7 @@ class CPP(WeightRule):
         check_number("negligible", self.negligible, 0, self.margin, from_low=True)
         check_integer("random_seed", self.random_seed, 0)
 
-    def describe(self, data: Inputs, weights: Weights) -> str:
+    def describe(self, data: ModelData, weights: Weights) -> str:
         return (
             "The weight was that of the calibrated power prior (Pan et al., 2017, as described by "
             "Wang et al.). It falls with the Kolmogorov–Smirnov distance between the current and "
@@ -66,12 +66,12 @@ class CPP(WeightRule):
             f"{brief(self.negligible, 6)} and 0.01 at a shift of {brief(self.margin, 6)}."
         )
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         return with_other_margins(self)
 
     def weigh(self, comparison: Comparison) -> Weights:
         residuals.check_model(comparison, "CPP")
-        if comparison.study in comparison.inputs.summarised:
+        if comparison.study in comparison.model_data.summarised:
             raise ValueError(
                 "CPP compares whole distributions, which `from_summary` does not give. Use the "
                 "raw rows, or a rule that needs only means and SDs, such as ElasticPP."

@@ -11,7 +11,7 @@ from bambi_ppdcpp.borrowing.base import WeightRule, Weights, with_other_margins
 from bambi_ppdcpp.borrowing.methods import residuals
 from bambi_ppdcpp.borrowing.methods.residuals import BinaryRows, Sample
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.posterior.points import uniform_points
 from bambi_ppdcpp.wording import brief
@@ -62,7 +62,7 @@ class ElasticPP(WeightRule):
         check_number("incongruent_quantile", self.incongruent_quantile, 0, 1)
         check_integer("random_seed", self.random_seed, 0)
 
-    def describe(self, data: Inputs, weights: Weights) -> str:
+    def describe(self, data: ModelData, weights: Weights) -> str:
         return (
             "The weight was that of the elastic power prior (Jiang et al., 2023). It falls with "
             "the two-sample t statistic of the current and the historical residuals. It was "
@@ -71,7 +71,7 @@ class ElasticPP(WeightRule):
             f"shift of {brief(self.margin, 6)} borrow anything."
         )
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         return with_other_margins(self)
 
     def weigh(self, comparison: Comparison) -> Weights:

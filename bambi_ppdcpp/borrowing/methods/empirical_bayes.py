@@ -10,7 +10,7 @@ from scipy.optimize import elementwise
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.base import WeightRule, Weights
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import check_integer
 from bambi_ppdcpp.posterior.engine import require_arrays
 from bambi_ppdcpp.posterior.evidence import Evidence
@@ -48,7 +48,7 @@ class EmpiricalBayes(WeightRule):
     def __post_init__(self) -> None:
         check_integer("random_seed", self.random_seed, 0)
 
-    def describe(self, data: Inputs, weights: Weights) -> str:
+    def describe(self, data: ModelData, weights: Weights) -> str:
         return (
             "The weight was the one that maximises the marginal likelihood of the current data "
             "(Gravestock and Held, 2017)"

@@ -9,7 +9,7 @@ from scipy import special
 from bambi_ppdcpp.borrowing.base import WeightRule, Weights, with_other_margins
 from bambi_ppdcpp.borrowing.methods import residuals
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.wording import brief
 
@@ -49,14 +49,14 @@ class TestThenPool(WeightRule):
         check_number("margin", self.margin, 0)
         check_number("level", self.level, 0, 0.5)
 
-    def describe(self, data: Inputs, weights: Weights) -> str:
+    def describe(self, data: ModelData, weights: Weights) -> str:
         return (
             "The weight was chosen by testing and then pooling (Viele et al., 2014), in its "
             f"equivalence form. It was 1 if two one-sided tests at the level {self.level:g} put "
             f"the difference from the current data within ±{brief(self.margin, 6)}, and else 0."
         )
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         return with_other_margins(self)
 
     def weigh(self, comparison: Comparison) -> Weights:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bambi_ppdcpp.borrowing.methods.drift import DriftMethod, as_spread
-from bambi_ppdcpp.posterior.priors import Density
+from bambi_ppdcpp.posterior.priors import ScalarPrior
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class MetaAnalytic(DriftMethod):
     tau: Any = None
 
     current_drifts = True
-    dial_name = argument = "tau"
+    hyperparameter_name = argument = "tau"
     sd_name = "τ"
     description = (
         "The meta-analytic-predictive prior treats the current study and the historical ones as "
@@ -55,5 +55,5 @@ class MetaAnalytic(DriftMethod):
         return "MetaAnalytic()" if self.tau is None else f"MetaAnalytic(tau={self.tau!r})"
 
     @property
-    def spread(self) -> Density | float | None:
+    def spread(self) -> ScalarPrior | float | None:
         return self.tau

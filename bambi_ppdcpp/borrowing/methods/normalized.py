@@ -8,16 +8,16 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.base import Borrowing, History, Method, Weights, multiples
+from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Method, Weights, multiples
 from bambi_ppdcpp.borrowing.methods.empirical_bayes import evidence_for, require_precise
 from bambi_ppdcpp.borrowing.methods.power_prior import POWER_PRIOR, POWER_PRIOR_REFERENCE
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.posterior.evidence import Evidence
-from bambi_ppdcpp.posterior.mixture import Dial, Grid, LogConstant
-from bambi_ppdcpp.posterior.model_spec import whole
-from bambi_ppdcpp.posterior.priors import Density
+from bambi_ppdcpp.posterior.mixture import Grid, Hyperparameter, LogConstant
+from bambi_ppdcpp.posterior.model_spec import fully_weighted
+from bambi_ppdcpp.posterior.priors import ScalarPrior
 from bambi_ppdcpp.wording import weight
 
 
@@ -55,8 +55,8 @@ class Normalized(Method):
             "incorporate historical information. Environmetrics 17(1), 95–106."
         )
 
-    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
-        alpha = borrowing.mixture[0].dial
+    def describe(self, data: ModelData, borrowing: Borrowing) -> list[str]:
+        alpha = borrowing.mixture[0].hyperparameter
         end = 1 if alpha is None else np.ravel(alpha.prior.factor)[0]
         scaled = f", scaled to run from 0 to {weight(end)} so that it ends at the cap"
         return [
@@ -69,7 +69,7 @@ class Normalized(Method):
     def cost(self, studies: int) -> float:
         return 50
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         return [self, *(replace(self, b=b) for b in multiples(self.b, (0.5, 2, 4, 8, 16, 32)))]
 
     def __post_init__(self) -> None:
@@ -79,12 +79,12 @@ class Normalized(Method):
 
     def weigh(self, comparison: Comparison) -> Weights:
         """The posterior mean of α, for a rule of your own to build on."""
-        return self.borrow(History(replace(comparison.inputs, max_borrowed=None))).weights[
-            comparison.study
-        ]
+        return self.borrow(
+            BorrowingContext(replace(comparison.model_data, max_borrowed=None))
+        ).weights[comparison.study]
 
-    def borrow(self, history: History) -> Borrowing:
-        comparison, *others = history.comparisons.values()
+    def borrow(self, context: BorrowingContext) -> Borrowing:
+        comparison, *others = context.comparisons.values()
         if others:
             raise ValueError(
                 "Normalized takes one historical study, because several weights would need a "
@@ -98,7 +98,7 @@ class Normalized(Method):
                 "at small α. Use Bambi's default priors or your own, not flat or 'reference' ones."
             )
         log_constant, marginal, error = _splines(comparison, evidence)
-        cap = history.cap([comparison.study])
+        cap = context.cap([comparison.study])
         upper = np.clip((np.inf if cap is None else cap) / comparison.m, 1e-300, 1) * np.ones(
             comparison.trials
         )
@@ -110,7 +110,7 @@ class Normalized(Method):
         mass = np.maximum(np.diff(special.betainc(self.a, self.b, edges)), 1e-300)
         alpha = upper[:, None] * (edges[1:] + edges[:-1]) / 2
         height = np.zeros_like(alpha)
-        for value in np.unique(upper) if history.with_current else []:
+        for value in np.unique(upper) if context.with_current else []:
             same = upper == value
             height[same] = marginal(np.log(np.maximum(alpha[same][0], smallest)))[same]
         posterior = special.softmax(height + np.log(mass), axis=-1)
@@ -124,12 +124,12 @@ class Normalized(Method):
             _merge(*own, edges, mass, count) for own in zip(upper, height, posterior, strict=True)
         ]
         nodes, log_mass, ends = map(np.array, zip(*merged, strict=True))
-        prior = Density("Beta", {"alpha": self.a, "beta": self.b}, upper)
+        prior = ScalarPrior("Beta", {"alpha": self.a, "beta": self.b}, upper)
         grid = Grid(
-            [whole(comparison.historical, True)],
+            [fully_weighted(comparison.historical, True)],
             log_mass - log_constant(nodes),
             power=nodes,
-            dial=Dial("alpha", "the weight α", prior, ends, log_constant),
+            hyperparameter=Hyperparameter("alpha", "the weight α", prior, ends, log_constant),
             normalised=True,
         )
         details = {"random_seed": self.random_seed, "log_constant_error": error}

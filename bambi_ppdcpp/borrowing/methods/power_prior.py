@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
-from bambi_ppdcpp.arrays.rows import Array, join
-from bambi_ppdcpp.borrowing.base import Borrowing, History, Method, WeightRule, Weights
+from bambi_ppdcpp.arrays.rows import Array, concat_rows
+from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Method, WeightRule, Weights
 from bambi_ppdcpp.congruence.comparison import Comparison, single_arm_refusal
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.posterior.mixture import power_prior
-from bambi_ppdcpp.posterior.model_spec import Part, whole
+from bambi_ppdcpp.posterior.model_spec import WeightedRows, fully_weighted
 from bambi_ppdcpp.wording import brief, joined
 
 # The weights that `planning.calibrate` tries.
@@ -30,12 +30,12 @@ class Fixed(WeightRule):
     def exchangeable(self) -> bool:
         return np.ndim(self.alpha) == 0
 
-    def describe(self, data: Inputs, weights: Weights) -> str:
+    def describe(self, data: ModelData, weights: Weights) -> str:
         if isinstance(self.alpha, np.ndarray):
             return "The analyst gave each historical row its weight."
         return f"The analyst fixed the weight at {brief(self.alpha, 6)}."
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         """A single arm must borrow something."""
         return list(dict.fromkeys([self.alpha, *WEIGHTS[bool(data.single_arm) :]]))
 
@@ -66,7 +66,7 @@ class PerStudy(Method):
     def rules(self) -> Mapping[str, WeightRule]:
         return self.by_study
 
-    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+    def describe(self, data: ModelData, borrowing: Borrowing) -> list[str]:
         studies: dict[str, list[str]] = {}
         for name, rule in self.rules.items():
             studies.setdefault(rule.describe(data, borrowing.weights[name]), []).append(name)
@@ -97,21 +97,23 @@ class PerStudy(Method):
         shown = {name: repr(rule) for name, rule in self.rules.items()}
         return next(iter(shown.values())) if len(set(shown.values())) == 1 else repr(shown)
 
-    def borrow(self, history: History) -> Borrowing:
-        comparisons = history.comparisons
+    def borrow(self, context: BorrowingContext) -> Borrowing:
+        comparisons = context.comparisons
         for rule in self.rules.values():
             if not rule.fixed:
-                history.require_current(repr(rule))
+                context.require_current(repr(rule))
         weights = {name: _checked(self.rules[name], comparisons[name]) for name in comparisons}
         unused = {k for k, rule in self.rules.items() if rule.fixed and not weights[k].alpha.any()}
-        if (cap := history.cap(name for name in comparisons if name not in unused)) is not None:
+        if (cap := context.cap(name for name in comparisons if name not in unused)) is not None:
             total = sum(n_borrowed(comparisons[name], found) for name, found in weights.items())
             factor = np.minimum(1, cap / np.maximum(total, 1e-300))[:, None]
             weights = {name: replace(w, alpha=w.alpha * factor) for name, w in weights.items()}
-        parts = history.parts(weights)
-        if history.inputs.single_arm:
+        parts = context.parts(weights)
+        if context.model_data.single_arm:
             reason = "the rows that are borrowed do not supply the missing arm"
-            history.require(_identified(history, parts), single_arm_refusal(history.inputs, reason))
+            context.require(
+                _identified(context, parts), single_arm_refusal(context.model_data, reason)
+            )
         rules = {name: repr(rule) for name, rule in self.rules.items()}
         return Borrowing(power_prior(parts), weights, rules)
 
@@ -120,11 +122,14 @@ def n_borrowed(comparison: Comparison, weights: Weights) -> Array:
     return np.sum(weights.alpha * comparison.historical.count, axis=-1)
 
 
-def _identified(history: History, parts: list[Part]) -> Array:
+def _identified(context: BorrowingContext, parts: list[WeightedRows]) -> Array:
     """Whether the current rows and the borrowed ones together determine every coefficient."""
-    parts = [whole(history.inputs.current, False), *parts]
-    design = next(iter(history.inputs.overlaps.values())).design
-    X, used = join([design(p.rows) for p in parts]), join([p.weight > 0 for p in parts])
+    parts = [fully_weighted(context.model_data.current, False), *parts]
+    design = next(iter(context.model_data.overlaps.values())).design
+    X, used = (
+        concat_rows([design(p.rows) for p in parts]),
+        concat_rows([p.weight > 0 for p in parts]),
+    )
     return RowSpace.of(X, used.astype(float), column_scale(X)).rank == X.shape[-1]
 
 

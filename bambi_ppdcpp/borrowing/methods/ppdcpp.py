@@ -8,7 +8,7 @@ import numpy as np
 from bambi_ppdcpp.borrowing.base import WeightRule, Weights
 from bambi_ppdcpp.congruence.calibration import Calibration, Curve, calibrate_curve
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.congruence.p_cm import measure_global, measure_pointwise
 from bambi_ppdcpp.messages import check_choice, check_integer
 
@@ -79,7 +79,7 @@ class PPDCPP(WeightRule):
     def __repr__(self) -> str:
         return _short_repr(self)
 
-    def describe(self, data: Inputs, weights: Weights) -> str:
+    def describe(self, data: ModelData, weights: Weights) -> str:
         calibration, details = self.calibration, weights.details
         closed = details["congruence"].estimator == "closed form"
         score = "S = |p_CM − ½|"
@@ -107,7 +107,7 @@ class PPDCPP(WeightRule):
             sentences.append(f"Its settings were {self!r}.")
         return " ".join(sentences)
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         curves = [replace(self.calibration, k1=a, k2=b) for a in K1 for b in K2 if a + b < 0.499]
         return [self, *(replace(self, calibration=c) for c in curves if c != self.calibration)]
 
@@ -177,7 +177,7 @@ class PPDCPP(WeightRule):
 
 
 def _is_censored(comparison: Comparison) -> bool:
-    timed = comparison.horizon is not None or bool(comparison.inputs.deaths.any())
+    timed = comparison.horizon is not None or bool(comparison.model_data.deaths.any())
     return timed or "censoring" in comparison.current.extra
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.linear import times
-from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, pick
+from bambi_ppdcpp.arrays.linear import matvec
+from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, select_trials
 from bambi_ppdcpp.congruence.calibration import Curve
 from bambi_ppdcpp.congruence.comparison import Comparison
-from bambi_ppdcpp.posterior.mle import likeliest
+from bambi_ppdcpp.posterior.mle import mle
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,8 @@ def fitted_values(comparison: Comparison) -> tuple[Array, Array]:
         return fit.predict(both[0].X) + both[0].offset, fit.predict(both[1].X) + both[1].offset
     family = comparison.spec.family
     assert family is not None
-    coef, mean = likeliest(comparison.spec, [comparison.side(True)]).coefficients, family.mean
-    current, historical = (mean(times(rows.X, coef) + rows.offset) for rows in both)
+    coef, mean = mle(comparison.spec, [comparison.side(True)]).coefficients, family.mean
+    current, historical = (mean(matvec(rows.X, coef) + rows.offset) for rows in both)
     return current, historical
 
 
@@ -89,7 +89,9 @@ def each_trial(comparison: Comparison) -> Iterator[tuple[int, list[tuple[Array, 
         for rows, fit, used in sides:
             # A case weight repeats a row, so it multiplies a count of events, but not a value.
             y = rows.y if comparison.spec.linear else rows.y * rows.weight
-            mean, y, size = (pick(v, one)[0][pick(used, one)[0]] for v in (fit, y, rows.count))
+            mean, y, size = (
+                select_trials(v, one)[0][select_trials(used, one)[0]] for v in (fit, y, rows.count)
+            )
             found.append((mean, y, size))
         yield int(trial), found
 

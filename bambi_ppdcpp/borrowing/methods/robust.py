@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.base import Borrowing, History, Sweep, Wrapper
+from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Sweep, Wrapper
 from bambi_ppdcpp.borrowing.influence import conflict_to_take_over
 from bambi_ppdcpp.congruence.comparison import single_arm_refusal
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.posterior.engine import require_arrays
 from bambi_ppdcpp.posterior.mixture import Mixture, without_history
@@ -25,9 +25,9 @@ class VagueMixture(Wrapper):
     """A method that mixes the wrapped rule's prior with a vague one, which has the weight v."""
 
     @abstractmethod
-    def describe_mixture(self, data: Inputs, vague_weight: float) -> str: ...
+    def describe_mixture(self, data: ModelData, vague_weight: float) -> str: ...
 
-    def describe(self, data: Inputs, borrowing: Borrowing) -> list[str]:
+    def describe(self, data: ModelData, borrowing: Borrowing) -> list[str]:
         assert borrowing.inner is not None and borrowing.vague_weight is not None
         return [
             *self.rule.describe(data, borrowing.inner),
@@ -35,7 +35,7 @@ class VagueMixture(Wrapper):
             "initial prior, and the wider it is, the longer the history is believed.",
         ]
 
-    def sweep(self, history: History, borrowing: Borrowing) -> Sweep:
+    def sweep(self, context: BorrowingContext, borrowing: Borrowing) -> Sweep:
         inner, chosen = borrowing.inner, borrowing.vague_weight
         assert inner is not None and chosen is not None
         return Sweep(
@@ -88,22 +88,22 @@ class Robust(VagueMixture):
             "control information. Biometrics 70(4), 1023–1032.",
         )
 
-    def describe_mixture(self, data: Inputs, vague_weight: float) -> str:
+    def describe_mixture(self, data: ModelData, vague_weight: float) -> str:
         return (
             "A robust mixture adds a component that ignores the history, so that the history is "
             "discounted when it predicts the current data poorly (Schmidli et al., 2014). The "
             f"component had a prior weight of {weight(vague_weight, digits=6)}."
         )
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         weights = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97)
         return [self, *(replace(self, weight=v) for v in weights if v != self.weight)]
 
-    def notes(self, history: History, borrowing: Borrowing) -> list[str]:
-        notes, mixture = super().notes(history, borrowing), borrowing.mixture
+    def notes(self, context: BorrowingContext, borrowing: Borrowing) -> list[str]:
+        notes, mixture = super().notes(context, borrowing), borrowing.mixture
         if not (len(mixture) == 2 and mixture[0].borrows and 0 < self.weight < 1):
             return notes
-        if (conflict := conflict_to_take_over(history, mixture)) > LARGEST_CONFLICT:
+        if (conflict := conflict_to_take_over(context, mixture)) > LARGEST_CONFLICT:
             notes.append(
                 "The vague part of the robust mixture is too wide to take over: that would need a "
                 f"conflict of about {conflict:.1f} standard errors, since it spreads over every "
@@ -116,39 +116,39 @@ class Robust(VagueMixture):
         if self.weight != 1 or isinstance(self.weight, bool):
             check_number("weight", self.weight, 0, 1, from_low=True)
 
-    def borrow(self, history: History) -> Borrowing:
-        inner = informative_part(history, self)
+    def borrow(self, context: BorrowingContext) -> Borrowing:
+        inner = informative_part(context, self)
         settings = f"weight={self.weight:g}"
-        mixed = with_vague_part(history, inner, np.full(1, self.weight), settings, self)
+        mixed = with_vague_part(context, inner, np.full(1, self.weight), settings, self)
         # With no vague part this is the wrapped rule, whose own weights are the ones to report.
         return mixed if self.weight else replace(mixed, equivalent=inner.equivalent)
 
 
-def informative_part(history: History, method: Wrapper) -> Borrowing:
+def informative_part(context: BorrowingContext, method: Wrapper) -> Borrowing:
     """The wrapped rule's decision, if the model can be mixed with not borrowing."""
     name = type(method).__name__
-    require_arrays(history.spec, name, "MetaAnalytic and Commensurate work with any model.")
-    if not history.spec.proper:
+    require_arrays(context.spec, name, "MetaAnalytic and Commensurate work with any model.")
+    if not context.spec.proper:
         raise ValueError(
             f"{name} needs a proper initial prior, which is its vague part: under a flat one the "
             "history would be believed whatever the conflict. Use Bambi's default priors or your "
             "own, not flat or 'reference' ones."
         )
-    if history.inputs.single_arm:
+    if context.model_data.single_arm:
         reason = f"{name} has no fit without the history to mix in"
-        raise ValueError(single_arm_refusal(history.inputs, reason))
-    return method.rule.borrow(history)
+        raise ValueError(single_arm_refusal(context.model_data, reason))
+    return method.rule.borrow(context)
 
 
 def with_vague_part(
-    history: History, inner: Borrowing, vague: Array, settings: str, method: Wrapper
+    context: BorrowingContext, inner: Borrowing, vague: Array, settings: str, method: Wrapper
 ) -> Borrowing:
     """`vague` is v in each trial."""
     informative = inner.mixture
     if not all(grid.normalised for grid in informative):
-        prior = history.prior(informative)
+        prior = context.prior(informative)
         for reason, failed in prior.failures.items():
-            history.require(~failed, f"In the prior that the history implies, {reason}")
+            context.require(~failed, f"In the prior that the history implies, {reason}")
         total = prior.log_evidence[:, None]
         informative = tuple(
             replace(grid, log_weight=grid.log_weight - total, normalised=True)

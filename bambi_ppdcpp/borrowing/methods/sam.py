@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 from scipy.optimize import elementwise
 
-from bambi_ppdcpp.arrays.linear import times
+from bambi_ppdcpp.arrays.linear import matvec
 from bambi_ppdcpp.arrays.rows import Array, blocks
-from bambi_ppdcpp.borrowing.base import Borrowing, History, with_other_margins
+from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, with_other_margins
 from bambi_ppdcpp.borrowing.methods.robust import VagueMixture, informative_part, with_vague_part
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.posterior.mixture import Mixture
@@ -51,7 +51,7 @@ class SAM(VagueMixture):
             "Biometrics 79(4), 2857–2868.",
         )
 
-    def describe_mixture(self, data: Inputs, vague_weight: float) -> str:
+    def describe_mixture(self, data: ModelData, vague_weight: float) -> str:
         scale = "in the rate" if data.is_rate else "on the scale of the outcome"
         scale = "in the hazard" if data.spec.traits.baseline_hazard else scale
         return (
@@ -62,30 +62,30 @@ class SAM(VagueMixture):
             f"weight of {weight(vague_weight)}."
         )
 
-    def candidates(self, data: Inputs) -> list[Any]:
+    def candidates(self, data: ModelData) -> list[Any]:
         return with_other_margins(self)
 
     def __post_init__(self) -> None:
         check_number("margin", self.margin, 0)
 
-    def borrow(self, history: History) -> Borrowing:
-        history.require_current("SAM")
-        inner = informative_part(history, self)
-        history.require(
-            history.comparable(inner.mixture).any(axis=-1),
+    def borrow(self, context: BorrowingContext) -> Borrowing:
+        context.require_current("SAM")
+        inner = informative_part(context, self)
+        context.require(
+            context.comparable(inner.mixture).any(axis=-1),
             "SAM takes its weight from the current rows that are comparable with the history, and "
             "there are none. Use Robust, whose weight you choose.",
         )
-        log_ratio = self._log_ratio(history, inner.mixture)
+        log_ratio = self._log_ratio(context, inner.mixture)
         settings = f"margin={self.margin:g}"
-        return with_vague_part(history, inner, special.expit(-log_ratio), settings, self)
+        return with_vague_part(context, inner, special.expit(-log_ratio), settings, self)
 
-    def _log_ratio(self, history: History, mixture: Mixture) -> Array:
+    def _log_ratio(self, context: BorrowingContext, mixture: Mixture) -> Array:
         """log L₀ − log max L±."""
-        family, inputs = history.spec.family, history.inputs
+        family, model_data = context.spec.family, context.model_data
         assert family is not None
-        rows, p = inputs.current, inputs.current.X.shape[-1]
-        prior, comparable = history.prior(mixture).draws, history.comparable(mixture)
+        rows, p = model_data.current, model_data.current.X.shape[-1]
+        prior, comparable = context.prior(mixture).draws, context.comparable(mixture)
         share = rows.count * comparable
         share = share / np.maximum(share.sum(axis=-1, keepdims=True), 1e-300)
         level = family.level(rows)
@@ -94,12 +94,12 @@ class SAM(VagueMixture):
             """With a baseline hazard, but without the offset: (trials, draws, rows)."""
             return values[..., :p] @ rows.X.mT + values[..., p:] @ level[..., None]
 
-        expected = np.zeros(inputs.trials)
-        for some in blocks(prior.values.shape[1], inputs.trials * len(rows), least=16):
-            mean = times(family.mean(linear_predictor(prior.values[:, some])), share)
+        expected = np.zeros(model_data.trials)
+        for some in blocks(prior.values.shape[1], model_data.trials * len(rows), least=16):
+            mean = matvec(family.mean(linear_predictor(prior.values[:, some])), share)
             expected = expected + np.sum(prior.weights[:, some] * mean, axis=-1)
         centre = prior.weights[:, None] @ prior.values
-        eta = linear_predictor(centre)[:, 0] * np.ones((inputs.trials, 1))
+        eta = linear_predictor(centre)[:, 0] * np.ones((model_data.trials, 1))
         share = np.broadcast_to(share, eta.shape)
 
         moved = [family.moved_mean(expected, by) for by in (self.margin, -self.margin)]
@@ -122,7 +122,7 @@ class SAM(VagueMixture):
         totals = family.totals(rows, rows.weight * comparable)
         own = centre[..., :p] @ rows.X.mT + rows.offset[:, None] + shift[..., None]
         height = family.summed_terms(own, centre[..., p:], totals)
-        history.require(
+        context.require(
             possible[:, 1:].any(axis=-1) & np.isfinite(height).all(axis=-1),
             f"SAM cannot move the history's mean outcome by {self.margin:g}. Lower `margin`, which "
             "is on the scale of the outcome.",

@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, join, stack
-from bambi_ppdcpp.congruence.model_data import Inputs, counted
+from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows, stack
+from bambi_ppdcpp.congruence.model_data import ModelData, counted
 from bambi_ppdcpp.data.checks import current_space
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.messages import describe_study
-from bambi_ppdcpp.planning.engine.generate import Batch, Stack
-from bambi_ppdcpp.posterior.model_spec import Spec
+from bambi_ppdcpp.planning.engine.generate import Stack, TrialBatch
+from bambi_ppdcpp.posterior.model_spec import ModelSpec
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
-from bambi_ppdcpp.posterior.summaries import Names
+from bambi_ppdcpp.posterior.summaries import ParameterNames
 from bambi_ppdcpp.weighting import CaseWeights
 from bambi_ppdcpp.weighting.case_weights import padded
-from bambi_ppdcpp.weighting.propensity import Score
+from bambi_ppdcpp.weighting.propensity import PropensityModel
 
 CONSTANT = "Zero residual variance in the current data: the outcome is constant."
 EMPTY = "No rows are left in the current data or in a historical study."
@@ -27,24 +27,24 @@ SEPARATED = "The propensity score has no fit, because its terms separate the two
 UNSEEN = "Every row of a historical study has a level or a value that the current data lack."
 
 
-class Group(NamedTuple):
+class TrialGroup(NamedTuple):
     """Trials with the same numbers of rows and the same estimable coefficients."""
 
     trials: Array  # their numbers in the batch
-    inputs: Inputs
-    names: Names
+    model_data: ModelData
+    names: ParameterNames
 
 
 @dataclass(frozen=True)
-class Template:
+class TrialModel:
     """The model of the whole run, without Bambi."""
 
     design: Design
-    spec: Spec
+    spec: ModelSpec
     # The history, if all trials share it: coded, and as the rows of its frames that were kept.
     fixed: Mapping[str, Rows]
     kept: Mapping[str, Stack]
-    prototype: Inputs  # the model's settings, with none of its rows
+    prototype: ModelData  # the model's settings, with none of its rows
     case_weights: CaseWeights
     dropna: bool
     pooled: tuple[slice, ...]  # the columns whose default prior rests on the history too
@@ -58,15 +58,15 @@ class Template:
 
     @property
     def refits_weights(self) -> bool:
-        return any(isinstance(own, Score) for own in self.case_weights.studies.values())
+        return any(isinstance(own, PropensityModel) for own in self.case_weights.studies.values())
 
     @property
-    def names(self) -> Names:
+    def names(self) -> ParameterNames:
         family = self.spec.family
         shape = family.shape_name if family and not family.baseline else None
-        return Names.of(self.design.names, shape)
+        return ParameterNames.of(self.design.names, shape)
 
-    def complete(self, batch: Batch) -> Batch:
+    def complete(self, batch: TrialBatch) -> TrialBatch:
         """Without the rows that `dropna=True` drops."""
 
         def keep(stack: Stack) -> Stack:
@@ -76,9 +76,9 @@ class Template:
         if not self.dropna:
             return batch
         studies = {k: v if v.shared else keep(v) for k, v in batch.studies.items()}
-        return Batch(keep(batch.current), studies)
+        return TrialBatch(keep(batch.current), studies)
 
-    def code(self, batch: Batch) -> tuple[list[Rows], dict[str, Array]]:
+    def code(self, batch: TrialBatch) -> tuple[list[Rows], dict[str, Array]]:
         """The current rows and each study's, padded to the longest trial; and any failures."""
         current = _by_trial(self._rows(batch.current.frame, CURRENT), batch.current)
         if self.only_for is not None and not (
@@ -108,7 +108,7 @@ class Template:
 
     def groups(
         self, trials: Array, sources: list[Rows], studies: list[str]
-    ) -> Iterator[Group | tuple[Array, str]]:
+    ) -> Iterator[TrialGroup | tuple[Array, str]]:
         """Split trials of one shape by what they can estimate. Some may fail, with a reason."""
         usable = np.ones(len(trials), dtype=bool)
         if self.spec.linear and not (self.spec.exact and self.spec.known_sigma):
@@ -118,9 +118,9 @@ class Template:
         full = usable & (current_space(X).rank == X.shape[-1])
         if full.any():
             own = sources if full.all() else [rows.select(full) for rows in sources]
-            yield Group(trials[full], self.inputs(own, studies), self.names)
+            yield TrialGroup(trials[full], self.model_data(own, studies), self.names)
 
-        lacking: dict[Names, list[int]] = {}
+        lacking: dict[ParameterNames, list[int]] = {}
         for trial in np.flatnonzero(usable & ~full).tolist():
             lacking.setdefault(self.estimable(X[min(trial, len(X) - 1)]), []).append(trial)
         for names, found in lacking.items():
@@ -131,11 +131,13 @@ class Template:
             yield trials[found][~left], UNSEEN
             if left.any():
                 own = [rows.select(left) for rows in own]
-                yield Group(trials[found][left], self.inputs(own, studies, names.kept), names)
+                yield TrialGroup(
+                    trials[found][left], self.model_data(own, studies, names.kept), names
+                )
 
     def estimating(self, sources: list[Rows]) -> Array:
         """The design whose rank says what can be estimated. Any implicit intercept comes first."""
-        X = join([rows.X for rows in sources]) if self.design.single_arm else sources[0].X
+        X = concat_rows([rows.X for rows in sources]) if self.design.single_arm else sources[0].X
         return self._with_level(X)
 
     def _with_level(self, X: Array) -> Array:
@@ -143,7 +145,7 @@ class Template:
             return X
         return np.concatenate([np.ones((*X.shape[:-1], 1)), X], axis=-1)
 
-    def estimable(self, X: Array) -> Names:
+    def estimable(self, X: Array) -> ParameterNames:
         """For one trial's `estimating` design, the columns that its own model would keep."""
         first = X.shape[-1] - len(self.design.names)
         meaningful = np.abs(current_space(X).null).max(axis=-1, initial=0) < 1e-6
@@ -164,9 +166,9 @@ class Template:
             found.append(rows if inside.all() else rows.with_extra(case_weight=weight))
         return found
 
-    def inputs(
+    def model_data(
         self, sources: list[Rows], studies: list[str], kept: tuple[int, ...] | None = None
-    ) -> Inputs:
+    ) -> ModelData:
         spec, terms = with_pooled_priors(self.spec, sources, self.pooled), self.design.terms
         if kept is not None:
             sources = [replace(rows, X=rows.X[..., list(kept)]) for rows in sources]
@@ -177,7 +179,7 @@ class Template:
         return self.prototype.with_rows(spec, current, by_name, terms=terms)
 
 
-def _with_occupied_intervals(spec: Spec, current: Rows) -> Spec:
+def _with_occupied_intervals(spec: ModelSpec, current: Rows) -> ModelSpec:
     """Without the given cuts that each trial's own model would drop, for want of an event."""
     prior = spec.shape_prior
     if spec.family is None or not isinstance(prior, CoefficientPrior):
@@ -191,7 +193,7 @@ def _is_numbers(column: pd.Series) -> bool:
     return column.dtype in (np.float64, np.int64) and bool(np.isfinite(column.to_numpy()).all())
 
 
-def _keep_columns(spec: Spec, kept: tuple[int, ...]) -> Spec:
+def _keep_columns(spec: ModelSpec, kept: tuple[int, ...]) -> ModelSpec:
     assert spec.prior is not None and spec.defaults is not None
     arrays = {name: values[..., list(kept)] for name, values in vars(spec.prior).items()}
     ends = (np.searchsorted(kept, [own.start, own.stop]) for own in spec.defaults.slopes)
@@ -216,19 +218,21 @@ def shared(values: Array) -> Array:
     return values[:1].copy() if np.all(values == values[:1]) else values
 
 
-def pooled_columns(inputs: Inputs) -> tuple[slice, ...]:
+def pooled_columns(model_data: ModelData) -> tuple[slice, ...]:
     """The columns of each term whose prior is that default, and not the user's."""
-    spec, terms, found = inputs.spec, inputs.terms["X"], []
-    for term in inputs.constant_terms if spec.rescalable else ():
+    spec, terms, found = model_data.spec, model_data.terms["X"], []
+    for term in model_data.constant_terms if spec.rescalable else ():
         assert spec.prior is not None
         own = slice(terms.index(term), terms.index(term) + terms.count(term))
-        default = _scales(spec, [inputs.current, *inputs.studies.values()], (own,))
+        default = _scales(spec, [model_data.current, *model_data.studies.values()], (own,))
         if np.allclose(default[:, own], spec.prior.scale[:, own], rtol=1e-8):
             found.append(own)
     return tuple(found)
 
 
-def with_pooled_priors(spec: Spec, sources: Sequence[Rows], columns: tuple[slice, ...]) -> Spec:
+def with_pooled_priors(
+    spec: ModelSpec, sources: Sequence[Rows], columns: tuple[slice, ...]
+) -> ModelSpec:
     """With each trial's own default for those columns."""
     if not columns or spec.prior is None:
         return spec
@@ -237,7 +241,7 @@ def with_pooled_priors(spec: Spec, sources: Sequence[Rows], columns: tuple[slice
     return replace(spec, prior=replace(spec.prior, loc=loc, scale=scale))
 
 
-def _scales(spec: Spec, sources: Sequence[Rows], columns: tuple[slice, ...]) -> Array:
+def _scales(spec: ModelSpec, sources: Sequence[Rows], columns: tuple[slice, ...]) -> Array:
     assert spec.defaults is not None and spec.prior is not None
     defaults = replace(spec.defaults, slopes=columns, intercept=False)
     return defaults.coefficients(spec.prior, stack(sources)).scale

@@ -6,23 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, join
+from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows
 from bambi_ppdcpp.planning.criteria import Success
 from bambi_ppdcpp.posterior.engine import Posterior
 from bambi_ppdcpp.posterior.gaussian import ExactPosterior
-from bambi_ppdcpp.posterior.summaries import Draws, NamedDraws, Names
+from bambi_ppdcpp.posterior.summaries import Draws, NamedDraws, ParameterNames
 
 ESTIMATES = ("alpha", "mean", "sd", "lower", "upper", "probability")
 
 
-class Question(NamedTuple):
+class Request(NamedTuple):
     parameters: tuple[str, ...]  # to estimate
     criteria: tuple[Success, ...]  # to find the probability of
     ci_prob: float
 
 
 @dataclass
-class Findings:
+class TrialEstimates:
     """One rule's analysis of each trial. Every array has a first axis of trials."""
 
     failure: Array  # the reason, or "" if there is none
@@ -34,16 +34,18 @@ class Findings:
     upper: Array
     probability: Array  # (trials, criteria), of the side that each criterion asks for
     # The standard error of each number, where an enumeration had to sample some posteriors.
-    errors: "Findings | None" = None
+    errors: "TrialEstimates | None" = None
 
     @classmethod
-    def blank(cls, trials: int, question: Question, fill: float = np.nan) -> "Findings":
-        widths = (4, *[len(question.parameters)] * 4, len(question.criteria))
+    def blank(cls, trials: int, request: Request, fill: float = np.nan) -> "TrialEstimates":
+        widths = (4, *[len(request.parameters)] * 4, len(request.criteria))
         numbers: list[Any] = [np.full((trials, width), float(fill)) for width in widths]
         return cls(np.full(trials, "", dtype=object), np.zeros(trials), *numbers)
 
     @classmethod
-    def average(cls, repeats: Sequence["Findings"]) -> tuple["Findings", "Findings"]:
+    def average(
+        cls, repeats: Sequence["TrialEstimates"]
+    ) -> tuple["TrialEstimates", "TrialEstimates"]:
         """Of analyses of the same trials, with its errors. A trial fails if half of them do."""
         reasons = np.array([findings.failure for findings in repeats])
         sound = reasons == ""
@@ -59,7 +61,7 @@ class Findings:
         size = np.max([findings.size for findings in repeats], axis=0)
         return cls(failure, size, **means), cls(failure, 0 * size, **errors)
 
-    def moved(self, steps: float) -> "Findings":
+    def moved(self, steps: float) -> "TrialEstimates":
         """With each number moved by so many of its errors. An interval's ends move apart."""
         if self.errors is None:
             return self
@@ -69,10 +71,12 @@ class Findings:
             moved[name] = getattr(self, name) + step * getattr(self.errors, name)
         return replace(self, **moved)
 
-    def take(self, trials: Array) -> "Findings":
-        return Findings(*(getattr(self, name)[trials] for name in ("failure", "size", *ESTIMATES)))
+    def take(self, trials: Array) -> "TrialEstimates":
+        return TrialEstimates(
+            *(getattr(self, name)[trials] for name in ("failure", "size", *ESTIMATES))
+        )
 
-    def put(self, trials: Array, other: "Findings") -> None:
+    def put(self, trials: Array, other: "TrialEstimates") -> None:
         for name in ("failure", "size", *ESTIMATES):
             getattr(self, name)[trials] = getattr(other, name)
 
@@ -100,7 +104,7 @@ def summarise_weights(alphas: Sequence[Array], studies: Sequence[Rows]) -> Array
     mean = borrowed / sum(rows.count.sum(axis=-1) for rows in studies)
     by_row = alphas[0]
     if len(pairs) > 1:
-        by_row = join([alpha * np.ones(len(rows)) for alpha, rows in pairs])
+        by_row = concat_rows([alpha * np.ones(len(rows)) for alpha, rows in pairs])
     spread = by_row.min(axis=-1), np.median(by_row, axis=-1), by_row.max(axis=-1)
     return np.column_stack(np.broadcast_arrays(mean, *spread))
 
@@ -111,34 +115,38 @@ ENOUGH = 16  # draws beyond a threshold, for a close decision
 HELD = 2**19
 
 
-def quantity(criterion: Success, values: Array, names: Names) -> Array:
+def quantity(criterion: Success, values: Array, names: ParameterNames) -> Array:
     """The draws of what a criterion is about."""
     if isinstance(criterion.var_name, str):
         return values[..., names.column(criterion.var_name)]
     return np.asarray(criterion.var_name(NamedDraws(values, names)))
 
 
-def margin(criterion: Success, values: Array, names: Names) -> Array:
+def margin(criterion: Success, values: Array, names: ParameterNames) -> Array:
     """How far each draw lies on the good side of the reference value."""
     distance = quantity(criterion, values, names) - criterion.ref_val
     return distance if criterion.direction == "greater" else -distance
 
 
-def holds(criterion: Success, values: Array, names: Names) -> Array:
+def holds(criterion: Success, values: Array, names: ParameterNames) -> Array:
     above = quantity(criterion, values, names) > criterion.ref_val
     return above if criterion.direction == "greater" else ~above
 
 
-def measure(posterior: Posterior | Draws, names: Names, question: Question, into: Findings) -> None:
+def measure(
+    posterior: Posterior | Draws, names: ParameterNames, request: Request, into: TrialEstimates
+) -> None:
     """Fill in the estimates and the probabilities."""
-    for k, name in enumerate(question.parameters):
-        found = posterior.estimate(names.column(name), 0.0, question.ci_prob)
+    for k, name in enumerate(request.parameters):
+        found = posterior.estimate(names.column(name), 0.0, request.ci_prob)
         into.mean[:, k], into.sd[:, k], into.lower[:, k], into.upper[:, k], _ = found
-    for k, criterion in enumerate(question.criteria):
+    for k, criterion in enumerate(request.criteria):
         into.probability[:, k] = probability(posterior, names, criterion)
 
 
-def _has_closed_form(posterior: Posterior | Draws, names: Names, criterion: Success) -> bool:
+def _has_closed_form(
+    posterior: Posterior | Draws, names: ParameterNames, criterion: Success
+) -> bool:
     name = criterion.var_name
     return (
         isinstance(posterior, ExactPosterior)
@@ -147,11 +155,11 @@ def _has_closed_form(posterior: Posterior | Draws, names: Names, criterion: Succ
     )
 
 
-def probability(posterior: Posterior | Draws, names: Names, criterion: Success) -> Array:
+def probability(posterior: Posterior | Draws, names: ParameterNames, criterion: Success) -> Array:
     if _has_closed_form(posterior, names, criterion):
         above = posterior.estimate(
             names.column(str(criterion.var_name)), criterion.ref_val, 0.5
-        ).above
+        ).prob_above
         return above if criterion.direction == "greater" else 1 - above
     draws = posterior if isinstance(posterior, Draws) else posterior.draws
     return np.sum(draws.weights * holds(criterion, draws.values, names), axis=-1)
@@ -160,7 +168,7 @@ def probability(posterior: Posterior | Draws, names: Names, criterion: Success) 
 def resolve_tail(
     posterior: Posterior,
     refit: Callable[[Array, int], Posterior],
-    names: Names,
+    names: ParameterNames,
     criterion: Success,
     found: Array,
     enough: int,
@@ -186,7 +194,7 @@ def resolve_tail(
         trials = np.concatenate(left)
 
 
-def _is_close(draws: Draws, names: Names, criterion: Success, enough: int) -> Array:
+def _is_close(draws: Draws, names: ParameterNames, criterion: Success, enough: int) -> Array:
     """The trials in which more draws could change the decision."""
     tail = min(criterion.threshold, 1 - criterion.threshold)
     inward = margin(criterion, draws.values, names) * np.sign(criterion.threshold - 0.5 + 1e-12)

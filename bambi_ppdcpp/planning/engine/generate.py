@@ -67,7 +67,7 @@ def share_of(size: Any, fraction: float) -> Any:
 
 
 @dataclass(frozen=True)
-class Batch:
+class TrialBatch:
     current: Stack
     studies: dict[str, Stack]
 
@@ -84,18 +84,18 @@ class Batch:
     def trial(self, number: int) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
         return self.current.trial(number), {k: v.trial(number) for k, v in self.studies.items()}
 
-    def take(self, trials: Array) -> "Batch":
-        return Batch(
+    def take(self, trials: Array) -> "TrialBatch":
+        return TrialBatch(
             self.current.take(trials), {k: v.take(trials) for k, v in self.studies.items()}
         )
 
 
-def concatenate(batches: Sequence[Batch]) -> Batch:
+def concatenate(batches: Sequence[TrialBatch]) -> TrialBatch:
     first = batches[0]
     if len(batches) == 1:
         return first
     studies = {name: _join([batch.studies[name] for batch in batches]) for name in first.studies}
-    return Batch(_join([batch.current for batch in batches]), studies)
+    return TrialBatch(_join([batch.current for batch in batches]), studies)
 
 
 def _join(stacks: Sequence[Stack]) -> Stack:
@@ -202,7 +202,7 @@ class TrialSource:
         trials: int,
         scenario: Mapping[str, Any],
         fraction: float = 1,
-    ) -> tuple[Batch, list[Mapping[str, Any]]]:
+    ) -> tuple[TrialBatch, list[Mapping[str, Any]]]:
         """The trials as they stand at `fraction`, and the scenario of each if it is random."""
         look = {"look": fraction} if fraction < 1 and self.makes_looks else {}
         scenarios: list[Any] = []
@@ -228,7 +228,7 @@ class TrialSource:
             batch = replace(batch, current=batch.current.first(fraction, self.arms))
         return batch, scenarios
 
-    def _one_by_one(self, rng: np.random.Generator, scenarios: Sequence[Any]) -> Batch:
+    def _one_by_one(self, rng: np.random.Generator, scenarios: Sequence[Any]) -> TrialBatch:
         currents, histories = zip(*(self._call(rng, 1, own) for own in scenarios), strict=True)
         if len(names := {tuple(studies) for studies in histories}) > 1:
             raise ValueError(
@@ -241,8 +241,8 @@ class TrialSource:
         }
         return self._batch(stack_tables(currents, CURRENT), studies)
 
-    def _batch(self, current: Stack, studies: dict[str, Stack]) -> Batch:
-        return Batch(current, {k: Stack.fixed(v) for k, v in self.fixed.items()} or studies)
+    def _batch(self, current: Stack, studies: dict[str, Stack]) -> TrialBatch:
+        return TrialBatch(current, {k: Stack.fixed(v) for k, v in self.fixed.items()} or studies)
 
     def _call(self, rng: np.random.Generator, trials: int, scenario: Mapping[str, Any]) -> Tables:
         generated = self.generator(

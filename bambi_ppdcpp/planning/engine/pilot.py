@@ -13,20 +13,20 @@ import numpy as np
 import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.base import History, Method
+from bambi_ppdcpp.borrowing.base import BorrowingContext, Method
 from bambi_ppdcpp.borrowing.resolve import resolve
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.source import matches
-from bambi_ppdcpp.data.usage import Usage
+from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.messages import BorrowingWarning
-from bambi_ppdcpp.planning.engine.design_matrices import Group, Template, pooled_columns
-from bambi_ppdcpp.planning.engine.generate import Batch, Stack, TrialSource, concatenate
+from bambi_ppdcpp.planning.engine.design_matrices import TrialGroup, TrialModel, pooled_columns
+from bambi_ppdcpp.planning.engine.generate import Stack, TrialBatch, TrialSource, concatenate
 from bambi_ppdcpp.planning.engine.tally import Protocol
-from bambi_ppdcpp.planning.generators.base import Ready
+from bambi_ppdcpp.planning.generators.base import TrialGenerator
 from bambi_ppdcpp.planning.generators.interim import FEW, arm_columns, few_valued, has_few_rows
 from bambi_ppdcpp.planning.scenarios import Scenario, sorting_key
-from bambi_ppdcpp.posterior.model_spec import Spec
+from bambi_ppdcpp.posterior.model_spec import ModelSpec
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
 from bambi_ppdcpp.settings import Settings
 
@@ -39,7 +39,7 @@ _lock = threading.RLock()
 
 
 @contextmanager
-def modelling() -> Iterator[None]:
+def quiet_model_building() -> Iterator[None]:
     """One thread at a time, as Bambi and PyMC need, and with no word about simulated data."""
     with _lock, warnings.catch_warnings():
         warnings.simplefilter("ignore", BorrowingWarning)
@@ -50,14 +50,14 @@ def unweighed_model(settings: Settings, current: Any, historical: Any) -> "TwoSo
     """The model of these data, up to the choice of what to borrow."""
     from bambi_ppdcpp.backend.two_source_model import TwoSourceModel
 
-    with modelling():
+    with quiet_model_building():
         return TwoSourceModel(settings, current, historical)
 
 
 def full_model(settings: Settings, current: Any, historical: Any, borrow: Any) -> "PowerPriorModel":
     from bambi_ppdcpp.model import PowerPriorModel
 
-    with modelling():
+    with quiet_model_building():
         return PowerPriorModel(settings.formula, current, historical, borrow, **settings.keywords)
 
 
@@ -69,14 +69,14 @@ SEARCHED, SEARCHED_ROWS = 500, 500_000
 @dataclass(frozen=True)
 class Pilot:
     settings: Settings
-    batch: Batch  # trials of one scenario, then any that show more levels
+    batch: TrialBatch  # trials of one scenario, then any that show more levels
     model: "TwoSourceModel"
     # With a stateful formula, whether the model is that of one trial whose predictors all share.
     same_predictors: bool = False
     scenarios: tuple[int, ...] = ()  # the places in the grid of those that it serves
 
     @classmethod
-    def of(cls, settings: Settings, batch: Batch) -> "Pilot":
+    def of(cls, settings: Settings, batch: TrialBatch) -> "Pilot":
         try:
             model = unweighed_model(settings, batch.current.frame, batch.trial(0)[1])
         except ValueError:  # some trials may have faulty data, and will be counted as failed
@@ -97,26 +97,26 @@ class Pilot:
         return self.model.design
 
     @cached_property
-    def template(self) -> Template:
-        model, inputs = self.model, self.model.inputs
+    def trial_model(self) -> TrialModel:
+        model, model_data = self.model, self.model.model_data
         shared = all(stack.shared for stack in self.batch.studies.values())
         sources = model.aligned.studies.items() if shared else ()
-        return Template(
+        return TrialModel(
             self.design,
-            _with_every_interval(inputs.spec),
-            inputs.observed_studies if shared else {},
+            _with_every_interval(model_data.spec),
+            model_data.observed_studies if shared else {},
             {name: Stack.fixed(source.original[source.kept]) for name, source in sources},
-            inputs.without_rows(),
+            model_data.without_rows(),
             model.case_weights,
             model.dropna,
-            pooled_columns(inputs),
-            inputs.current.X if self.same_predictors else None,
+            pooled_columns(model_data),
+            model_data.current.X if self.same_predictors else None,
         )
 
     @property
     def repeats(self) -> bool:
         """Whether outcomes are counts, and rows of few kinds."""
-        family, rows = self.model.inputs.spec.family, self.model.inputs.current
+        family, rows = self.model.model_data.spec.family, self.model.model_data.current
         if family is None or not family.discrete:
             return False
         return len(np.unique(np.c_[rows.X[0], rows.offset[0]], axis=0)) <= FEW
@@ -124,21 +124,23 @@ class Pilot:
     def methods(self, rules: Sequence[Any]) -> list[Method]:
         return [resolve(rule, self.model.aligned.studies) for rule in rules]
 
-    def single_trials(self) -> Iterator[Inputs]:
+    def single_trials(self) -> Iterator[ModelData]:
         """First the model's own first trial, which costs no further model."""
-        inputs, template = self.model.inputs, self.template
-        current = inputs.current.take(np.arange(min(self.batch.lengths[0, 0], len(inputs.current))))
-        if template.batched:
-            sources = [current, *inputs.studies.values()]
-            groups = template.groups(np.zeros(1, dtype=int), sources, list(inputs.studies))
-            yield from (group.inputs for group in groups if isinstance(group, Group))
+        model_data, trial_model = self.model.model_data, self.trial_model
+        current = model_data.current.take(
+            np.arange(min(self.batch.lengths[0, 0], len(model_data.current)))
+        )
+        if trial_model.batched:
+            sources = [current, *model_data.studies.values()]
+            groups = trial_model.groups(np.zeros(1, dtype=int), sources, list(model_data.studies))
+            yield from (group.model_data for group in groups if isinstance(group, TrialGroup))
         yield from own_inputs(self.settings, self.batch)
 
     def check_names(self, protocol: Protocol) -> None:
-        if self.model.inputs.spec.on_arrays:
+        if self.model.model_data.spec.on_arrays:
             for name in (*protocol.parameters, *(c.var_name for c in protocol.criteria)):
                 if isinstance(name, str):
-                    self.template.names.column(name)
+                    self.trial_model.names.column(name)
 
 
 def make_pilots(
@@ -146,8 +148,8 @@ def make_pilots(
 ) -> list[Pilot]:
     """One for each kind of scenario, such as those with a single arm, whatever the grid's order."""
     kinds: dict[Hashable, list[int]] = {}
-    first: dict[int, tuple[Batch, np.random.Generator]] = {}
-    ready = isinstance(source.generator, Ready)  # whose trials are all of one kind
+    first: dict[int, tuple[TrialBatch, np.random.Generator]] = {}
+    ready = isinstance(source.generator, TrialGenerator)  # whose trials are all of one kind
     for place in sorted(range(len(grid)), key=lambda place: sorting_key(grid[place])):
         kind = None
         if not (ready and kinds):
@@ -185,14 +187,14 @@ def make_pilots(
 
 def few_trials(
     source: TrialSource, scenario: Scenario, seed: int
-) -> tuple[Batch, np.random.Generator]:
+) -> tuple[TrialBatch, np.random.Generator]:
     """The trials behind a pilot's model, and the stream from which to draw more."""
     rng = np.random.default_rng([seed, 2**31])
     rows = max(1, source.draw(rng, 1, scenario)[0].current.lengths[0])
     return source.draw(rng, int(np.clip(ROWS // rows, 1, TRIALS)), scenario)[0], rng
 
 
-def _kind(usage: Usage, batch: Batch) -> Hashable:
+def _kind(usage: FormulaUsage, batch: TrialBatch) -> Hashable:
     """What scenarios must share to have one model: studies, columns, and constant predictors."""
     frame = batch.current.frame
     predictors = [name for name, use in usage.columns.items() if use.predictor and not use.amount]
@@ -202,12 +204,12 @@ def _kind(usage: Usage, batch: Batch) -> Hashable:
     return tuple(batch.studies), frozenset(frame), values
 
 
-def check_methods(trials: Iterable[tuple[Inputs, Sequence[Method]]]) -> None:
+def check_methods(trials: Iterable[tuple[ModelData, Sequence[Method]]]) -> None:
     """Raise what a method raises in every one of these trials, since that is a wrong setting."""
     errors: dict[int, ValueError] = {}
     passed: set[int] = set()
-    for inputs, methods in trials:
-        history = History(inputs, draws=256)
+    for model_data, methods in trials:
+        history = BorrowingContext(model_data, draws=256)
         for number in sorted(set(range(len(methods))) - passed):
             try:
                 history.run(methods[number])
@@ -220,7 +222,7 @@ def check_methods(trials: Iterable[tuple[Inputs, Sequence[Method]]]) -> None:
         raise errors[min(set(errors) - passed)]
 
 
-def _with_every_interval(spec: Spec) -> Spec:
+def _with_every_interval(spec: ModelSpec) -> ModelSpec:
     """A piecewise hazard with the intervals that the user asked for, which a pilot may lack."""
     prior = spec.shape_prior
     if spec.family is None or not isinstance(prior, CoefficientPrior):
@@ -234,12 +236,14 @@ def _with_every_interval(spec: Spec) -> Spec:
     return replace(spec, distribution=distribution, shape_prior=replace(prior, **repeated))
 
 
-def own_inputs(settings: Settings, batch: Batch) -> Iterator[Inputs]:
+def own_inputs(settings: Settings, batch: TrialBatch) -> Iterator[ModelData]:
     for _, model in _own_models(settings, batch):
-        yield replace(model.inputs, sampler=None)
+        yield replace(model.model_data, sampler=None)
 
 
-def _with_every_level(usage: Usage, batch: Batch, more: Iterable[Batch]) -> Batch:
+def _with_every_level(
+    usage: FormulaUsage, batch: TrialBatch, more: Iterable[TrialBatch]
+) -> TrialBatch:
     """Add the first trial that shows each level of a factor. With no factor, draw no more."""
     frame, factors = batch.current.frame, []
     for name, use in usage.columns.items():
@@ -256,7 +260,7 @@ def _with_every_level(usage: Usage, batch: Batch, more: Iterable[Batch]) -> Batc
     return searched.take(np.union1d(np.arange(batch.trials), showing))
 
 
-def _own_models(settings: Settings, batch: Batch) -> Iterator[tuple[int, "TwoSourceModel"]]:
+def _own_models(settings: Settings, batch: TrialBatch) -> Iterator[tuple[int, "TwoSourceModel"]]:
     for trial in range(batch.trials):
         try:
             yield trial, unweighed_model(settings, *batch.trial(trial))
@@ -264,8 +268,8 @@ def _own_models(settings: Settings, batch: Batch) -> Iterator[tuple[int, "TwoSou
             continue
 
 
-def _share_predictors(model: "TwoSourceModel", batch: Batch) -> bool:
-    call, X = model.design.response.part.call, model.inputs.current.X[0]
+def _share_predictors(model: "TwoSourceModel", batch: TrialBatch) -> bool:
+    call, X = model.design.response.part.call, model.model_data.current.X[0]
     if (call and not call.stateless) or np.any(batch.current.lengths * batch.trials != len(X)):
         return False
     by_trial = X.reshape(batch.trials, len(X) // batch.trials, -1)
@@ -282,8 +286,12 @@ TOLERANCE = 0.1
 
 def find_arms(pilot: Pilot, protocol: Protocol) -> tuple[str, ...]:
     """The columns of few values that lie behind a named coefficient, or that no study varies."""
-    inputs, aligned = pilot.model.inputs, pilot.model.aligned
-    if "censoring" in inputs.current.extra or inputs.current.size.max() > 1 or inputs.deaths.any():
+    model_data, aligned = pilot.model.model_data, pilot.model.aligned
+    if (
+        "censoring" in model_data.current.extra
+        or model_data.current.size.max() > 1
+        or model_data.deaths.any()
+    ):
         raise ValueError(NO_SHARE)
     studies = [source.frame for source in aligned.studies.values()]
     constant = (k for k in few_valued(pilot.design) if all(s[k].nunique() == 1 for s in studies))
@@ -294,7 +302,7 @@ def find_arms(pilot: Pilot, protocol: Protocol) -> tuple[str, ...]:
 
 def _check_totals(pilot: Pilot, arms: list[str], looks: list[float]) -> None:
     """Refuse an arm that is one row, or a few totals of which no first ones make a look's share."""
-    current, source = pilot.model.inputs.current, pilot.model.aligned.current
+    current, source = pilot.model.model_data.current, pilot.model.aligned.current
     owner = pilot.batch.current.owner[: len(source.kept)][source.kept]
     keys = [source.frame[name] for name in arms]
     arm = pd.Series(owner).groupby(keys or 0 * owner, observed=True).ngroup().to_numpy()

@@ -10,7 +10,7 @@ import xarray as xr
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.planning.criteria import Look, Success, as_criteria
-from bambi_ppdcpp.planning.engine.estimates import Findings, Question
+from bambi_ppdcpp.planning.engine.estimates import Request, TrialEstimates
 
 MAX_REASONS = 10
 
@@ -123,12 +123,12 @@ class Protocol:
     def criteria(self) -> tuple[Success, ...]:
         return tuple(c for stage in self.stages for c in stage.success + stage.futility)
 
-    def question(self, number: int) -> Question:
+    def request(self, number: int) -> Request:
         stage = self.stages[number]
-        return Question(self.parameters, stage.success + stage.futility, self.ci_prob)
+        return Request(self.parameters, stage.success + stage.futility, self.ci_prob)
 
     def settle(
-        self, number: int, findings: Findings, truth: Array, mass: Array, tally: Tally
+        self, number: int, findings: TrialEstimates, truth: Array, mass: Array, tally: Tally
     ) -> Array:
         """Tally the trials that end at stage `number`, and return the mass that goes on.
 
@@ -162,7 +162,7 @@ class Protocol:
         return mass * (~ends & ~failed)
 
 
-def _errors(findings: Findings, truth: Array) -> dict[str, Array]:
+def _errors(findings: TrialEstimates, truth: Array) -> dict[str, Array]:
     error = findings.mean - truth
     return {
         "bias": error,

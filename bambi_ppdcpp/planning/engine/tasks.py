@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.rows import pick
-from bambi_ppdcpp.planning.engine.analyse import Analyst
-from bambi_ppdcpp.planning.engine.generate import Batch, TrialSource, concatenate
+from bambi_ppdcpp.arrays.rows import select_trials
+from bambi_ppdcpp.planning.engine.analyse import TrialAnalyser
+from bambi_ppdcpp.planning.engine.generate import TrialBatch, TrialSource, concatenate
 from bambi_ppdcpp.planning.engine.tally import Protocol, Tally
 from bambi_ppdcpp.planning.scenarios import Truth
 
@@ -19,11 +19,11 @@ BATCHES = 8
 
 
 @dataclass(frozen=True)
-class Plan:
+class SimulationPlan:
     """Everything that a worker needs."""
 
     source: TrialSource
-    analyst: Analyst
+    analyser: TrialAnalyser
     protocol: Protocol
     grid: Sequence[Mapping[str, Any]]
     truth: Truth
@@ -38,11 +38,11 @@ def chunk_stream(random_seed: int, stream: int, chunk: int) -> tuple[np.random.G
     return rng, int(rng.integers(2**31))
 
 
-def run_task(plan: Plan, scenario: int, chunks: Chunks) -> list[Tally]:
+def run_task(plan: SimulationPlan, scenario: int, chunks: Chunks) -> list[Tally]:
     """A tally for each rule."""
-    analyst, protocol = plan.analyst, plan.protocol
+    analyser, protocol = plan.analyser, plan.protocol
     trials = sum(size for _, size in chunks)
-    sampled = [analyst.samples(method, protocol) for method in analyst.methods]
+    sampled = [analyser.samples(method, protocol) for method in analyser.methods]
     count = min(trials, -(-BATCHES * trials // plan.n_trials)) if any(sampled) else 1
     parts = np.array_split(np.arange(trials), count)
     tallies = [[Tally() for _ in sampled] for _ in parts]
@@ -54,8 +54,8 @@ def run_task(plan: Plan, scenario: int, chunks: Chunks) -> list[Tally]:
         truths = plan.truth.values(scenarios, protocol.parameters)
         for k, some in enumerate(parts):
             part = batch.take(some) if count > 1 else batch
-            wanted, truth = running[:, some] > 0, pick(truths, some)
-            by_rule = analyst.analyse(part, protocol.question(number), seed + k, wanted)
+            wanted, truth = running[:, some] > 0, select_trials(truths, some)
+            by_rule = analyser.analyse(part, protocol.request(number), seed + k, wanted)
             for rule, (findings, tally) in enumerate(zip(by_rule, tallies[k], strict=True)):
                 mass = running[rule, some]
                 running[rule, some] = protocol.settle(number, findings, truth, mass, tally)
@@ -67,8 +67,8 @@ def run_task(plan: Plan, scenario: int, chunks: Chunks) -> list[Tally]:
 
 
 def _draw(
-    plan: Plan, scenario: Mapping[str, Any], chunks: Chunks, fraction: float
-) -> tuple[Batch, list[Mapping[str, Any]], int]:
+    plan: SimulationPlan, scenario: Mapping[str, Any], chunks: Chunks, fraction: float
+) -> tuple[TrialBatch, list[Mapping[str, Any]], int]:
     """Each look starts the streams again, and so sees the same trials."""
     batches, scenarios, seeds = [], [], []
     for chunk, size in chunks:

@@ -23,7 +23,7 @@ def run_tasks(
     function: Callable[..., T], shared: Any, tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
 ) -> Iterable[T]:
     """`function(shared, *task)` for each task, in order."""
-    parcel = Parcel(shared)
+    parcel = LazyPickle(shared)
     calls = [joblib.delayed(_run)(function, parcel, task) for task in tasks]
     if joblib.parallel.get_active_backend()[0].supports_return_generator:
         yield from joblib.Parallel(n_jobs, return_as="generator")(calls)
@@ -33,12 +33,12 @@ def run_tasks(
                 yield from parallel(calls[start : start + ROUND])
 
 
-def _run(function: Callable[..., T], parcel: "Parcel", task: tuple[Any, ...]) -> T:
-    with steady():
+def _run(function: Callable[..., T], parcel: "LazyPickle", task: tuple[Any, ...]) -> T:
+    with single_threaded():
         return function(parcel.open(), *task)
 
 
-class Parcel:
+class LazyPickle:
     """Lets lambdas and local functions reach a worker, even under the standard pickler.
 
     A worker unpickles the content, and imports what that needs, only if it opens the parcel.
@@ -57,7 +57,7 @@ class Parcel:
             buffer = io.BytesIO()
             _Pickler(buffer).dump(self._content)
             self._pickled = buffer.getvalue()
-        return Parcel, (None, self._pickled)
+        return LazyPickle, (None, self._pickled)
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -79,7 +79,7 @@ def _threads() -> ThreadpoolController:
 
 
 @contextmanager
-def steady() -> Iterator[None]:
+def single_threaded() -> Iterator[None]:
     """Use one BLAS thread, which keeps sums in one order, and restore the warning filters after.
 
     Both belong to the whole process, and libraries change the filters in ways that are not safe

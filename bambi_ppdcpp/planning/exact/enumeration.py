@@ -9,11 +9,11 @@ from scipy import stats
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import progress
-from bambi_ppdcpp.planning.engine.estimates import Findings
+from bambi_ppdcpp.planning.engine.estimates import TrialEstimates
 from bambi_ppdcpp.planning.engine.generate import share_of
 from bambi_ppdcpp.planning.engine.tally import Tally
-from bambi_ppdcpp.planning.engine.tasks import Plan
-from bambi_ppdcpp.planning.exact.outcomes import REPEATS, Outcomes, Table
+from bambi_ppdcpp.planning.engine.tasks import SimulationPlan
+from bambi_ppdcpp.planning.exact.outcomes import REPEATS, Outcomes, OutcomeTable
 from bambi_ppdcpp.planning.generators.base import arm_sizes, reads_as_drawn
 from bambi_ppdcpp.planning.generators.two_arm import TwoArm, binary_columns
 from bambi_ppdcpp.planning.scenarios import is_random
@@ -26,37 +26,38 @@ STEPS = np.array([0.5, 1, 1.5, 2, 3, 4, 6, 9])
 PATIENTS = pd.DataFrame(binary_columns(np.tile([0, 1], 2), np.repeat([0, 1], 2)))
 
 
-def obstacle(plan: Plan) -> str:
+def obstacle(plan: SimulationPlan) -> str:
     """What exact results need and this run lacks, or nothing."""
-    generator, template = plan.source.generator, plan.analyst.template
+    generator, trial_model = plan.source.generator, plan.analyser.trial_model
     if not (isinstance(generator, TwoArm) and generator.binary):
         return "the generator `binary_trial`"
-    if not template.fixed:
+    if not trial_model.fixed:
         return "a fixed `historical`"
     if any(map(is_random, plan.grid)):
         return "scenarios without distributions"
-    if not all(method.uses_likelihood_only for method in plan.analyst.methods):
+    if not all(method.uses_likelihood_only for method in plan.analyser.methods):
         return "built-in rules"
-    if not (template.batched and template.spec.family and template.spec.traits.binary):
+    if not (trial_model.batched and trial_model.spec.family and trial_model.spec.traits.binary):
         return "a Bernoulli or binomial regression that runs on arrays"
     if not (
-        template.design.stateless and reads_as_drawn(template.design.code(PATIENTS), PATIENTS, "y")
+        trial_model.design.stateless
+        and reads_as_drawn(trial_model.design.code(PATIENTS), PATIENTS, "y")
     ):
         return "a formula that takes `y` and `treatment` as they are"
-    if template.refits_weights:
+    if trial_model.refits_weights:
         return "case weights that are the same in every trial"
     return ""
 
 
-def enumerate_trials(plan: Plan, progressbar: bool) -> list[list[Tally]]:
+def enumerate_trials(plan: SimulationPlan, progressbar: bool) -> list[list[Tally]]:
     """A tally for each rule and scenario."""
-    generator, analyst = plan.source.generator, plan.analyst
+    generator, analyser = plan.source.generator, plan.analyser
     assert isinstance(generator, TwoArm)
-    X = analyst.template.design.code(PATIENTS).X[0, ::2]
+    X = analyser.trial_model.design.code(PATIENTS).X[0, ::2]
     settings = [generator.settle(scenario) for scenario in plan.grid]
     risks = [generator.means(own)[1:] for own in settings]
     truths = plan.truth.values(plan.grid, plan.protocol.parameters)
-    tallies = [[Tally() for _ in plan.grid] for _ in plan.analyst.methods]
+    tallies = [[Tally() for _ in plan.grid] for _ in plan.analyser.methods]
 
     for sizes in progress(list(dict.fromkeys(map(arm_sizes, settings))), "Sizes", progressbar):
         scenarios = [i for i, own in enumerate(settings) if arm_sizes(own) == sizes]
@@ -64,9 +65,9 @@ def enumerate_trials(plan: Plan, progressbar: bool) -> list[list[Tally]]:
         tables = []
         for number, seen in enumerate(looks):
             outcomes = _likely_outcomes(seen, [risks[i] for i in scenarios])
-            question = plan.protocol.question(number)
-            table = Table(analyst, X, outcomes, question, plan.random_seed, progressbar)
-            tables.append((outcomes, [table.analyse(method) for method in analyst.methods]))
+            request = plan.protocol.request(number)
+            table = OutcomeTable(analyser, X, outcomes, request, plan.random_seed, progressbar)
+            tables.append((outcomes, [table.analyse(method) for method in analyser.methods]))
         for rule, by_scenario in enumerate(tallies):
             own = [(outcomes, found[rule]) for outcomes, found in tables]
             for i in scenarios:
@@ -77,7 +78,11 @@ def enumerate_trials(plan: Plan, progressbar: bool) -> list[list[Tally]]:
 
 
 def _add_variances(
-    plan: Plan, tables: Sequence[tuple[Outcomes, Findings]], risk: Array, truth: Array, tally: Tally
+    plan: SimulationPlan,
+    tables: Sequence[tuple[Outcomes, TrialEstimates]],
+    risk: Array,
+    truth: Array,
+    tally: Tally,
 ) -> None:
     """The mean squared change in each result, as the posteriors' errors follow a t distribution.
 
@@ -110,7 +115,11 @@ def _likely_counts(size: int, risk: float) -> tuple[Array, Array]:
 
 
 def _follow(
-    plan: Plan, tables: Sequence[tuple[Outcomes, Findings]], risk: Array, truth: Array, tally: Tally
+    plan: SimulationPlan,
+    tables: Sequence[tuple[Outcomes, TrialEstimates]],
+    risk: Array,
+    truth: Array,
+    tally: Tally,
 ) -> None:
     """Carry the probability of each pair of counts from look to look."""
     before, running = Outcomes((0, 0), np.zeros(1, int), np.zeros(1, int)), np.ones(1)

@@ -9,21 +9,21 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.borrowing.base import History, Method
+from bambi_ppdcpp.borrowing.base import BorrowingContext, Method
 from bambi_ppdcpp.borrowing.gain import equivalent_weight, observations_gained
-from bambi_ppdcpp.congruence.model_data import Inputs
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.planning.criteria import Success
-from bambi_ppdcpp.planning.engine.analyse import Analyst
+from bambi_ppdcpp.planning.engine.analyse import TrialAnalyser
 from bambi_ppdcpp.planning.engine.estimates import (
     DRAWS,
-    Findings,
-    Question,
+    Request,
+    TrialEstimates,
     holds,
     summarise_weights,
 )
-from bambi_ppdcpp.posterior.quadrature.history import HistoryTerm, Summary
-from bambi_ppdcpp.posterior.quadrature.two_arms import Arms, Lattice, moments, quantiles
+from bambi_ppdcpp.posterior.quadrature.history import BorrowedTotals, HistoryLikelihood
+from bambi_ppdcpp.posterior.quadrature.two_arms import Lattice, TwoArmModel, moments, quantiles
 
 MOST_CELLS = 2_000_000  # of a lattice
 MOST_HELD = 4_000_000  # outcomes times points, at a time
@@ -58,17 +58,19 @@ class Outcomes:
 
 
 class Integrals(NamedTuple):
-    findings: Findings  # the estimates and the probabilities
+    findings: TrialEstimates  # the estimates and the probabilities
     settled: Array  # False where quadrature could not answer
     variance: Array  # of the controls' linear predictor
     power: Array  # the posterior mean of what multiplies every α
 
 
-def integrate(arms: Arms, outcomes: Outcomes, term: HistoryTerm, question: Question) -> Integrals:
+def integrate(
+    arms: TwoArmModel, outcomes: Outcomes, term: HistoryLikelihood, request: Request
+) -> Integrals:
     count = len(outcomes)
-    blank = Findings.blank(count, question)
+    blank = TrialEstimates.blank(count, request)
     found = Integrals(blank, np.zeros(count, bool), np.full(count, np.nan), np.ones(count))
-    if any(arms.direction(name) is None for name in question.parameters):
+    if any(arms.direction(name) is None for name in request.parameters):
         return found
     step = arms.step(max(outcomes.sizes[0] + term.felt, outcomes.sizes[1]))
     left = np.arange(count)
@@ -87,7 +89,7 @@ def integrate(arms: Arms, outcomes: Outcomes, term: HistoryTerm, question: Quest
             lattice = Lattice(a, b, prior, likelihood * history, treated, own.positions[1])
             with np.errstate(divide="ignore", invalid="ignore"):
                 spills, coarse = lattice.faults()
-                sure = _answer(arms, lattice, question, found, some)
+                sure = _answer(arms, lattice, request, found, some)
                 if powered is not None:
                     weighted = np.einsum("oa,oa->o", likelihood * powered, lattice.rest)
                     found.power[some] = weighted / lattice.total
@@ -102,7 +104,7 @@ def integrate(arms: Arms, outcomes: Outcomes, term: HistoryTerm, question: Quest
 
 
 def _axes(
-    arms: Arms, outcomes: Outcomes, term: HistoryTerm, step: float, margin: float
+    arms: TwoArmModel, outcomes: Outcomes, term: HistoryLikelihood, step: float, margin: float
 ) -> tuple[Array, Array]:
     """Wide enough for each arm's counts, and for the controls to be pulled to the history."""
     axes = []
@@ -116,7 +118,7 @@ def _axes(
     return axes[0], axes[1]
 
 
-def _likelihood(arms: Arms, counts: Array, size: int, eta: Array) -> Array:
+def _likelihood(arms: TwoArmModel, counts: Array, size: int, eta: Array) -> Array:
     height = arms.log_likelihood(counts, size - counts, eta)
     return _exp(height - height.max(axis=1, keepdims=True))
 
@@ -126,21 +128,23 @@ def _exp(values: Array) -> Array:
     return np.exp(values) * (values > -200)
 
 
-def _answer(arms: Arms, lattice: Lattice, question: Question, into: Integrals, at: Array) -> Array:
+def _answer(
+    arms: TwoArmModel, lattice: Lattice, request: Request, into: Integrals, at: Array
+) -> Array:
     """Fill in the outcomes `at`, and say for which the decision is sure."""
     findings, sure = into.findings, np.ones(len(at), dtype=bool)
     into.variance[at] = moments(*lattice.density(1, 0))[1]
-    for k, name in enumerate(question.parameters):
+    for k, name in enumerate(request.parameters):
         direction = arms.direction(name)
         assert direction is not None
         u, v, scale = direction
         points, mass = lattice.density(u, v)
         mean, variance = moments(points, mass)
-        levels = (1 - question.ci_prob) / 2, (1 + question.ci_prob) / 2
+        levels = (1 - request.ci_prob) / 2, (1 + request.ci_prob) / 2
         lower, upper = quantiles(points, mass, levels)
         findings.mean[at, k], findings.sd[at, k] = scale * mean, scale * np.sqrt(variance)
         findings.lower[at, k], findings.upper[at, k] = scale * lower, scale * upper
-    for k, criterion in enumerate(question.criteria):
+    for k, criterion in enumerate(request.criteria):
         probability, doubt = lattice.probability(partial(_holds, arms, criterion))
         findings.probability[at, k] = probability
         # With a smooth boundary the error is far below the doubt. With a corner it is not.
@@ -148,7 +152,7 @@ def _answer(arms: Arms, lattice: Lattice, question: Question, into: Integrals, a
     return sure
 
 
-def _holds(arms: Arms, criterion: Success, a: Array, b: Array) -> Array:
+def _holds(arms: TwoArmModel, criterion: Success, a: Array, b: Array) -> Array:
     with np.errstate(all="ignore"):
         return holds(criterion, arms.coefficients(a, b), arms.names)
 
@@ -161,63 +165,67 @@ ENOUGH, CLOSE = (125, 2000), 4
 
 
 @dataclass(frozen=True)
-class Table:
+class OutcomeTable:
     """The outcomes of one analysis, with the work that the rules share."""
 
-    analyst: Analyst
+    analyser: TrialAnalyser
     X: Array  # the design's rows for a control and a treated patient
     outcomes: Outcomes
-    question: Question
+    request: Request
     seed: int
     progressbar: bool
 
-    def inputs(self, control: Array, treated: Array) -> Inputs:
+    def model_data(self, control: Array, treated: Array) -> ModelData:
         """Each outcome as two rows of totals, with the priors that its patients would give."""
-        template, sizes = self.analyst.template, self.outcomes.sizes
+        trial_model, sizes = self.analyser.trial_model, self.outcomes.sizes
         zeros = np.zeros((1, sum(sizes)))
         patients = Rows(np.repeat(self.X, sizes, axis=0)[None], zeros, zeros, zeros + 1)
         y = np.column_stack([control, treated]).astype(float)
         current = Rows(self.X[None], y, zeros[:, :2], np.array([sizes], dtype=float))
-        spec = template.spec.for_trials(patients)
-        return template.prototype.with_rows(spec, current, template.fixed)
+        spec = trial_model.spec.for_trials(patients)
+        return trial_model.prototype.with_rows(spec, current, trial_model.fixed)
 
     def history(
         self, control: Array, treated: Array, with_current: bool = True, seed: int = 0
-    ) -> History:
+    ) -> BorrowingContext:
         """By default with the seed of a real analysis, so that a rule decides as it would there."""
-        inputs = self.inputs(control, treated)
-        return History(inputs, seed=seed, draws=DRAWS, with_current=with_current)
+        model_data = self.model_data(control, treated)
+        return BorrowingContext(model_data, seed=seed, draws=DRAWS, with_current=with_current)
 
     @cached_property
-    def _before(self) -> History:
+    def _before(self) -> BorrowingContext:
         return self.history(self.outcomes.control[:1], self.outcomes.treated[:1], False)
 
     @cached_property
-    def _by_controls(self) -> History:
+    def _by_controls(self) -> BorrowingContext:
         """Each count of control events twice, with few and with many treated events."""
         control, treated = self.outcomes.ranges
         ends = np.clip(treated[[0, -1]], 1, max(self.outcomes.sizes[1] - 1, 1))
         return self.history(np.tile(control, 2), np.repeat(ends, len(control)))
 
     @cached_property
-    def arms(self) -> Arms | None:
+    def arms(self) -> TwoArmModel | None:
         """None if the history or the model is not one that quadrature covers."""
-        inputs = self._before.inputs
+        model_data = self._before.model_data
         controls_only = all(
             np.all(self.X[0] == rows.X) and not rows.offset.any()
-            for rows in inputs.studies.values()
+            for rows in model_data.studies.values()
         )
-        return Arms.of(inputs.spec, self.X, self.analyst.template.names) if controls_only else None
+        return (
+            TwoArmModel.of(model_data.spec, self.X, self.analyser.trial_model.names)
+            if controls_only
+            else None
+        )
 
     @cached_property
     def _plain_variance(self) -> Array:
         """Of the controls' linear predictor, with no borrowing."""
         assert self.arms is not None
-        nothing = HistoryTerm.empty(self.arms, len(self.outcomes))
-        return integrate(self.arms, self.outcomes, nothing, Question((), (), 0.5)).variance
+        nothing = HistoryLikelihood.empty(self.arms, len(self.outcomes))
+        return integrate(self.arms, self.outcomes, nothing, Request((), (), 0.5)).variance
 
-    def analyse(self, method: Method) -> Findings:
-        findings = Findings.blank(len(self.outcomes), self.question)
+    def analyse(self, method: Method) -> TrialEstimates:
+        findings = TrialEstimates.blank(len(self.outcomes), self.request)
         left = np.arange(len(self.outcomes))
         if self.arms is not None:
             findings, left = self._by_quadrature(self.arms, method)
@@ -225,17 +233,17 @@ class Table:
             self.history(self.outcomes.control[-1:], self.outcomes.treated[-1:]).run(method)
         if not len(left):
             return findings
-        errors = Findings.blank(len(self.outcomes), self.question, fill=0)
-        thresholds = np.array([criterion.threshold for criterion in self.question.criteria])
+        errors = TrialEstimates.blank(len(self.outcomes), self.request, fill=0)
+        thresholds = np.array([criterion.threshold for criterion in self.request.criteria])
         for number, enough in enumerate(ENOUGH):
-            analyst = replace(self.analyst, enough=enough)
+            analyser = replace(self.analyser, enough=enough)
             seeds = np.random.default_rng([self.seed, number]).integers(2**31, size=REPEATS)
             for some in self._slices(left):
                 counts = self.outcomes.control[some], self.outcomes.treated[some]
                 histories = (self.history(*counts, seed=seed) for seed in seeds.tolist())
-                names = analyst.template.names
-                repeats = [analyst.apply(method, one, names, self.question) for one in histories]
-                mean, error = Findings.average(repeats)
+                names = analyser.trial_model.names
+                repeats = [analyser.apply(method, one, names, self.request) for one in histories]
+                mean, error = TrialEstimates.average(repeats)
                 findings.put(some, mean)
                 errors.put(some, error)
             close = np.abs(findings.probability - thresholds) < CLOSE * errors.probability
@@ -243,11 +251,11 @@ class Table:
         return replace(findings, errors=errors)
 
     def _slices(self, positions: Array) -> Iterable[Array]:
-        step = self.analyst.at_once
+        step = self.analyser.at_once
         slices = [positions[start : start + step] for start in range(0, len(positions), step)]
         return progress(slices, "Outcomes", self.progressbar)
 
-    def _borrow(self, method: Method) -> tuple[Summary, Array]:
+    def _borrow(self, method: Method) -> tuple[BorrowedTotals, Array]:
         """What the method decides, and which of its decisions each outcome has."""
         try:
             return _decide(self._before, method), np.zeros(len(self.outcomes), dtype=int)
@@ -260,23 +268,25 @@ class Table:
         for some in self._slices(np.arange(len(self.outcomes))):
             history = self.history(self.outcomes.control[some], self.outcomes.treated[some])
             pieces.append(_decide(history, method))
-        return Summary.join(pieces), np.arange(len(self.outcomes))
+        return BorrowedTotals.join(pieces), np.arange(len(self.outcomes))
 
-    def _by_quadrature(self, arms: Arms, method: Method) -> tuple[Findings, Array]:
+    def _by_quadrature(self, arms: TwoArmModel, method: Method) -> tuple[TrialEstimates, Array]:
         """The findings, and the outcomes that are left for the engine."""
         decided, index = self._borrow(method)
-        found = integrate(arms, self.outcomes, HistoryTerm(arms, decided, index), self.question)
+        found = integrate(
+            arms, self.outcomes, HistoryLikelihood(arms, decided, index), self.request
+        )
         findings, settled = found.findings, found.settled
         findings.size[:] = sum(self.outcomes.sizes)
         findings.failure[:] = decided.failure[index]
 
-        studies = list(self.analyst.template.fixed.values())
+        studies = list(self.analyser.trial_model.fixed.values())
         own = summarise_weights(decided.alphas, studies)[index]
         if decided.equivalent:
             gained = observations_gained(
                 self.outcomes.sizes[0], found.variance, self._plain_variance
             )
-            offered = own[:, 0] * self._before.inputs.m
+            offered = own[:, 0] * self._before.model_data.m
             alphas = [equivalent_weight(alpha[index], gained, offered) for alpha in decided.alphas]
             findings.alpha[:], settled = (
                 summarise_weights(alphas, studies),
@@ -287,8 +297,8 @@ class Table:
         return findings, np.flatnonzero(~settled & (findings.failure == ""))
 
 
-def _decide(history: History, method: Method) -> Summary:
+def _decide(history: BorrowingContext, method: Method) -> BorrowedTotals:
     borrowing = history.run(method)
-    return Summary.of(
-        borrowing.mixture, borrowing.failures, borrowing.equivalent, history.inputs.trials
+    return BorrowedTotals.of(
+        borrowing.mixture, borrowing.failures, borrowing.equivalent, history.model_data.trials
     )

@@ -10,14 +10,14 @@ import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.messages import listing
-from bambi_ppdcpp.planning.engine.design_matrices import Template
+from bambi_ppdcpp.planning.engine.design_matrices import TrialModel
 from bambi_ppdcpp.planning.scenarios import Scenario
 
 Effect = Callable[..., dict[str, float]]
 
 
 @dataclass(frozen=True, eq=False)
-class Ready(ABC):
+class TrialGenerator(ABC):
     name: str
     settings: Scenario
 
@@ -45,7 +45,7 @@ class Ready(ABC):
     def __call__(self, rng: Any, n_trials: int, **scenario: Any) -> Any: ...
 
     @abstractmethod
-    def effect_in(self, template: Template, drawn: pd.DataFrame) -> Effect | None:
+    def effect_in(self, trial_model: TrialModel, drawn: pd.DataFrame) -> Effect | None:
         """From a scenario to the true effect, under its name, if the model has that coefficient."""
 
     def least_n(self, scenario: Scenario) -> int:
@@ -73,9 +73,9 @@ def reads_as_drawn(rows: Rows, drawn: pd.DataFrame, outcome: str) -> bool:
     )
 
 
-def treatment_name(template: Template, drawn: pd.DataFrame, outcome: str) -> str | None:
+def treatment_name(trial_model: TrialModel, drawn: pd.DataFrame, outcome: str) -> str | None:
     """The coefficient that is the treated arm's linear predictor minus the controls', if any."""
-    rows, first = template.design.code(drawn), int(template.spec.implicit_intercept)
+    rows, first = trial_model.design.code(drawn), int(trial_model.spec.implicit_intercept)
     arms = np.column_stack([np.ones(len(drawn)), drawn["treatment"]])
     plain = np.array_equal(rows.X[0], arms[:, first:]) and reads_as_drawn(rows, drawn, outcome)
-    return template.design.names[-1] if plain else None
+    return trial_model.design.names[-1] if plain else None

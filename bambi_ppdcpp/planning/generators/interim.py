@@ -58,7 +58,7 @@ class Enrolment:
 
     @classmethod
     def of(cls, analysis: "Analysis", column: int) -> "Enrolment":
-        design, current = analysis.design, analysis.inputs.current
+        design, current = analysis.design, analysis.model_data.current
         frame, binomial = design.current, design.usage.binomial
 
         def groups(names: list[str]) -> Array:
@@ -103,7 +103,7 @@ class Enrolment:
 
 def _exposure(analysis: "Analysis") -> tuple[str, Array, bool] | None:
     """The column that, when halved or lowered by log 2, halves each mean and changes no term."""
-    design, current = analysis.design, analysis.inputs.current
+    design, current = analysis.design, analysis.model_data.current
     for name, column in design.current.items() if analysis.spec.link == "log" else ():
         use = design.usage.columns[name]
         if use.outcome or not use.amount:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bambi_ppdcpp.arrays.rows import Array, join
-from bambi_ppdcpp.design.terms import below
+from bambi_ppdcpp.arrays.rows import Array, concat_rows
+from bambi_ppdcpp.design.terms import append_rows
 from bambi_ppdcpp.planning.engine.generate import stack_arrays
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Measured:
 
 
 @dataclass(frozen=True)
-class Writer:
+class InverseResponse:
     response: str
     fixed: Mapping[str, Any]  # the columns that every trial shares
     measured: Measured | None  # None for a binary outcome with labels
@@ -42,14 +42,16 @@ class Writer:
     flags: Mapping[str, Any]
 
     @classmethod
-    def of(cls, analysis: "Analysis") -> "Writer":
+    def of(cls, analysis: "Analysis") -> "InverseResponse":
         design = analysis.design
         frame = design.current
         for source in analysis.aligned.studies.values():
-            frame = below(frame, source.frame)
+            frame = append_rows(frame, source.frame)
         # The outcomes as the frames hold them, whatever the analysis then does with the history.
         sources = [design.rows(source.frame, source.label) for source in analysis.aligned.sources]
-        y, censoring = (join([getattr(r, name) for r in sources])[0] for name in ("y", "censoring"))
+        y, censoring = (
+            concat_rows([getattr(r, name) for r in sources])[0] for name in ("y", "censoring")
+        )
         uses = design.usage.columns
         trials = design.usage.binomial[1] if design.usage.binomial else None
         outcomes = [
@@ -85,7 +87,7 @@ class Writer:
 
     def _check(self, analysis: "Analysis", y: Array, censored: Array) -> None:
         """The formula must read back the real outcomes in another order, and either event."""
-        size, family = analysis.inputs.current.size, analysis.spec.family
+        size, family = analysis.model_data.current.size, analysis.spec.family
         y, censored = (np.resize(values[::-1], size.shape) for values in (y, censored))
         if family is not None and family.discrete:
             y = np.resize([0.0, 1.0], size.shape)

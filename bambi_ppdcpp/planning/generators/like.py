@@ -15,15 +15,15 @@ from bambi_ppdcpp.data.frames import Aligned, name_studies
 from bambi_ppdcpp.data.source import as_frame, plain
 from bambi_ppdcpp.messages import check_number, describe_study, find_scalar, listing
 from bambi_ppdcpp.planning.criteria import Success
-from bambi_ppdcpp.planning.engine.design_matrices import Template
+from bambi_ppdcpp.planning.engine.design_matrices import TrialModel
 from bambi_ppdcpp.planning.engine.generate import share_of
-from bambi_ppdcpp.planning.generators.base import Effect, Ready
+from bambi_ppdcpp.planning.generators.base import Effect, TrialGenerator
 from bambi_ppdcpp.planning.generators.interim import Enrolment
-from bambi_ppdcpp.planning.generators.inverse_response import Writer
+from bambi_ppdcpp.planning.generators.inverse_response import InverseResponse
 from bambi_ppdcpp.planning.generators.population import Population
 from bambi_ppdcpp.planning.scenarios import Scenario
 from bambi_ppdcpp.settings import Settings
-from bambi_ppdcpp.weighting.propensity import Score
+from bambi_ppdcpp.weighting.propensity import PropensityModel
 
 if TYPE_CHECKING:
     from bambi_ppdcpp.analysis import Analysis
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Inherited:
+class InheritedSettings:
     """A real analysis and its settings, as the defaults of a simulation of its design."""
 
     analysis: "Analysis"
@@ -39,7 +39,7 @@ class Inherited:
     weighting: Mapping[str, Any]  # each study's case weights, as the user asked for them
 
     @classmethod
-    def of(cls, model: "PowerPriorModel") -> "Inherited":
+    def of(cls, model: "PowerPriorModel") -> "InheritedSettings":
         return cls(model.analysis, model.settings, model.case_weights.studies)
 
     @property
@@ -55,7 +55,7 @@ class Inherited:
         keywords = self.model_settings.overridden(given)
         keywords["progressbar"] = given.get("progressbar", True)
         studies, origins = self._studies(given.get("historical"))
-        scores = [value for value in self.weighting.values() if isinstance(value, Score)]
+        scores = [value for value in self.weighting.values() if isinstance(value, PropensityModel)]
         namespace = {k: v for score in scores for k, v in score.usage.namespace.items()}
         namespace |= {**self.model_settings.bambi["extra_namespace"], **keywords["extra_namespace"]}
         if given.get("case_weights") is None:
@@ -67,13 +67,16 @@ class Inherited:
 
     def _case_weights(self, origins: Mapping[str, str | None], looks: bool) -> Any:
         """The covariates never change, so a score is fitted again only to other rows."""
-        studies = self.analysis.inputs.studies.items()
+        studies = self.analysis.model_data.studies.items()
         fitted = {
             k: rows.extra["case_weight"][0] for k, rows in studies if "case_weight" in rows.extra
         }
         if not fitted or (origins == {name: name for name in self.history} and not looks):
             return fitted or None
-        asked = {k: v.settings if isinstance(v, Score) else v for k, v in self.weighting.items()}
+        asked = {
+            k: v.settings if isinstance(v, PropensityModel) else v
+            for k, v in self.weighting.items()
+        }
         remedy = "`case_weights` for it, or case_weights=1 for none"
         return _carried(asked, origins, "case weights", remedy)
 
@@ -89,8 +92,8 @@ class Inherited:
             rules = {k: v.alpha if v.fixed else v for k, v in method.rules.items()}
             return _carried(rules, origins, "weights", "`rules`")
 
-        unborrowed = {} if self.analysis.inputs.single_arm else {"none": "none"}
-        return unborrowed | {repr(self.analysis.method): carried(self.analysis.method)}
+        without_borrowing = {} if self.analysis.model_data.single_arm else {"none": "none"}
+        return without_borrowing | {repr(self.analysis.method): carried(self.analysis.method)}
 
     def _studies(self, historical: Any) -> tuple[dict[str, pd.DataFrame], dict[str, str | None]]:
         """The studies to borrow from; and for each, the model's study with those very rows."""
@@ -128,9 +131,9 @@ def _carried(
 
 
 @dataclass(frozen=True, eq=False)
-class Like(Ready):
+class LikeGenerator(TrialGenerator):
     population: Population
-    writer: Writer
+    writer: InverseResponse
     names: tuple[str, ...]  # the model's coefficients
     var_name: str
     enrolment: Enrolment
@@ -138,13 +141,13 @@ class Like(Ready):
     history: Mapping[str, pd.DataFrame]
     # The defaults of `simulate`.
     scenarios: Scenario
-    inherited: Inherited | None  # None in a worker, which has no Bambi
+    inherited: InheritedSettings | None  # None in a worker, which has no Bambi
 
     def check(self, settings: Scenario) -> None:
         for name, value in settings.items():
             check_number(name, value)
 
-    def with_defaults(self, given: Mapping[str, Any]) -> tuple["Like", dict[str, Any]]:
+    def with_defaults(self, given: Mapping[str, Any]) -> tuple["LikeGenerator", dict[str, Any]]:
         """The generator without what needs Bambi, and the model's settings beside those given."""
         assert self.inherited is not None
         settings, covariates = self.inherited.settings(given)
@@ -174,10 +177,10 @@ class Like(Ready):
             return {name: _keep(values, entered) for name, values in columns.items()}, self.history
         return self.writer.columns(y, censored), self.history
 
-    def effect_in(self, template: Template, drawn: pd.DataFrame) -> Effect | None:
-        design = template.design
+    def effect_in(self, trial_model: TrialModel, drawn: pd.DataFrame) -> Effect | None:
+        design = trial_model.design
         same = design.names == self.names and design.response.name == self.writer.response
-        family = template.spec.family
+        family = trial_model.spec.family
         if not (
             same
             and type(family) is type(self.population.family)
@@ -226,22 +229,22 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
     from bambi_ppdcpp.analysis import analysis_of
 
     analysis = analysis_of(model, "like")
-    inputs, design = analysis.inputs, analysis.design
+    model_data, design = analysis.model_data, analysis.design
     _check_model(analysis)
     shown = analysis.names[: len(design.names)]
     column = shown.index(find_scalar(var_name, shown))
     population = Population.of(analysis, column)
 
-    inherited = Inherited.of(model)
-    return Like(
+    inherited = InheritedSettings.of(model)
+    return LikeGenerator(
         "like",
         {"effect": 0.0, "drift": 0.0},
         population,
-        Writer.of(analysis),
+        InverseResponse.of(analysis),
         design.names,
         design.names[column],
         Enrolment.of(analysis, column),
-        _reverse_kaplan_meier(inputs.current),
+        _reverse_kaplan_meier(model_data.current),
         inherited.history,
         {"effect": 0.0, "drift": population.drifts()},
         inherited,
@@ -249,7 +252,7 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
 
 
 def _check_model(analysis: "Analysis") -> None:
-    current, remedy = analysis.inputs.current, "Write a generator of your own for `simulate`."
+    current, remedy = analysis.model_data.current, "Write a generator of your own for `simulate`."
     if analysis.spec.family is None:
         raise ValueError(
             "`like` needs a regression on common effects, in a family that "
@@ -259,7 +262,7 @@ def _check_model(analysis: "Analysis") -> None:
         raise ValueError(f"`like` cannot tell what a `weighted()` row stands for. {remedy}")
     if np.any(current.censoring < 0):
         raise ValueError(f"`like` cannot draw left-censored outcomes. {remedy}")
-    if analysis.inputs.deaths.any():
+    if analysis.model_data.deaths.any():
         raise ValueError(
             "These Poisson rows are deaths, whose exposure depends on the outcome. For `like`, "
             "fit Surv(time, event) with family='exponential', which has the same likelihood."

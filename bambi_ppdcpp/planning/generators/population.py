@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special, stats
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, join, stack
+from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows, stack
 from bambi_ppdcpp.borrowing.base import Wrapper
-from bambi_ppdcpp.borrowing.methods.power_prior import Fixed
-from bambi_ppdcpp.congruence.model_data import Overlap
+from bambi_ppdcpp.congruence.model_data import RowOverlap
 from bambi_ppdcpp.data.checks import current_space
 from bambi_ppdcpp.families import Family
 from bambi_ppdcpp.posterior.components import batch_of
-from bambi_ppdcpp.posterior.mle import likeliest
-from bambi_ppdcpp.posterior.model_spec import Part, Spec
-from bambi_ppdcpp.posterior.priors import NoFreeShape
+from bambi_ppdcpp.posterior.mle import mle
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
+from bambi_ppdcpp.posterior.priors import FixedShape
 
 if TYPE_CHECKING:
     from bambi_ppdcpp.analysis import Analysis
@@ -40,8 +39,12 @@ class Population:
 
     @classmethod
     def of(cls, analysis: "Analysis", column: int) -> "Population":
-        inputs = analysis.inputs
-        spec, current, studies = inputs.spec, inputs.current, list(inputs.studies.values())
+        model_data = analysis.model_data
+        spec, current, studies = (
+            model_data.spec,
+            model_data.current,
+            list(model_data.studies.values()),
+        )
         assert spec.family is not None
         weight = _row_weights(analysis)
         historical = weight[0] > 0
@@ -80,7 +83,9 @@ class Population:
         coefficients[column] = 0
         eta = now @ coefficients + current.offset[0]
 
-        comparable = Overlap(current, past, inputs.terms, spec.implicit_intercept).comparable[0]
+        comparable = RowOverlap(
+            current, past, model_data.terms, spec.implicit_intercept
+        ).comparable[0]
         among = comparable | (not comparable.any())
         scalar_shape = shape[:1] if len(shape) else np.zeros(0)
         each = spec.family.information(eta, scalar_shape, np.mean(current.censoring == 0))
@@ -102,7 +107,7 @@ class Population:
         return [drift for drift in drifts.tolist() if self._possible(self.eta + drift)]
 
     def _possible(self, eta: Array) -> bool:
-        return not self.family.bounded or 0 < eta.min() <= eta.max() < self.family.highest_mean
+        return not self.family.bounded or 0 < eta.min() <= eta.max() < self.family.max_mean
 
     def draw(self, effect: float, drift: float, uniform: Array) -> Array:
         """The outcomes at these quantiles, (trials, rows)."""
@@ -115,10 +120,10 @@ class Population:
         parameters = self.family.parameters(eta[None, None], self.shape[None, None])
         if np.any(self.size != 1):
             return stats.binom.ppf(uniform, self.size, parameters["p"][0])
-        return self.family.sample(parameters, uniform[None])[0]
+        return self.family.ppf(parameters, uniform[None])[0]
 
 
-def _with_level(spec: Spec, X: Array) -> Array:
+def _with_level(spec: ModelSpec, X: Array) -> Array:
     return np.column_stack([np.ones((len(X), int(spec.implicit_intercept))), X])
 
 
@@ -129,19 +134,20 @@ def _row_weights(analysis: "Analysis") -> Array:
     and would narrow their spread, so each study takes its mean. If nothing was borrowed, the rows
     that could have been count, or else all of them.
     """
-    method, studies = analysis.method, analysis.inputs.studies
+    method, studies = analysis.method, analysis.model_data.studies
     while isinstance(method, Wrapper):
         method = method.rule
     borrowed, offered = [], []
     for name, rows in studies.items():
-        rule, ones = getattr(method, "rules", {}).get(name), np.ones((1, len(rows)))
+        rule, ones = method.rules.get(name), np.ones((1, len(rows)))
         alpha = analysis.borrowing.weights[name].alpha * ones
-        if not isinstance(rule, Fixed):
+        fixed = rule is not None and rule.fixed
+        if not fixed:
             alpha = np.sum(alpha * rows.count) / max(rows.count.sum(), 1e-300) * ones
         borrowed.append(alpha)
-        offered.append(rule.alpha * ones if isinstance(rule, Fixed) else ones)
-    case_weight = join([rows.weight for rows in studies.values()])
-    for alpha in (join(borrowed), join(offered)):
+        offered.append(analysis.borrowing.weights[name].raw * ones if fixed else ones)
+    case_weight = concat_rows([rows.weight for rows in studies.values()])
+    for alpha in (concat_rows(borrowed), concat_rows(offered)):
         if np.any(alpha * case_weight):
             return alpha / alpha.max() * case_weight
     return case_weight
@@ -153,7 +159,7 @@ def _sds_between_studies(analysis: "Analysis") -> Array:
     if grid.drift_sd is None or len(grid) == 1:
         return np.zeros(0) if grid.drift_sd is None else grid.drift_sd[0]
     batch = batch_of(analysis.spec, grid, None)
-    evidence = np.nan_to_num(np.where(batch.improper, 0, batch.rough_evidence()))
+    evidence = np.nan_to_num(np.where(batch.improper, 0, batch.laplace_evidence()))
     mass = special.softmax(evidence + grid.log_weight[0])
     return np.quantile(grid.drift_sd[0], QUANTILES, weights=mass, method="inverted_cdf")
 
@@ -163,7 +169,7 @@ def _with_columns(rows: Rows, columns: Array) -> Rows:
 
 
 def _fit_studies(
-    spec: Spec, rows: Rows, weight: Array, indicators: Array, between: Array
+    spec: ModelSpec, rows: Rows, weight: Array, indicators: Array, between: Array
 ) -> tuple[Array, Array]:
     """The coefficients at the centre of several studies, and the shape within a study.
 
@@ -172,7 +178,7 @@ def _fit_studies(
     assert spec.family is not None
     width = rows.X.shape[-1]
     shape = _fit(spec, _with_columns(rows, indicators[:, 1:]), weight)[1]
-    held = replace(spec, shape_prior=NoFreeShape(tuple(shape)))
+    held = replace(spec, shape_prior=FixedShape(tuple(shape)))
     if spec.linear:
         sigma = spec.sigma(True) or shape[0]
         held = replace(held, known_sigma=(sigma, sigma))
@@ -185,7 +191,7 @@ def _fit_studies(
 
 
 def _fit(
-    spec: Spec, rows: Rows, weight: Array, drift_sd: Array | None = None
+    spec: ModelSpec, rows: Rows, weight: Array, drift_sd: Array | None = None
 ) -> tuple[Array, Array]:
     """The coefficients and the shape that make these rows likeliest.
 
@@ -202,11 +208,11 @@ def _fit(
         coefficients, _, rank, _ = np.linalg.lstsq(X, y)
         variance = np.sum((y - X @ coefficients) ** 2) / np.mean(root**2) / max(len(y) - rank, 1)
         return coefficients, np.array([spec.sigma(False) or np.sqrt(variance)])
-    parts = [Part(rows, weight, False)]
-    if spec.family.discrete and np.mean(rows.y / rows.size) in (0, spec.family.highest_mean):
+    parts = [WeightedRows(rows, weight, False)]
+    if spec.family.discrete and np.mean(rows.y / rows.size) in (0, spec.family.max_mean):
         # No finite fit exists, so half an observation of the other kind is added.
         other = replace(rows, y=1 - rows.y.clip(max=1), size=np.ones_like(rows.size))
-        parts.append(Part(other, np.full((1, 1), 0.5 / len(rows)), False))
-    fit = likeliest(spec, parts, drift_sd)
+        parts.append(WeightedRows(other, np.full((1, 1), 0.5 / len(rows)), False))
+    fit = mle(spec, parts, drift_sd)
     coefficients, free = fit.target.split(fit.theta)
     return coefficients[0].copy(), np.array(fit.target.shape_prior.natural(free)[0])

@@ -10,9 +10,9 @@ from scipy import stats
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import check_integer, check_number
-from bambi_ppdcpp.planning.engine.design_matrices import Template
+from bambi_ppdcpp.planning.engine.design_matrices import TrialModel
 from bambi_ppdcpp.planning.engine.generate import share_of
-from bambi_ppdcpp.planning.generators.base import Effect, Ready, arm_sizes, treatment_name
+from bambi_ppdcpp.planning.generators.base import Effect, TrialGenerator, arm_sizes, treatment_name
 from bambi_ppdcpp.planning.scenarios import Scenario
 
 # A target of events draws a warning if this share of trials would never reach it.
@@ -77,7 +77,7 @@ class Cohort:
 
 
 @dataclass(frozen=True, eq=False)
-class Survival(Ready):
+class Survival(TrialGenerator):
     piecewise: Hazard | None = None
 
     of_history = frozenset({"m", "historical_date"})
@@ -172,8 +172,8 @@ class Survival(Ready):
         analysed = now.date_of(events, date, usual) if events else date
         return now.seen(analysed, treatment), historical
 
-    def effect_in(self, template: Template, drawn: pd.DataFrame) -> Effect | None:
-        family, name = template.spec.distribution, treatment_name(template, drawn, "time")
+    def effect_in(self, trial_model: TrialModel, drawn: pd.DataFrame) -> Effect | None:
+        family, name = trial_model.spec.distribution, treatment_name(trial_model, drawn, "time")
         # Only a constant hazard makes a hazard ratio a ratio of mean times too.
         constant = self.piecewise is None or np.ptp(self.piecewise.rates) == 0
         if not (name and family and family.link == "log" and (family.baseline or constant)):

@@ -10,13 +10,13 @@ import pandas as pd
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import check_integer, check_number
-from bambi_ppdcpp.planning.engine.design_matrices import Template
-from bambi_ppdcpp.planning.generators.base import Effect, Ready, arm_sizes, treatment_name
+from bambi_ppdcpp.planning.engine.design_matrices import TrialModel
+from bambi_ppdcpp.planning.generators.base import Effect, TrialGenerator, arm_sizes, treatment_name
 from bambi_ppdcpp.planning.scenarios import Scenario
 
 
 @dataclass(frozen=True, eq=False)
-class TwoArm(Ready):
+class TwoArm(TrialGenerator):
     of_history = frozenset({"m", "historical_sigma"})
 
     @property
@@ -67,8 +67,8 @@ class TwoArm(Ready):
         historical = draw(controls, past, settings.get("historical_sigma") or sigma)
         return draw(treatment, np.array(arms)[treatment], sigma), historical
 
-    def effect_in(self, template: Template, drawn: pd.DataFrame) -> Effect | None:
-        spec, name = template.spec, treatment_name(template, drawn, "y")
+    def effect_in(self, trial_model: TrialModel, drawn: pd.DataFrame) -> Effect | None:
+        spec, name = trial_model.spec, treatment_name(trial_model, drawn, "y")
         if name is None or not spec.traits.models_mean or spec.link not in LINKS:
             return None
 

@@ -15,12 +15,12 @@ from scipy.interpolate import CubicSpline
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.posterior.mixture import Grid, Mixture
-from bambi_ppdcpp.posterior.priors import Density
-from bambi_ppdcpp.posterior.quadrature.two_arms import Arms
+from bambi_ppdcpp.posterior.priors import ScalarPrior
+from bambi_ppdcpp.posterior.quadrature.two_arms import TwoArmModel
 
 
 @dataclass(frozen=True)
-class Summary:
+class BorrowedTotals:
     """A method's decisions, reduced to totals. Each array has a first axis of decisions."""
 
     grids: Sequence[Grid]
@@ -33,7 +33,7 @@ class Summary:
     @classmethod
     def of(
         cls, grids: Mixture, failures: Mapping[str, Array], equivalent: bool, count: int
-    ) -> "Summary":
+    ) -> "BorrowedTotals":
         ones = np.ones(count)
         totals = np.zeros((count, len(grids), len(grids[0].parts), 2))
         for number, grid in enumerate(grids):
@@ -48,7 +48,7 @@ class Summary:
         return cls(grids, totals, log_share, alphas, failure, equivalent)
 
     @classmethod
-    def join(cls, pieces: Sequence["Summary"]) -> "Summary":
+    def join(cls, pieces: Sequence["BorrowedTotals"]) -> "BorrowedTotals":
         names = ("totals", "log_share", "failure")
         arrays: dict[str, Any] = {
             name: np.concatenate([getattr(p, name) for p in pieces]) for name in names
@@ -64,15 +64,15 @@ class Summary:
 
 
 @dataclass(frozen=True)
-class HistoryTerm:
-    arms: Arms
-    summary: Summary
+class HistoryLikelihood:
+    arms: TwoArmModel
+    summary: BorrowedTotals
     index: Array  # each outcome's decision
     _memo: dict[object, Array] = field(default_factory=dict)
 
     @classmethod
-    def empty(cls, arms: Arms, outcomes: int) -> "HistoryTerm":
-        nothing = Summary(
+    def empty(cls, arms: TwoArmModel, outcomes: int) -> "HistoryLikelihood":
+        nothing = BorrowedTotals(
             [Grid([])], np.zeros((1, 1, 1, 2)), np.zeros((1, 1)), [], np.zeros(1), False
         )
         return cls(arms, nothing, np.zeros(outcomes, dtype=int))
@@ -85,7 +85,7 @@ class HistoryTerm:
     @property
     def felt(self) -> float:
         """The same where a free drift leaves only a small part of the mass so sharp."""
-        free = any(grid.dial and grid.drift_sd is not None for grid in self.summary.grids)
+        free = any(grid.hyperparameter and grid.drift_sd is not None for grid in self.summary.grids)
         return self.borrowed / 4 if free else self.borrowed
 
     @cached_property
@@ -118,9 +118,12 @@ class HistoryTerm:
 
     def _nodes(self, grid: Grid) -> tuple[Array, Array]:
         """Values of a grid's power or drift SD, and their log prior mass."""
-        if grid.dial is None:
+        if grid.hyperparameter is None:
             return np.ones(1) if grid.values is None else grid.values[0], np.zeros(1)
-        density, own = grid.dial.prior.select(np.zeros(1, dtype=int)), grid.dial.edges[0]
+        density, own = (
+            grid.hyperparameter.prior.select(np.zeros(1, dtype=int)),
+            grid.hyperparameter.edges[0],
+        )
         low, high = own[0], own[-1]
         # The grid's own cells follow the prior. Others, which triple in width from where the value
         # starts to matter, follow wherever a conflict may move it.
@@ -156,7 +159,7 @@ class HistoryTerm:
             studies = np.maximum(studies - studies.max(axis=-1, keepdims=True), FLOOR)
             spline, found = CubicSpline(self._line[0], studies, axis=-1), []
             for sd in self._nodes(grid)[0]:
-                blur = Blur(*self._line, sd)
+                blur = NormalConvolution(*self._line, sd)
                 joint = blur(studies, spline).sum(axis=1)
                 found.append(blur(joint) if grid.current_drifts else joint)
             self._memo[key] = np.stack(found, axis=1)
@@ -185,7 +188,7 @@ FLOOR = -2000.0  # of a log-density, below its peak
 HERMITE = special.roots_hermitenorm(20)
 
 
-def gauss_cells(density: Density, edges: Array) -> tuple[Array, Array]:
+def gauss_cells(density: ScalarPrior, edges: Array) -> tuple[Array, Array]:
     """Gauss–Legendre nodes in each cell that holds any mass, scaled to that cell's exact mass."""
     nodes, weights = special.roots_legendre(4)
     with np.errstate(divide="ignore"):
@@ -197,7 +200,7 @@ def gauss_cells(density: Density, edges: Array) -> tuple[Array, Array]:
     return values.ravel(), (within + np.log(mass[mass > 1e-13, None])).ravel()
 
 
-class Blur:
+class NormalConvolution:
     """Convolves log-functions on a line with Normal(0, sd²)."""
 
     def __init__(self, points: Array, widths: Array, sd: float):

@@ -15,9 +15,9 @@ from scipy import special
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.families import Family
 from bambi_ppdcpp.families.links import LINKS
-from bambi_ppdcpp.posterior.model_spec import Spec
+from bambi_ppdcpp.posterior.model_spec import ModelSpec
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
-from bambi_ppdcpp.posterior.summaries import Names
+from bambi_ppdcpp.posterior.summaries import ParameterNames
 
 # The most that the edge of the lattice may hold, and that its two halves may differ.
 SPILL, ROUGH = 1e-8, 1e-5
@@ -159,14 +159,14 @@ def quantiles(points: Array, mass: Array, levels: tuple[float, ...]) -> list[Arr
 
 
 @dataclass(frozen=True)
-class Arms:
+class TwoArmModel:
     family: Family
     initial: CoefficientPrior
     X: Array  # (a, b) = X · coefficients
-    names: Names
+    names: ParameterNames
 
     @classmethod
-    def of(cls, spec: Spec, X: Array, names: Names) -> "Arms | None":
+    def of(cls, spec: ModelSpec, X: Array, names: ParameterNames) -> "TwoArmModel | None":
         """None for another number of coefficients, or a link whose bounds are not smooth."""
         assert spec.family is not None and spec.prior is not None
         if X.shape != (2, 2) or np.linalg.matrix_rank(X) < 2 or spec.family.bounded:

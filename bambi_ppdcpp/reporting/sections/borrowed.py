@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bambi_ppdcpp.backend.potential import dial_label
+from bambi_ppdcpp.backend.potential import hyperparameter_label
 from bambi_ppdcpp.backend.results import labelled_draws
-from bambi_ppdcpp.backend.sampling import group
+from bambi_ppdcpp.backend.sampling import require_group
 from bambi_ppdcpp.borrowing.methods.ppdcpp import STATISTICS
 from bambi_ppdcpp.diagnostics.group import is_pointwise, study_rows
 from bambi_ppdcpp.diagnostics.summary import summarize
@@ -14,7 +14,7 @@ from bambi_ppdcpp.diagnostics.warnings import LARGEST_PULL
 from bambi_ppdcpp.plots import studies
 from bambi_ppdcpp.plots.survival import plot_survival
 from bambi_ppdcpp.plots.weights import plot_borrowing, plot_calibration
-from bambi_ppdcpp.reporting.findings import Findings, borrows
+from bambi_ppdcpp.reporting.findings import ReportedAnalysis, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, figure, omitted
 from bambi_ppdcpp.reporting.scale import link_units
 from bambi_ppdcpp.reporting.sections.data import arm_column, has_follow_up
@@ -24,11 +24,11 @@ from bambi_ppdcpp.wording import MISSING, amount, brief, fixed, joined, number, 
 MOST_SERIES = 7
 
 
-def borrowed(found: Findings) -> list[Block]:
+def borrowed(found: ReportedAnalysis) -> list[Block]:
     return [*_weights(found), Items(list(_reasons(found))), *_plots(found)]
 
 
-def _weights(found: Findings) -> list[Block]:
+def _weights(found: ReportedAnalysis) -> list[Block]:
     table, equivalent = summarize(found.borrowing), found.analysis.borrowing.equivalent
     header = ["Study", found.units.capitalize(), "p_CM"]
     header += ["Equivalent weight", "Gained"] if equivalent else ["Weight α", "Borrowed"]
@@ -51,7 +51,7 @@ def _weights(found: Findings) -> list[Block]:
         notes.append("This method does not use it.")
     elif not uses_p_cm.all():
         notes.append(f"It was not used for {joined(map(str, table.index[~uses_p_cm]))}.")
-    if found.analysis.inputs.has_ties and table["p_cm"].notna().any():
+    if found.analysis.model_data.has_ties and table["p_cm"].notna().any():
         notes.append("Ties and censoring keep it nearer to ½.")
     if found.analysis.mixture[0].power is not None and not equivalent:
         notes.append("The weight is the posterior mean of α.")
@@ -74,9 +74,9 @@ def _weight(alpha: float) -> str:
     return number(alpha, 2) if 0 < alpha < 0.01 else fixed(alpha, 3)
 
 
-def _reasons(found: Findings) -> Iterator[str]:
+def _reasons(found: ReportedAnalysis) -> Iterator[str]:
     analysis, figures = found.analysis, found.analysis.figures
-    whose = "trial's" if analysis.inputs.comparable.all() else "controls'"
+    whose = "trial's" if analysis.model_data.comparable.all() else "controls'"
     if not borrows(analysis):
         yield "Nothing was borrowed, so the pull is 0."
     elif abs(figures["pull"]) < 0.005:
@@ -88,7 +88,7 @@ def _reasons(found: Findings) -> Iterator[str]:
             f"{'up' if pull > 0 else 'down'} by {abs(pull):.2f} of its standard errors, "
             f"{link_units(analysis)}. That {size} the ±{LARGEST_PULL} that flags a conflict."
         )
-    elif analysis.inputs.single_arm:
+    elif analysis.model_data.single_arm:
         yield "There is no pull, since the trial has no controls for the history to move."
     else:
         yield "The pull, which is how far borrowing moved the mean, is not computed for this model."
@@ -104,14 +104,16 @@ def _reasons(found: Findings) -> Iterator[str]:
             f"The probability that the history is relevant went from {first} in the prior to "
             f"{then} in the posterior."
         )
-    if borrows(analysis) and (dial := analysis.mixture[0].dial) is not None:
-        draws = labelled_draws(group(found.idata, "posterior")).get(dial_label(found.model, dial))
+    if borrows(analysis) and (hyperparameter := analysis.mixture[0].hyperparameter) is not None:
+        draws = labelled_draws(require_group(found.idata, "posterior")).get(
+            hyperparameter_label(found.model, hyperparameter)
+        )
         if draws is not None:
             tail = (1 - found.decision.ci_prob) / 2
             median, lower, upper = map(number, np.quantile(draws, [0.5, tail, 1 - tail]))
             given = ", if the history is relevant" * (len(analysis.mixture) > 1)
             yield (
-                f"The posterior median of {dial.description} is {median} ({found.interval} "
+                f"The posterior median of {hyperparameter.description} is {median} ({found.interval} "
                 f"{lower} to {upper}){given}."
             )
     if np.isfinite(p := found.borrowing["p_equivalence"].to_numpy()).any():
@@ -122,14 +124,14 @@ def _reasons(found: Findings) -> Iterator[str]:
         yield f"The p-value of the equivalence test is {', '.join(tests)}."
 
 
-def _plots(found: Findings) -> Iterator[Block]:
+def _plots(found: ReportedAnalysis) -> Iterator[Block]:
     analysis, borrowing, ci_prob = found.analysis, found.borrowing, found.decision.ci_prob
     by_study = study_rows(borrowing)
     few = len(by_study) <= MOST_SERIES
     if studies.obstacle(analysis):
         yield omitted("the forest plot, which would take a NUTS fit for each study.")
     else:
-        whose = "history's" if analysis.inputs.single_arm else "comparable current patients'"
+        whose = "history's" if analysis.model_data.single_arm else "comparable current patients'"
         yield figure(
             f"Each study, the prior that the history implies, and the trial, all at the {whose} "
             "covariates. The data show likelihood-ratio intervals, and the prior and the posterior "
@@ -159,7 +161,7 @@ def _plots(found: Findings) -> Iterator[Block]:
         yield omitted(f"the plots with a line for each study, as there are over {MOST_SERIES}.")
 
 
-def _telling_covariate(found: Findings) -> str | None:
+def _telling_covariate(found: ReportedAnalysis) -> str | None:
     """The one whose levels, or quintiles, account for the most variance of the weights."""
     borrowing = found.borrowing
     if "covariate" not in borrowing.coords:
@@ -176,8 +178,8 @@ def _telling_covariate(found: Findings) -> str | None:
     return max(explained, key=explained.__getitem__, default=None)
 
 
-def _survival(found: Findings) -> Block:
-    sources = (found.analysis.inputs.current, *found.analysis.inputs.studies.values())
+def _survival(found: ReportedAnalysis) -> Block:
+    sources = (found.analysis.model_data.current, *found.analysis.model_data.studies.values())
     if any(np.any(r.censoring < 0) or {"lower", "weight"} & set(r.extra) for r in sources):
         return omitted("Kaplan–Meier curves, which are for plain right-censored times.")
     arguments = found.model, found.idata, arm_column(found)

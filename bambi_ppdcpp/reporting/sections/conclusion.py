@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bambi_ppdcpp.diagnostics.summary import summarize
-from bambi_ppdcpp.reporting.findings import Findings, Result, borrows
+from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
 from bambi_ppdcpp.reporting.scale import Scale
 from bambi_ppdcpp.wording import amount, brief, capital, fixed, joined, probability, spoken
@@ -15,7 +15,7 @@ HAZARD_RATIO = Scale("hazard ratio", "", ratio=True)
 NAMED = 5
 
 
-def conclusion(found: Findings, later: Sequence[str], raised: Sequence[str]) -> list[Block]:
+def conclusion(found: ReportedAnalysis, later: Sequence[str], raised: Sequence[str]) -> list[Block]:
     """`later` sums up the later parts, and `raised` holds the warnings that they gave."""
     blocks: list[Block] = [Text(_headline(found), "lead"), _table(found)]
     if found.scale.caveat:
@@ -27,7 +27,7 @@ def conclusion(found: Findings, later: Sequence[str], raised: Sequence[str]) -> 
     return [*blocks, Text("Warnings", "heading"), Items(warnings, "warnings")]
 
 
-def _headline(found: Findings) -> str:
+def _headline(found: ReportedAnalysis) -> str:
     scale, decision, result = found.scale, found.decision, found.borrowed
     centre, interval = scale.shown(result.effect)
     opening = "With borrowing," if borrows(found.analysis) else "Nothing was borrowed, and"
@@ -48,11 +48,11 @@ def _headline(found: Findings) -> str:
     )
 
 
-def _table(found: Findings) -> Table:
+def _table(found: ReportedAnalysis) -> Table:
     scale, decision, (criterion, met) = found.scale, found.decision, found.criterion
     results = {"With borrowing": found.borrowed} if borrows(found.analysis) else {}
-    if isinstance(found.unborrowed, Result):
-        results["Without borrowing"] = found.unborrowed
+    if isinstance(found.without_borrowing, EffectEstimate):
+        results["Without borrowing"] = found.without_borrowing
     rows = []
     for label, result in results.items():
         chance = probability(decision.prob(result.effect), decision.threshold)
@@ -67,13 +67,13 @@ def _table(found: Findings) -> Table:
     return Table(capital(f"{scale.name} {scale.subject}"), header, rows)
 
 
-def _comparison(found: Findings) -> str:
-    if isinstance(found.unborrowed, str):
-        return f"There is no result without borrowing: {found.unborrowed}."
+def _comparison(found: ReportedAnalysis) -> str:
+    if isinstance(found.without_borrowing, str):
+        return f"There is no result without borrowing: {found.without_borrowing}."
     if not borrows(found.analysis):
         return ""
-    centre, interval = found.scale.shown(found.unborrowed.effect)
-    own, plain = (found.decision.met(r.effect) for r in (found.borrowed, found.unborrowed))
+    centre, interval = found.scale.shown(found.without_borrowing.effect)
+    own, plain = (found.decision.met(r.effect) for r in (found.borrowed, found.without_borrowing))
     criterion, met = found.criterion
     verdict = {
         (True, True): f"{met} either way.",
@@ -82,20 +82,20 @@ def _comparison(found: Findings) -> str:
         (False, True): f"then {met}, so borrowing overturns the conclusion.",
     }[own, plain]
     text = f"Without borrowing, the {found.scale.name} is {centre} ({interval})."
-    opposite = 1 - found.decision.prob(found.unborrowed.effect)
+    opposite = 1 - found.decision.prob(found.without_borrowing.effect)
     if found.side_from_data and opposite >= max(found.decision.threshold, 0.5):
         verdict = "then reached on the other side, so borrowing reverses the effect."
     return f"{text} The {criterion} is {verdict}"
 
 
-def _gain(found: Findings) -> str:
+def _gain(found: ReportedAnalysis) -> str:
     if not borrows(found.analysis):
         return ""
     text = _borrowed(found)
-    if isinstance(found.unborrowed, str):
+    if isinstance(found.without_borrowing, str):
         return text
-    size = found.analysis.inputs.current.count.sum()
-    gained = size * ((found.unborrowed.effect.sd / found.borrowed.effect.sd).item() ** 2 - 1)
+    size = found.analysis.model_data.current.count.sum()
+    gained = size * ((found.without_borrowing.effect.sd / found.borrowed.effect.sd).item() ** 2 - 1)
     if not np.isfinite(gained):
         return text
     if abs(gained) < 0.5:
@@ -106,27 +106,26 @@ def _gain(found: Findings) -> str:
     )
 
 
-def _borrowed(found: Findings) -> str:
-    analysis, inputs = found.analysis, found.analysis.inputs
+def _borrowed(found: ReportedAnalysis) -> str:
+    analysis, model_data = found.analysis, found.analysis.model_data
     borrowed, text = sum(analysis.n_borrowed.values()), "The history holds "
-    if any("case_weight" in rows.extra for rows in inputs.studies.values()):
+    if any("case_weight" in rows.extra for rows in model_data.studies.values()):
         unweighted = sum(
-            rows.with_extra(case_weight=np.ones(1)).count.sum() for rows in inputs.studies.values()
+            rows.with_extra(case_weight=np.ones(1)).count.sum()
+            for rows in model_data.studies.values()
         )
-        text += (
-            f"{amount(unweighted)} {found.units}, or {amount(inputs.m.item())} after case weights."
-        )
+        text += f"{amount(unweighted)} {found.units}, or {amount(model_data.m.item())} after case weights."
     else:
-        text += f"{amount(inputs.m.item())} {found.units}."
+        text += f"{amount(model_data.m.item())} {found.units}."
     if np.isnan(borrowed):
         return text
     if not analysis.borrowing.equivalent:
         return f"{text} The equivalent of {amount(borrowed)} were borrowed."
-    kind = found.units if inputs.comparable.all() or found.units != "patients" else "controls"
+    kind = found.units if model_data.comparable.all() or found.units != "patients" else "controls"
     return f"{text} They were worth {amount(borrowed)} current {kind}."
 
 
-def _saved_warnings(found: Findings) -> list[str]:
+def _saved_warnings(found: ReportedAnalysis) -> list[str]:
     """Those of `summarize`, once each."""
     by_study = summarize(found.borrowing)["warnings"]
     owners: dict[str, list[str]] = {}

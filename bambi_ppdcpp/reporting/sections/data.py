@@ -10,7 +10,7 @@ from bambi_ppdcpp.arrays.rows import Rows
 from bambi_ppdcpp.data.source import Source
 from bambi_ppdcpp.diagnostics.summary import balance
 from bambi_ppdcpp.plots.balance import plot_balance
-from bambi_ppdcpp.reporting.findings import Findings
+from bambi_ppdcpp.reporting.findings import ReportedAnalysis
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, figure, omitted
 from bambi_ppdcpp.weighting.balance import BALANCED
 from bambi_ppdcpp.wording import MISSING, amount, fixed, number, percent
@@ -19,7 +19,7 @@ MOST_ARMS = 6
 MOST_PANELS = 3  # of weighted studies, beyond which their scores' overlap is not drawn
 
 
-def data(found: Findings) -> list[Block]:
+def data(found: ReportedAnalysis) -> list[Block]:
     analysis = found.analysis
     blocks: list[Block] = [Text(_overview(found)), _sizes(found)]
     if repairs := analysis.aligned.repairs:
@@ -36,30 +36,30 @@ def data(found: Findings) -> list[Block]:
     return blocks + (_balance(found) if "case_weight_method" in found.borrowing else [])
 
 
-def _overview(found: Findings) -> str:
-    inputs, design = found.analysis.inputs, found.analysis.design
-    count = len(inputs.studies)
+def _overview(found: ReportedAnalysis) -> str:
+    model_data, design = found.analysis.model_data, found.analysis.design
+    count = len(model_data.studies)
     text = f"The history consists of {'one study' if count == 1 else f'{count} studies'}."
-    if inputs.single_arm:
+    if model_data.single_arm:
         text += " The trial has a single arm, so all its controls come from the history."
-    elif not inputs.comparable.all():
+    elif not model_data.comparable.all():
         text += (
-            f" Of the trial's {amount(inputs.current.count.sum())} {found.units}, "
-            f"{amount(inputs.n.item())} are comparable with it, and are called the controls here."
+            f" Of the trial's {amount(model_data.current.count.sum())} {found.units}, "
+            f"{amount(model_data.n.item())} are comparable with it, and are called the controls here."
         )
     if design.event is not None:
         text += f" An event is {design.response.name} = {design.event}."
-    if "units" in inputs.current.extra and not inputs.deaths.any():
+    if "units" in model_data.current.extra and not model_data.deaths.any():
         text += " A unit of exposure is the mean exposure of a comparable current row."
     return text
 
 
-def _sizes(found: Findings) -> Table:
+def _sizes(found: ReportedAnalysis) -> Table:
     analysis = found.analysis
     sources = zip(
-        ["Current", *analysis.inputs.studies],
+        ["Current", *analysis.model_data.studies],
         analysis.aligned.sources,
-        [analysis.inputs.current, *analysis.inputs.studies.values()],
+        [analysis.model_data.current, *analysis.model_data.studies.values()],
         strict=True,
     )
     arm, lines = arm_column(found), []
@@ -70,12 +70,12 @@ def _sizes(found: Findings) -> Table:
     return Table("Sizes and outcomes", header, [[label, *row.values()] for label, row in lines])
 
 
-def arm_column(found: Findings) -> str | None:
+def arm_column(found: ReportedAnalysis) -> str | None:
     """The effect's own column, if it has few values."""
     analysis = found.analysis
     if found.scale.column is None:
         return None
-    term = analysis.inputs.terms["X"][found.scale.column]
+    term = analysis.model_data.terms["X"][found.scale.column]
     if term not in analysis.aligned.current.frame:
         return None
     values = pd.concat([source.frame[term].astype(object) for source in analysis.aligned.sources])
@@ -90,12 +90,12 @@ def _by_arm(name: str, source: Source, rows: Rows, arm: str | None) -> Iterator[
         yield f"{name}, {f'{level:g}' if isinstance(level, float) else level}", rows.take(index)
 
 
-def _totals(found: Findings, rows: Rows) -> dict[str, str]:
+def _totals(found: ReportedAnalysis, rows: Rows) -> dict[str, str]:
     """Before any case weights."""
     analysis, y = found.analysis, rows.y[0]
     family, weight = analysis.spec.traits, rows.extra.get("weight", np.ones((1, len(rows))))[0]
     size = weight @ rows.extra.get("trials", rows.size)[0] if family.binary else weight.sum()
-    totals = {"Rows" if analysis.inputs.is_rate else found.units.capitalize(): amount(size)}
+    totals = {"Rows" if analysis.model_data.is_rate else found.units.capitalize(): amount(size)}
     if family.binary:
         share = weight @ y / size if size else np.nan
         return totals | {"Events": amount(weight @ y), "Proportion": percent(share)}
@@ -108,7 +108,7 @@ def _totals(found: Findings, rows: Rows) -> dict[str, str]:
         )
     if "censoring" in rows.extra:
         return totals | {"Censored": amount(weight @ (rows.censoring[0] != 0))}
-    if analysis.inputs.is_rate:
+    if analysis.model_data.is_rate:
         exposure = weight @ np.exp(rows.offset[0])
         rate = number(weight @ y / exposure) if size else MISSING
         return totals | {"Events": amount(weight @ y), "Exposure": number(exposure), "Rate": rate}
@@ -129,13 +129,13 @@ def has_follow_up(analysis: Analysis) -> bool:
     return analysis.spec.traits.time or analysis.design.usage.event is not None
 
 
-def _balance(found: Findings) -> list[Block]:
+def _balance(found: ReportedAnalysis) -> list[Block]:
     borrowing = found.borrowing
     weighted = borrowing["case_weight_method"].to_numpy() != "none"
     sizes = [
         [name, amount(rows.size.sum()), amount(rows.count.sum()), amount(size), amount(trimmed)]
         for (name, rows), size, trimmed in zip(
-            found.analysis.inputs.studies.items(),
+            found.analysis.model_data.studies.items(),
             borrowing["effective_size"].to_numpy(),
             borrowing["n_trimmed"].to_numpy(),
             strict=True,

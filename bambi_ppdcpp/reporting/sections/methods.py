@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from bambi_ppdcpp.backend.versions import constants, label, regressions
-from bambi_ppdcpp.reporting.findings import Findings
+from bambi_ppdcpp.reporting.findings import ReportedAnalysis
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
-from bambi_ppdcpp.weighting.propensity import Score
+from bambi_ppdcpp.weighting.propensity import PropensityModel
 from bambi_ppdcpp.wording import amount, brief, joined
 
 BAMBI = (
@@ -26,12 +26,12 @@ PROPENSITY_SCORE = (
 IMPROPER = {"Flat": "Flat (improper)", "Reference": "Proportional to 1/σ² on σ² (improper)"}
 
 
-def methods(found: Findings) -> list[Block]:
+def methods(found: ReportedAnalysis) -> list[Block]:
     analysis = found.analysis
     paragraphs = [
         _model(found),
         *_case_weights(found),
-        *analysis.method.describe(analysis.inputs, analysis.borrowing),
+        *analysis.method.describe(analysis.model_data, analysis.borrowing),
         _cap(found),
         _criterion(found),
     ]
@@ -40,13 +40,15 @@ def methods(found: Findings) -> list[Block]:
     cited = {BAMBI, *analysis.method.references}
     if np.isfinite(found.borrowing["prior_ess"]):
         cited.add(PRIOR_ESS)
-    if any(isinstance(given, Score) for given in found.model.case_weights.studies.values()):
+    if any(
+        isinstance(given, PropensityModel) for given in found.model.case_weights.studies.values()
+    ):
         cited.add(PROPENSITY_SCORE)
     references = Items(sorted(cited), "references")
     return [*blocks, Text("References", "heading"), references]
 
 
-def _model(found: Findings) -> str:
+def _model(found: ReportedAnalysis) -> str:
     model, spec = found.model, found.analysis.spec
     family = spec.traits.prose
     text = (
@@ -65,12 +67,12 @@ def _model(found: Findings) -> str:
     return text
 
 
-def _case_weights(found: Findings) -> list[str]:
+def _case_weights(found: ReportedAnalysis) -> list[str]:
     studies: dict[str, list[str]] = {}
     for name, given in found.model.case_weights.studies.items():
         if given is not None:
             studies.setdefault(_weighting(given), []).append(name)
-    everyone = [list(found.analysis.inputs.studies)] == list(studies.values())
+    everyone = [list(found.analysis.model_data.studies)] == list(studies.values())
     return [
         f"{'Historical rows' if everyone else f'The rows of {joined(names)}'} had case weights, "
         f"which multiply any other weight. {text}"
@@ -81,7 +83,7 @@ def _case_weights(found: Findings) -> list[str]:
 def _weighting(given: Any) -> str:
     if isinstance(given, str):
         return f"They were read from the column {given}."
-    if not isinstance(given, Score):
+    if not isinstance(given, PropensityModel):
         return "The analyst supplied them."
     settings = given.settings
     text = (
@@ -98,18 +100,18 @@ def _weighting(given: Any) -> str:
     return f"{text} The odds were not rescaled."
 
 
-def _cap(found: Findings) -> str:
-    cap = found.analysis.inputs.max_borrowed
+def _cap(found: ReportedAnalysis) -> str:
+    cap = found.analysis.model_data.max_borrowed
     if cap is None:
         return ""
     if isinstance(cap, str):
-        limit = f"the {amount(found.analysis.inputs.n.item())} comparable current {found.units}"
+        limit = f"the {amount(found.analysis.model_data.n.item())} comparable current {found.units}"
     else:
         limit = f"{amount(cap)} {found.units}"
     return f"The amount borrowed was capped at {limit}."
 
 
-def _criterion(found: Findings) -> str:
+def _criterion(found: ReportedAnalysis) -> str:
     threshold = brief(found.decision.threshold, 6)
     text = f"The criterion was a posterior probability of at least {threshold} that {found.claim}."
     if found.side_from_data:
@@ -118,7 +120,7 @@ def _criterion(found: Findings) -> str:
     return f"{text} Estimates are {estimate or 'posterior means'}, and intervals are equal-tailed."
 
 
-def _priors(found: Findings) -> list[list[str]]:
+def _priors(found: ReportedAnalysis) -> list[list[str]]:
     terms = [term for own in regressions(found.model).values() for term in own.terms.values()]
     return [
         [label(term), _prior(term.prior)]
@@ -144,7 +146,7 @@ def _argument(value: Any) -> str:
     return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown)}]"
 
 
-def _prior_note(found: Findings) -> Text:
+def _prior_note(found: ReportedAnalysis) -> Text:
     model, text = found.model, "Priors on coefficients are on the scale of the link."
     parts = list(regressions(model).values())
     if model.center_predictors and any(own.intercept_term and own.common_terms for own in parts):

@@ -12,9 +12,9 @@ from scipy import special
 from bambi_ppdcpp import planning
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array, find_patterns, stack
-from bambi_ppdcpp.planning.generators.like import Like
+from bambi_ppdcpp.planning.generators.like import LikeGenerator
 from bambi_ppdcpp.plots.style import GUIDE, Legend, finish, series
-from bambi_ppdcpp.reporting.findings import Findings, Result, is_direct
+from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, is_direct
 from bambi_ppdcpp.reporting.page import Block, Table, Text, figure, omitted
 from bambi_ppdcpp.reporting.scale import link_units
 from bambi_ppdcpp.wording import amount, brief, percent
@@ -24,7 +24,7 @@ BUDGET, LIMIT = 4e5, 4e6
 MOST_TRIALS, FEWEST_TRIALS = 2000, 100
 
 
-class Effort(NamedTuple):
+class SimulationEffort(NamedTuple):
     """Drifts are in standard errors of the controls' mean. Positive ones favour the effect."""
 
     null_drifts: tuple[float, ...]
@@ -37,11 +37,13 @@ class Effort(NamedTuple):
         return len(self.null_drifts) + len(self.power_drifts)
 
 
-FINE = Effort((-4, -2, -1, 0, 1, 2, 3, 4, 6), (-4, -2, -1, 0, 1, 2, 3, 4, 6), (8, 11, 15, 20, 30))
-COARSE = Effort((0, 1.5, 3, 5), (-2, 0), (9, 15, 30))
+FINE = SimulationEffort(
+    (-4, -2, -1, 0, 1, 2, 3, 4, 6), (-4, -2, -1, 0, 1, 2, 3, 4, 6), (8, 11, 15, 20, 30)
+)
+COARSE = SimulationEffort((0, 1.5, 3, 5), (-2, 0), (9, 15, 30))
 
 
-def effort(analysis: Analysis) -> Effort:
+def effort(analysis: Analysis) -> SimulationEffort:
     work = _work(analysis)
     for n_trials, budget in [(MOST_TRIALS, BUDGET / 2), (MOST_TRIALS // 4, BUDGET)]:
         if work * _outcomes(analysis) * FINE.scenarios <= budget:
@@ -57,20 +59,22 @@ def effort(analysis: Analysis) -> Effort:
 
 def _work(analysis: Analysis) -> float:
     """Of one trial, analysed with borrowing and without."""
-    inputs, spec = analysis.inputs, analysis.spec
+    model_data, spec = analysis.model_data, analysis.spec
     assert spec.family is not None
-    rows = stack([inputs.current, *inputs.studies.values()])
-    fits = analysis.method.cost(len(inputs.studies))
+    rows = stack([model_data.current, *model_data.studies.values()])
+    fits = analysis.method.cost(len(model_data.studies))
     if spec.linear:  # rows are reduced to their sufficient statistics
         by_row = any(np.size(own.alpha) > 1 for own in analysis.borrowing.weights.values())
         return len(rows) / (8 if by_row else 100) + fits * (1 if spec.exact and fits < 3 else 20)
-    distinct = len(find_patterns(rows, with_outcome=not spec.family.pools_outcomes(rows)).rows)
+    distinct = len(
+        find_patterns(rows, with_outcome=not spec.family.has_sufficient_statistics(rows)).rows
+    )
     return len(rows) / 20 + fits * (distinct + 20) * spec.traits.cost
 
 
 def _outcomes(analysis: Analysis) -> float:
     """Roughly how many distinct trials there are, since equal ones are analysed once."""
-    current = analysis.inputs.current
+    current = analysis.model_data.current
     if not analysis.spec.traits.binary:
         return np.inf
     sizes = find_patterns(current, with_outcome=False).total(current.size)[0]
@@ -85,10 +89,10 @@ POWER = 0.8
 LARGEST_DRIFT = 3
 
 
-def detectable(found: Findings) -> float:
+def detectable(found: ReportedAnalysis) -> float:
     """From the trial's precision. Power at the observed effect would only restate the result."""
-    decision, plain = found.decision, found.unborrowed
-    sd = (plain if isinstance(plain, Result) else found.borrowed).effect.sd.item()
+    decision, plain = found.decision, found.without_borrowing
+    sd = (plain if isinstance(plain, EffectEstimate) else found.borrowed).effect.sd.item()
     distance = max(special.ndtri(decision.threshold) + special.ndtri(POWER), 1) * sd
     effect = decision.ref_val + (distance if decision.direction == "greater" else -distance)
     # Rounded on the scale that is reported, to about a tenth of the distance.
@@ -100,21 +104,21 @@ def detectable(found: Findings) -> float:
 
 @dataclass(frozen=True)
 class Trials:
-    found: Findings
-    generator: Like
+    found: ReportedAnalysis
+    generator: LikeGenerator
     n_trials: int
 
     @property
     def historical_treatment(self) -> Array:
         """The effect's column in the historical rows that count."""
-        studies = self.found.analysis.inputs.studies.values()
+        studies = self.found.analysis.model_data.studies.values()
         values = np.concatenate([rows.X[0, :, self.found.scale.column] for rows in studies])
         return values[self.generator.population.historical]
 
     @property
     def side(self) -> int:
         """The sign of the drift that passes for the effect."""
-        current = self.found.analysis.inputs.current.X[0, :, self.found.scale.column]
+        current = self.found.analysis.model_data.current.X[0, :, self.found.scale.column]
         more_exposed = current.mean() >= self.historical_treatment.mean()
         return 1 if more_exposed == (self.found.decision.direction == "greater") else -1
 
@@ -135,7 +139,7 @@ class Trials:
         """The chance of success by drift, and its error, for each rule; and the mean weight."""
         found, decision = self.found, self.found.decision
         rules: dict[str, Any] = {WITH: found.analysis.method}
-        if not found.analysis.inputs.single_arm:
+        if not found.analysis.model_data.single_arm:
             rules[WITHOUT] = "none"
         if not (drifts := self._drifts(effect, multiples)):
             return pd.DataFrame(columns=[*rules, *map(MCSE.get, rules), WEIGHT], dtype=float)
@@ -159,7 +163,9 @@ class Trials:
             for name in ("p_success", "p_success_mcse")
         )
         # A study that was switched off must not make the others' weight look small.
-        count = np.concatenate([rows.count[0] for rows in found.analysis.inputs.studies.values()])
+        count = np.concatenate(
+            [rows.count[0] for rows in found.analysis.model_data.studies.values()]
+        )
         share = count[self.generator.population.historical].sum() / count.sum()
         weight = result["alpha"].sel(rule=WITH).to_numpy() / share
         return table.join(errors.rename(columns=MCSE)).assign(**{WEIGHT: weight})
@@ -200,7 +206,9 @@ def is_rising(error: pd.DataFrame, side: int, level: float, n: int) -> bool:
 ROUGH = 400  # rates from fewer trials than this are shown without decimals
 
 
-def errors(found: Findings, effect: float | None, n_trials: int | None) -> tuple[list[Block], str]:
+def errors(
+    found: ReportedAnalysis, effect: float | None, n_trials: int | None
+) -> tuple[list[Block], str]:
     """The part, and its sentence for the conclusion."""
     if reason := _obstacle(found, n_trials):
         return [omitted(reason)], ""
@@ -234,7 +242,7 @@ def errors(found: Findings, effect: float | None, n_trials: int | None) -> tuple
     return [*blocks, _table(found, rates(error), rates(power), n_trials), note], sentence
 
 
-def _obstacle(found: Findings, n_trials: int | None) -> str:
+def _obstacle(found: ReportedAnalysis, n_trials: int | None) -> str:
     if n_trials == 0:
         return "no simulated trials were asked for."
     if not (is_direct(found.analysis) and found.analysis.spec.rescalable):
@@ -281,26 +289,28 @@ def _shown(n_trials: int) -> Callable[[float], str]:
     return partial(percent, decimals=int(n_trials >= ROUGH))
 
 
-def _design(found: Findings, n_trials: int) -> str:
-    inputs = found.analysis.inputs
+def _design(found: ReportedAnalysis, n_trials: int) -> str:
+    model_data = found.analysis.model_data
     text = (
         f"Each scenario has {amount(n_trials)} simulated trials. They keep the current covariates "
         "and the real history. Outcomes were drawn at the history's fit, with every current "
         "patient moved by the drift, and the amount to borrow was found afresh. For the type I "
         f"error, the true {found.scale.name} is {found.scale.setting(found.decision.ref_val)}."
     )
-    if len(inputs.studies) > 1:
+    if len(model_data.studies) > 1:
         drifting = found.analysis.mixture[0].drift_sd is not None
         how = "as random effects" if drifting else "by their weights in this analysis"
         text += f" That fit combines the studies {how}."
-    if inputs.current.censoring.any():
+    if model_data.current.censoring.any():
         text += " Censoring times follow the trial's own reverse Kaplan–Meier curve."
     if found.side_from_data:
         text += " The errors are one-sided, as if the side had been chosen in advance."
     return text
 
 
-def _table(found: Findings, error: pd.DataFrame, power: pd.DataFrame, n_trials: int) -> Table:
+def _table(
+    found: ReportedAnalysis, error: pd.DataFrame, power: pd.DataFrame, n_trials: int
+) -> Table:
     both = pd.concat({"Type I error": error, "Power": power}, axis=1).sort_index()
     rows = [[brief(drift), *map(_shown(n_trials), row)] for drift, row in both.iterrows()]
     header = ["Drift", *(f"{measure} {rule}" for measure, rule in both.columns)]
@@ -309,7 +319,7 @@ def _table(found: Findings, error: pd.DataFrame, power: pd.DataFrame, n_trials: 
     )
 
 
-def _precision(found: Findings, n_trials: int, largest: float, gaps: bool) -> Text:
+def _precision(found: ReportedAnalysis, n_trials: int, largest: float, gaps: bool) -> Text:
     level = 1 - found.decision.threshold
     bounds = mcse(level, n_trials), max(mcse(0.5, n_trials), largest)
     low, high = (f"{100 * bound:.1f}" for bound in bounds)
@@ -324,7 +334,12 @@ def _precision(found: Findings, n_trials: int, largest: float, gaps: bool) -> Te
 
 
 def _draw(
-    found: Findings, panels: Any, error: pd.DataFrame, power: pd.DataFrame, effect: float, n: int
+    found: ReportedAnalysis,
+    panels: Any,
+    error: pd.DataFrame,
+    power: pd.DataFrame,
+    effect: float,
+    n: int,
 ) -> None:
     if len(power) > 2:
         panels[1].sharex(panels[0])

@@ -9,10 +9,10 @@ from arviz_stats.base import array_stats
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.results import labelled_draws
-from bambi_ppdcpp.backend.sampling import group
+from bambi_ppdcpp.backend.sampling import require_group
 from bambi_ppdcpp.backend.versions import get_group
 from bambi_ppdcpp.messages import warn
-from bambi_ppdcpp.reporting.findings import Findings
+from bambi_ppdcpp.reporting.findings import ReportedAnalysis
 from bambi_ppdcpp.reporting.page import Block, Table
 from bambi_ppdcpp.version import __version__
 from bambi_ppdcpp.wording import amount, fixed, joined, number, percent
@@ -22,15 +22,15 @@ HIGHEST_R_HAT, LOWEST_ESS = 1.01, 400
 Lines = list[list[str]]
 
 
-def provenance(found: Findings) -> list[Block]:
-    posterior = group(found.idata, "posterior")
+def provenance(found: ReportedAnalysis) -> list[Block]:
+    posterior = require_group(found.idata, "posterior")
     versions = [f"{name} {metadata.version(name)}" for name in PACKAGES]
     software = [
         ["bambi-ppdcpp", __version__],
         ["Python", platform.python_version()],
         ["Libraries", ", ".join(versions)],
     ]
-    if (fitted := group(found.idata, "borrowing").attrs["package_version"]) != __version__:
+    if (fitted := require_group(found.idata, "borrowing").attrs["package_version"]) != __version__:
         software.insert(1, ["bambi-ppdcpp, for the fit", fitted])
     return [
         Table("Computation", [], _computation(found, posterior)),
@@ -39,7 +39,7 @@ def provenance(found: Findings) -> list[Block]:
     ]
 
 
-def _computation(found: Findings, posterior: xr.Dataset) -> Lines:
+def _computation(found: ReportedAnalysis, posterior: xr.Dataset) -> Lines:
     if found.draws is None:
         return [["Posterior", "In closed form, so the estimates have no Monte Carlo error"]]
     chains, draws = found.draws.shape
@@ -81,7 +81,7 @@ def _independent(posterior: xr.Dataset, count: int) -> Lines:
     return lines
 
 
-def _markov(found: Findings, posterior: xr.Dataset, stats: xr.Dataset) -> Lines:
+def _markov(found: ReportedAnalysis, posterior: xr.Dataset, stats: xr.Dataset) -> Lines:
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     series = [own.reshape(chains, -1) for own in labelled_draws(posterior).values() if np.ptp(own)]
     with np.errstate(all="ignore"):
@@ -113,7 +113,7 @@ def _ess(draws: Array) -> float:
         return float(array_stats.ess(draws, chain_axis=0, draw_axis=1))
 
 
-def _seeds(found: Findings, posterior: xr.Dataset) -> Lines:
+def _seeds(found: ReportedAnalysis, posterior: xr.Dataset) -> Lines:
     lines = []
     if found.draws is not None:
         lines.append(["The fit", posterior.attrs.get("random_seed", "None was recorded")])

@@ -7,26 +7,26 @@ import numpy as np
 import xarray as xr
 from matplotlib import ticker
 
-from bambi_ppdcpp.borrowing.base import History
+from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.diagnostics.sensitivity import ARRAY_METHODS, sensitivity
 from bambi_ppdcpp.diagnostics.sweep import default_sweep
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.plots.weights import plot_sensitivity
-from bambi_ppdcpp.reporting.findings import Findings, is_direct
+from bambi_ppdcpp.reporting.findings import ReportedAnalysis, is_direct
 from bambi_ppdcpp.reporting.page import Block, Text, figure, omitted
 from bambi_ppdcpp.reporting.scale import link_units
 from bambi_ppdcpp.wording import brief, capital, weight
 
 
-def tipping(found: Findings, weights: Any, drift: Any) -> tuple[list[Block], str]:
+def tipping(found: ReportedAnalysis, weights: Any, drift: Any) -> tuple[list[Block], str]:
     """The part, and its sentence for the conclusion."""
     analysis = found.analysis
     if weights is None and drift is None:
         if not is_direct(analysis):
-            argument = "drift" if analysis.inputs.single_arm else "weights"
+            argument = "drift" if analysis.model_data.single_arm else "weights"
             reason = f"it would take many NUTS fits. Give `{argument}` to `report` to run them."
             return [omitted(reason)], ""
-        if analysis.inputs.single_arm:
+        if analysis.model_data.single_arm:
             drift = _biases(found)
     try:
         curve = sensitivity(
@@ -40,7 +40,7 @@ def tipping(found: Findings, weights: Any, drift: Any) -> tuple[list[Block], str
             **asdict(found.decision),
         )
     except ValueError as error:
-        if weights is not None or (drift is not None and not analysis.inputs.single_arm):
+        if weights is not None or (drift is not None and not analysis.model_data.single_arm):
             raise
         return [omitted(f"the effect cannot be followed along the whole path. {error}")], ""
     dim = "weight" if drift is None else "drift"
@@ -59,24 +59,24 @@ def tipping(found: Findings, weights: Any, drift: Any) -> tuple[list[Block], str
     return [Text(f"{sentence} {explanation}"), plot], sentence
 
 
-def _biases(found: Findings) -> Any:
+def _biases(found: ReportedAnalysis) -> Any:
     """Far enough each way to carry the interval across the reference value."""
     effect = found.borrowed.effect
     reach = abs(effect.mean.item() - found.decision.ref_val) + 4 * effect.sd.item()
     return float(f"{reach / 8:.2g}") * np.arange(-8, 9)
 
 
-def _dial(found: Findings, dim: str) -> tuple[str, str]:
+def _dial(found: ReportedAnalysis, dim: str) -> tuple[str, str]:
     """What is varied, and what its values mean."""
     if dim == "drift":
         meaning = "A hidden bias is the amount by which the history lies above like patients today"
         kept = " Any weights that a rule found are kept as they are."
         return "hidden bias", f"{meaning}, {link_units(found.analysis)}.{kept}"
-    sweep = default_sweep(found.analysis, History(found.analysis.inputs))[0]
+    sweep = default_sweep(found.analysis, BorrowingContext(found.analysis.model_data))[0]
     return sweep.title or sweep.name, sweep.meaning
 
 
-def _sentence(found: Findings, curve: xr.Dataset, dim: str, name: str, met: bool) -> str:
+def _sentence(found: ReportedAnalysis, curve: xr.Dataset, dim: str, name: str, met: bool) -> str:
     point, chosen = curve["tipping_point"].item(), curve[f"chosen_{dim}"].item()
     criterion, word = found.criterion
     if np.isnan(point):
@@ -98,7 +98,7 @@ def _sentence(found: Findings, curve: xr.Dataset, dim: str, name: str, met: bool
     )
 
 
-def _draw(found: Findings, curve: xr.Dataset, ax: Any) -> None:
+def _draw(found: ReportedAnalysis, curve: xr.Dataset, ax: Any) -> None:
     scale = found.scale
     shown = curve.copy()
     for name in ("mean", "lower", "upper"):

@@ -190,7 +190,7 @@ def test_empirical_bayes_maximises_the_marginal_likelihood(case):
 
 
 def log_constant(model, weight):
-    return model.analysis.mixture[0].dial.log_constant(np.full((1, 1), weight)).item()
+    return model.analysis.mixture[0].hyperparameter.log_constant(np.full((1, 1), weight)).item()
 
 
 @pytest.mark.parametrize("case", ["gaussian", "bernoulli", "poisson"])

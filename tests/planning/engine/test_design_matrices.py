@@ -297,7 +297,7 @@ def test_a_single_arm_gets_the_priors_of_its_own_model(family):
     generator = recorded(one_arm)
     planning.simulate("y ~ t + x", generator, None, [Watching()], family=family, n_trials=3)
     models = [quiet("y ~ t + x", *frames, 1, family=family) for frames in generator.seen[-3:]]
-    expected = [model.inputs.spec.prior.scale[0] for model in models]
+    expected = [model.model_data.spec.prior.scale[0] for model in models]
     np.testing.assert_allclose(np.concatenate(scales)[-3:], expected)
 
 

@@ -16,7 +16,7 @@ from support import normal_pair, quiet
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bambi_ppdcpp import MetaAnalytic, Propensity, Robust, planning
-from bambi_ppdcpp.planning.engine.workers import Parcel
+from bambi_ppdcpp.planning.engine.workers import LazyPickle
 
 KNOWN = {"priors": "reference", "known_sigma": 1, "progressbar": False}
 SUCCESS = planning.Success("treatment")
@@ -118,7 +118,7 @@ def test_workers_import_neither_bambi_nor_pymc_nor_arviz(tmp_path, monkeypatch):
     parcels, run_tasks = [], sys.modules["bambi_ppdcpp.planning.simulate"].run_tasks
 
     def record(function, plan, tasks, n_jobs):
-        parcels.append((function, Parcel(plan), tasks[0]))
+        parcels.append((function, LazyPickle(plan), tasks[0]))
         return run_tasks(function, plan, tasks, n_jobs)
 
     monkeypatch.setattr(sys.modules["bambi_ppdcpp.planning.simulate"], "run_tasks", record)

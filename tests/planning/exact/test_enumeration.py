@@ -24,7 +24,7 @@ from bambi_ppdcpp import (
     planning,
 )
 from bambi_ppdcpp.planning.engine.tasks import BATCHES
-from bambi_ppdcpp.planning.exact.outcomes import Table
+from bambi_ppdcpp.planning.exact.outcomes import OutcomeTable
 
 FORMULA, BY_ARM = "p(y, trials) ~ treatment", "p(y, trials) ~ 0 + C(treatment)"
 CONTROL, TREATED = "C(treatment)[0]", "C(treatment)[1]"
@@ -64,13 +64,13 @@ def risk_difference(draws):
 @pytest.fixture
 def tables(monkeypatch):
     """The outcomes and the findings of each table that is analysed."""
-    seen, analyse = [], Table.analyse
+    seen, analyse = [], OutcomeTable.analyse
 
     def record(table, method):
         seen.append((table.outcomes, analyse(table, method)))
         return seen[-1][1]
 
-    monkeypatch.setattr(Table, "analyse", record)
+    monkeypatch.setattr(OutcomeTable, "analyse", record)
     return seen
 
 

@@ -179,7 +179,7 @@ def test_a_score_is_fitted_again_at_a_look_though_the_formula_lacks_its_columns(
             return 0.5
 
     outcome_of(model, [Watching()], looks=[planning.Look(0.5, planning.Success("arm", -99))])
-    np.testing.assert_allclose(weights[-1], halfway.inputs.studies["historical"].weight[0])
+    np.testing.assert_allclose(weights[-1], halfway.model_data.studies["historical"].weight[0])
 
 
 def outcome_of(model, rules=(0.5,), **settings):
