@@ -1,1 +1,5 @@
-"""Data sets as arrays with a first axis of trials, and the linear algebra on them."""
+"""Data sets as NumPy arrays, and the linear algebra on them.
+
+Every array has a first axis of trials, so the same code analyses one real trial or thousands of
+simulated ones. `rows` holds a data set, and `linear` holds least squares and row spaces.
+"""

@@ -1,4 +1,9 @@
-"""Outcome distributions: one file for each that has formulas on arrays, and every one's traits."""
+"""Outcome distributions.
+
+Each family that can be fitted without PyMC has one file of formulas, which is a subclass of
+`base.Family`. `traits` describes every family that is known by name, whether or not it has such a
+file. `links` holds the link functions, and `distributions` the tail probabilities behind p_CM.
+"""
 
 from bambi_ppdcpp.families.base import FAMILIES, Family
 from bambi_ppdcpp.families.binomial import Bernoulli, Binomial

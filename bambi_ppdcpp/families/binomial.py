@@ -1,4 +1,10 @@
-"""Bernoulli and binomial outcomes: successes · log p + failures · log(1 − p)."""
+"""The binomial and Bernoulli families: y successes out of n, each with the risk p = g⁻¹(η).
+
+    log f(y) = y log p + (n − y) log(1 − p) + log C(n, y)
+
+For p_CM a binomial row counts as n Bernoulli outcomes, so that totals and one row per patient give
+the same answer. `BinaryOutcome` is the distribution of one of them.
+"""
 
 from dataclasses import replace
 
@@ -11,12 +17,15 @@ from bambi_ppdcpp.families.distributions import CategoricalOutcome, Parameters
 from bambi_ppdcpp.families.links import LINKS, TINY, exp, softplus
 from bambi_ppdcpp.families.traits import COUNT, HAZARD_RATIO, RISK_MEASURES, Support, Traits
 
-# The self-adapting mixture keeps a moved risk this far from 0 and 1, as the SAMprior package does,
-# unless the risk is itself rare.
-LOWEST_RISK, RARE_RISK = 0.01, 0.04
+# The self-adapting mixture keeps a shifted risk this far from 0 and 1, as the SAMprior package
+# does, unless the risk was already within `RARE_RISK` of that end.
+LOWEST_RISK = 0.01
+RARE_RISK = 0.04
 
 
 class Binomial(Family):
+    """Binomial outcomes. `Rows.size` is n, and there is no shape."""
+
     traits = Traits(
         "binomial",
         support=COUNT,
@@ -39,10 +48,10 @@ class Binomial(Family):
         return True
 
     def _log_risks(self, eta: Array) -> tuple[Array, Array]:
-        """log p and log(1 − p)."""
+        """log p and log(1 − p), in forms that stay accurate when p is near 0 or 1."""
         if self.link == "logit":
-            failure = -softplus(eta)
-            return eta + failure, failure
+            log_q = -softplus(eta)
+            return eta + log_q, log_q
         if self.link == "probit":
             return special.log_ndtr(eta), special.log_ndtr(-eta)
         if self.link == "cloglog":
@@ -50,51 +59,62 @@ class Binomial(Family):
         return np.log(self.mean(eta)), np.log1p(-self.mean(eta))
 
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
-        success, failure = self._log_risks(eta)
-        return totals["successes"] * success + totals["failures"] * failure
+        log_p, log_q = self._log_risks(eta)
+        return totals["successes"] * log_p + totals["failures"] * log_q
 
     def summed_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
         if self.link != "logit":
             return super().summed_terms(eta, shape, totals)
-        return sum_over_rows(eta, totals["successes"]) - sum_over_rows(
-            softplus(eta), totals["count"]
-        )
+        # Under the logit link, the log-likelihood is y η − n log(1 + exp(η)).
+        linear_term = sum_over_rows(eta, totals["successes"])
+        return linear_term - sum_over_rows(softplus(eta), totals["count"])
 
     def constant(self, rows: Rows) -> Array:
+        """log C(n, y) = −log(n + 1) − log B(y + 1, n − y + 1)."""
         return -np.log1p(rows.size) - special.betaln(rows.y + 1, rows.size - rows.y + 1)
 
     def start(self, totals: Totals) -> tuple[Array, Array]:
         risk = (total(totals["successes"]) + 0.5) / (total(totals["count"]) + 1)
         return LINKS[self.link].link(risk), np.zeros((len(risk), 0))
 
-    def _slopes(self, eta: Array) -> tuple[Array, Array]:
-        """The slopes of log p and of −log(1 − p)."""
+    def _log_risk_slopes(self, eta: Array) -> tuple[Array, Array]:
+        """The derivatives of log p and of −log(1 − p) in η: p′ / p and p′ / (1 − p)."""
         if self.link == "logit":
             return self.mean(-eta), self.mean(eta)
         if self.link == "cloglog":
             return exp(eta) / np.expm1(np.minimum(exp(eta), 500)), exp(eta)
+        # log p′ is the log of the normal density for the probit link, and 0 for the identity.
         log_slope = -(eta**2 + np.log(2 * np.pi)) / 2 if self.link == "probit" else 0
-        success, failure = self._log_risks(eta)
-        return np.exp(log_slope - success), np.exp(log_slope - failure)
+        log_p, log_q = self._log_risks(eta)
+        return np.exp(log_slope - log_p), np.exp(log_slope - log_q)
 
     def derivatives(self, eta: Array, shape: Array, totals: Totals) -> Derivatives:
-        up, down = self._slopes(eta)
-        slope = totals["successes"] * up - totals["failures"] * down
-        return Derivatives.without_shape(slope[:, 0], (totals["count"] * up * down)[:, 0])
+        """The score, and the expected information n p′² / (p (1 − p)), as in Fisher scoring."""
+        per_success, per_failure = self._log_risk_slopes(eta)
+        score = totals["successes"] * per_success - totals["failures"] * per_failure
+        information = totals["count"] * per_success * per_failure
+        return Derivatives.without_shape(score[:, 0], information[:, 0])
 
     def mean(self, eta: Array) -> Array:
         return np.clip(eta, TINY, 1 - TINY) if self.bounded else LINKS[self.link].mean(eta)
 
     def moved_mean(self, mean: Array, by: float) -> Array:
-        room = mean if by < 0 else 1 - mean  # the distance to the end that the risk moves towards
-        left = room - abs(by)
-        if_rare = np.where(left > 0, left, room * LOWEST_RISK / RARE_RISK)
-        left = np.where(room < RARE_RISK, if_rare, np.maximum(left, LOWEST_RISK))
-        return left if by < 0 else 1 - left
+        """The risk `mean + by`, kept away from 0 and 1.
 
-    def information(self, eta: Array, shape: Array, seen: Array) -> Array:
-        up, down = self._slopes(eta)
-        return up * down
+        It stops `LOWEST_RISK` short of the end that it moves towards. A risk that starts within
+        `RARE_RISK` of that end may go closer, and if it would pass the end, it keeps the fraction
+        `LOWEST_RISK / RARE_RISK` of its distance.
+        """
+        distance = mean if by < 0 else 1 - mean
+        shifted = distance - abs(by)
+        if_rare = np.where(shifted > 0, shifted, distance * LOWEST_RISK / RARE_RISK)
+        new_distance = np.where(distance < RARE_RISK, if_rare, np.maximum(shifted, LOWEST_RISK))
+        return new_distance if by < 0 else 1 - new_distance
+
+    def information(self, eta: Array, shape: Array, uncensored_share: Array) -> Array:
+        """I(η) = p′² / (p (1 − p))."""
+        per_success, per_failure = self._log_risk_slopes(eta)
+        return per_success * per_failure
 
     @property
     def outcome(self) -> CategoricalOutcome:
@@ -104,11 +124,13 @@ class Binomial(Family):
         return {"p": self.mean(eta)}
 
     def ppf(self, parameters: Parameters, uniform: Array) -> Array:
-        """One trial of a row."""
+        """The quantile function of one Bernoulli outcome, whatever the row's n."""
         return (uniform > 1 - parameters["p"]).astype(float)
 
 
 class Bernoulli(Binomial):
+    """Binomial outcomes with n = 1."""
+
     traits = replace(
         Binomial.traits,
         name="bernoulli",
@@ -119,7 +141,7 @@ class Bernoulli(Binomial):
 
 
 class BinaryOutcome(CategoricalOutcome):
-    """One trial of a Bernoulli or binomial row."""
+    """One Bernoulli outcome, with the categories 0 and 1. Its parameter is p = Pr(Y = 1)."""
 
     def mean_probabilities(self, parameters: Parameters, weights: Array) -> Array:
         p = (weights[:, None] @ parameters["p"])[:, 0]
@@ -133,8 +155,12 @@ class BinaryOutcome(CategoricalOutcome):
     ) -> tuple[Array, Array]:
         if statistic == "obs":
             mean = self.mean_probabilities(parameters, weights)
+            # For y = 0 and y = 1, lo is (p, 0) and hi is (1, p).
             return mean @ [[0, 0], [1, 0]], mean @ [[1, 0], [1, 1]]
-        p, w = parameters["p"], weights[:, None]
-        lo = np.stack([(w @ (q * (q > 0.5)))[:, 0] for q in (p, 1 - p)], axis=-1)
-        tied = (w @ (p == 0.5))[:, 0, :, None] / 2
+        # The other category is more probable than y only if its probability is above ½. At exactly
+        # ½ the two are tied.
+        p, draw_weights = parameters["p"], weights[:, None]
+        more_probable = [(draw_weights @ (other * (other > 0.5)))[:, 0] for other in (p, 1 - p)]
+        lo = np.stack(more_probable, axis=-1)
+        tied = (draw_weights @ (p == 0.5))[:, 0, :, None] / 2
         return lo, lo + tied + self.mean_probabilities(parameters, weights)

@@ -1,15 +1,30 @@
-"""Exponential times with mean μ: −events · log μ − time at risk / μ."""
+"""The exponential family: times to an event with mean μ, and so a constant hazard 1/μ.
+
+    log f(y) = −log μ − y/μ        log Pr(Y > y) = −y/μ
+
+With right-censoring the log-likelihood is therefore −events · log μ − time at risk / μ. As in
+Bambi, η models the mean time, so under the log link a coefficient is minus a log hazard ratio.
+"""
 
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Family, Totals, add_tail, by_status, log_failed, total
+from bambi_ppdcpp.families.base import (
+    Family,
+    Totals,
+    add_censored_terms,
+    censoring_indicators,
+    log_cdf_from_hazard,
+    total,
+)
 from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.links import LINKS, TINY
 from bambi_ppdcpp.families.traits import NOT_NEGATIVE, TIME_RATIO, Traits
 
 
 class Exponential(Family):
+    """Exponential times, which may be censored. There is no shape."""
+
     traits = Traits(
         "exponential",
         support=NOT_NEGATIVE,
@@ -21,20 +36,26 @@ class Exponential(Family):
     )
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
-        return by_status(rows) | {"time": rows.y * (rows.censoring >= 0), "sum": rows.y}
+        time_at_risk = rows.y * (rows.censoring >= 0)  # left-censored rows are handled apart
+        return censoring_indicators(rows) | {"time": time_at_risk, "sum": rows.y}
 
     def has_sufficient_statistics(self, rows: Rows) -> bool:
         return bool(np.all(rows.censoring >= 0))
 
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
-        terms = -totals["seen"] * self.log_mean(eta) - totals["time"] / self.mean(eta)
-        add_tail(terms, "left", lambda at, _, y: log_failed(y / self.mean(at)), eta, shape, totals)
+        def log_cdf(eta: Array, _: Array, y: Array) -> Array:
+            return log_cdf_from_hazard(y / self.mean(eta))
+
+        terms = -totals["observed"] * self.log_mean(eta) - totals["time"] / self.mean(eta)
+        add_censored_terms(terms, "left", log_cdf, eta, shape, totals)
         return terms
 
     def start(self, totals: Totals) -> tuple[Array, Array]:
-        share = (total(totals["seen"] + totals["left"]) + 0.5) / (total(totals["count"]) + 0.5)
-        mean = (total(totals["sum"]) + TINY) / (total(totals["count"]) + TINY) / share
-        return LINKS[self.link].link(mean), np.zeros((len(mean), int(bool(self.shape_name))))
+        """The mean time is about the total time divided by the number of events."""
+        count = total(totals["count"])
+        event_share = (total(totals["observed"] + totals["left"]) + 0.5) / (count + 0.5)
+        mean = (total(totals["sum"]) + TINY) / (count + TINY) / event_share
+        return LINKS[self.link].link(mean), np.zeros((len(mean), 1 if self.shape_name else 0))
 
     def log_mean_information(self, mean: Array, shape: Array) -> Array:
         return np.ones_like(mean)

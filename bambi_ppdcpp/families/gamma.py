@@ -1,4 +1,10 @@
-"""Gamma outcomes with mean μ and shape α."""
+"""The gamma family: positive outcomes with mean μ, shape α and variance μ²/α.
+
+    log f(y) = −α (log μ + y/μ) + α log α − log Γ(α) + (α − 1) log y
+
+Here α is Bambi's name for the shape, and not a borrowing weight. A censored row contributes a tail
+probability, which is the regularised incomplete gamma function of α at α y / μ.
+"""
 
 from functools import partial
 
@@ -6,12 +12,21 @@ import numpy as np
 from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
-from bambi_ppdcpp.families.base import Family, Totals, add_tail, by_status, safe_log, total
+from bambi_ppdcpp.families.base import (
+    Family,
+    Totals,
+    add_censored_terms,
+    censoring_indicators,
+    log_tail_or_density,
+    total,
+)
 from bambi_ppdcpp.families.distributions import Parameters
 from bambi_ppdcpp.families.traits import POSITIVE, RATIO_OF_MEANS, Traits
 
 
 class Gamma(Family):
+    """Gamma outcomes, which may be censored. The `shape` is α."""
+
     traits = Traits(
         "gamma",
         support=POSITIVE,
@@ -27,29 +42,35 @@ class Gamma(Family):
     draws = 512
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
-        seen = rows.censoring == 0
-        own = {"sum": rows.y, "seen sum": seen * rows.y, "seen log": special.xlogy(seen, rows.y)}
-        return by_status(rows) | own
+        observed = rows.censoring == 0
+        return censoring_indicators(rows) | {
+            "sum": rows.y,
+            "observed sum": observed * rows.y,
+            "observed log": special.xlogy(observed, rows.y),
+        }
 
     def has_sufficient_statistics(self, rows: Rows) -> bool:
         return not rows.censoring.any()
 
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
-        def tail(function: np.ufunc, eta: Array, alpha: Array, y: Array) -> Array:
-            own = self.parameters(eta, alpha)
-            return safe_log(
-                function(alpha, alpha * y / own["mu"]), lambda: self.log_density(own, y)
-            )
+        def log_tail(incomplete_gamma: np.ufunc, eta: Array, alpha: Array, y: Array) -> Array:
+            parameters = self.parameters(eta, alpha)
+            tail = incomplete_gamma(alpha, alpha * y / parameters["mu"])
+            return log_tail_or_density(tail, lambda: self.log_density(parameters, y))
 
-        terms = -shape * (totals["seen"] * self.log_mean(eta) + totals["seen sum"] / self.mean(eta))
-        add_tail(terms, "right", partial(tail, special.gammaincc), eta, shape, totals)
-        add_tail(terms, "left", partial(tail, special.gammainc), eta, shape, totals)
+        count, sum_y = totals["observed"], totals["observed sum"]
+        terms = -shape * (count * self.log_mean(eta) + sum_y / self.mean(eta))
+        log_sf, log_cdf = partial(log_tail, special.gammaincc), partial(log_tail, special.gammainc)
+        add_censored_terms(terms, "right", log_sf, eta, shape, totals)
+        add_censored_terms(terms, "left", log_cdf, eta, shape, totals)
         return terms
 
     def shape_terms(self, shape: Array, totals: Totals) -> Array:
         alpha = shape[..., 0]
-        each = alpha * np.log(alpha) - special.gammaln(alpha)
-        return total(totals["seen"]) * each + (alpha - 1) * total(totals["seen log"])
+        per_observation = alpha * np.log(alpha) - special.gammaln(alpha)
+        return total(totals["observed"]) * per_observation + (alpha - 1) * total(
+            totals["observed log"]
+        )
 
     def log_mean_information(self, mean: Array, shape: Array) -> Array:
         return np.ones_like(mean) * shape

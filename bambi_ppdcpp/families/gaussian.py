@@ -1,4 +1,11 @@
-"""Normal outcomes. Their posteriors and p_CM have closed forms, which the engine prefers."""
+"""The normal family, with mean μ = η and standard deviation σ.
+
+    log f(y) = −(y − μ)² / (2σ²) − log(σ √(2π))
+
+A Gaussian linear model has closed forms for its posterior (`posterior.gaussian`) and for p_CM
+(`congruence.closed_form`), and those are used where they apply. The formulas here serve the steps
+that treat every family alike, such as maximum likelihood and prediction.
+"""
 
 import numpy as np
 from scipy import special
@@ -10,6 +17,8 @@ from bambi_ppdcpp.families.traits import RATIO_OF_MEANS, Traits
 
 
 class Gaussian(Family):
+    """Normal outcomes. The `shape` is σ."""
+
     traits = Traits(
         "gaussian",
         "normal",
@@ -33,17 +42,23 @@ class Gaussian(Family):
         return -total(totals["count"]) * np.log(shape[..., 0] * np.sqrt(2 * np.pi))
 
     def start(self, totals: Totals) -> tuple[Array, Array]:
+        """The mean of the outcome, and the log of its SD."""
         mean, _ = super().start(totals)
         squares = total(totals["count"] * (totals["y"] - mean[..., None]) ** 2)
         return mean, np.log((squares + 1e-100) / (total(totals["count"]) + 1e-100)) / 2
 
     def derivatives(self, eta: Array, shape: Array, totals: Totals) -> Derivatives:
-        precision, residual = (totals["count"] / shape**2)[:, 0], (totals["y"] - eta)[:, 0]
-        slope = precision * residual
-        squares = np.sum(slope * residual, axis=-1, keepdims=True)
-        shape_slope = squares - total(totals["count"])
+        """With r = y − μ and the weight w: ∂ℓ/∂η = w r / σ², and ∂ℓ/∂log σ = Σ w (r² / σ² − 1)."""
+        precision = (totals["count"] / shape**2)[:, 0]
+        residual = (totals["y"] - eta)[:, 0]
+        score = precision * residual
+        squares = np.sum(score * residual, axis=-1, keepdims=True)
         return Derivatives(
-            slope, precision + 0 * slope, shape_slope, 2 * squares[..., None], 2 * slope[..., None]
+            score=score,
+            information=precision + 0 * score,  # broadcast to the shape of the score
+            shape_score=squares - total(totals["count"]),
+            shape_information=2 * squares[..., None],
+            cross_information=2 * score[..., None],
         )
 
     @property
@@ -56,7 +71,7 @@ class Gaussian(Family):
     def moved_mean(self, mean: Array, by: float) -> Array:
         return mean + by
 
-    def information(self, eta: Array, shape: Array, seen: Array) -> Array:
+    def information(self, eta: Array, shape: Array, uncensored_share: Array) -> Array:
         return np.ones_like(eta) / shape**2
 
     def log_density(self, parameters: Parameters, y: Array) -> Array:
@@ -68,7 +83,8 @@ class Gaussian(Family):
 
     def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
         p = self.sf(parameters, y)
-        p = np.abs(1 - 2 * p) if statistic == "lik" else p
+        if statistic == "lik":  # the density is higher exactly where |Y − μ| < |y − μ|
+            p = np.abs(1 - 2 * p)
         return p, p
 
     def ppf(self, parameters: Parameters, uniform: Array) -> Array:

@@ -1,4 +1,12 @@
-"""Links between the linear predictor η and the mean. None overflows at a wild η."""
+"""Link functions η = g(μ) between the mean μ and the linear predictor η, with their inverses.
+
+    identity  η = μ          logit    η = log(μ / (1 − μ))
+    log       η = log μ      probit   η = Φ⁻¹(μ)
+    inverse   η = 1 / μ      cloglog  η = log(−log(1 − μ))
+
+Optimisers and importance samplers visit extreme values of η, so no inverse link overflows. These
+functions run on large arrays of draws, and work in place where that saves time.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,35 +16,37 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array
 
+# Keeps a mean or a probability away from 0.
 TINY = 1e-12
 
 
 class Link(NamedTuple):
-    link: Callable[[Array], Array]
-    mean: Callable[[Array], Array]
-    slope: Callable[[Array], Array]  # of the mean against η
+    link: Callable[[Array], Array]  # η = g(μ)
+    mean: Callable[[Array], Array]  # μ = g⁻¹(η)
+    slope: Callable[[Array], Array]  # dμ/dη, as a function of η
 
 
 def exp(values: Array) -> Array:
-    found = np.clip(values, -200, 200)
-    return np.exp(found, out=found) if found.ndim else np.exp(found)
+    """exp(x) with x clipped to ±200, so that the result neither overflows nor is 0."""
+    clipped = np.clip(values, -200, 200)
+    return np.exp(clipped, out=clipped) if clipped.ndim else np.exp(clipped)
 
 
 def softplus(values: Array) -> Array:
-    """log(1 + exp(x)). NumPy's logaddexp is several times slower, so it is kept for overflow."""
-    if not values.max(initial=0) < 700:
+    """log(1 + exp(x)). NumPy's logaddexp is several times slower, so it serves only on overflow."""
+    if not values.max(initial=0) < 700:  # also true for NaN
         return np.logaddexp(0, values)
-    found = np.exp(values)
-    return np.log1p(found, out=found)
+    buffer = np.exp(values)
+    return np.log1p(buffer, out=buffer)
 
 
 def _expit(eta: Array) -> Array:
-    """Several times faster than SciPy's, partly since it fills one array."""
-    found = np.negative(eta, out=np.empty(np.shape(eta)))
+    """1 / (1 + exp(−η)). It is several times faster than SciPy's, partly by reusing one array."""
+    buffer = np.negative(eta, out=np.empty(np.shape(eta)))
     with np.errstate(over="ignore"):
-        np.exp(found, out=found)
-    found += 1
-    return np.reciprocal(found, out=found)
+        np.exp(buffer, out=buffer)
+    buffer += 1
+    return np.reciprocal(buffer, out=buffer)
 
 
 LINKS = {

@@ -1,4 +1,13 @@
-"""Negative binomial counts with mean μ and variance μ + μ²/α."""
+"""The negative binomial family: counts with mean μ and variance μ + μ²/α.
+
+    f(y) = Γ(y + α) / (Γ(α) y!) · (α / (α + μ))^α · (μ / (α + μ))^y
+
+Here α is Bambi's name for the shape, and not a borrowing weight. The log is computed as
+
+    log f(y) = y log μ − (y + α) log(1 + μ/α) + log(Γ(y + α) / (Γ(α) α^y)) − log y!,
+
+which stays accurate in the Poisson limit α → ∞.
+"""
 
 from collections.abc import Iterator
 
@@ -9,9 +18,9 @@ from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.families.base import (
     Family,
     Totals,
-    add_tail,
-    by_status,
-    safe_log,
+    add_censored_terms,
+    censoring_indicators,
+    log_tail_or_density,
     sum_over_rows,
     total,
 )
@@ -20,16 +29,12 @@ from bambi_ppdcpp.families.links import LINKS, softplus
 from bambi_ppdcpp.families.traits import COUNT, RATE_RATIO, Traits
 
 # Up to this count, adding up the masses is faster than the incomplete beta function.
-FEW = 64
-
-
-def _log_rising(alpha: Array, y: Array) -> Array:
-    """log(Γ(α + y) / (Γ(α) · α^y)), in a form that keeps its digits at a huge α."""
-    some = np.maximum(y, 1)
-    return (y > 0) * (special.gammaln(some) - special.betaln(some, alpha) - some * np.log(alpha))
+SMALL_COUNT = 64
 
 
 class NegativeBinomial(Family):
+    """Overdispersed counts, which may be censored. The `shape` is α."""
+
     traits = Traits(
         "negativebinomial",
         "negative binomial",
@@ -47,48 +52,51 @@ class NegativeBinomial(Family):
     draws = 512
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
-        return by_status(rows) | {"sum": rows.y}
+        return censoring_indicators(rows) | {"sum": rows.y}
 
     def row_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
-        def at_least(eta: Array, alpha: Array, y: Array) -> Array:
-            own = self.parameters(eta, alpha)
-            tail = np.where(y > 0, self.sf(own, np.maximum(y - 1, 0)), 1)
-            return safe_log(tail, lambda: self.log_density(own, y))
+        def log_at_least(eta: Array, alpha: Array, y: Array) -> Array:
+            parameters = self.parameters(eta, alpha)
+            tail = np.where(y > 0, self.sf(parameters, np.maximum(y - 1, 0)), 1)
+            return log_tail_or_density(tail, lambda: self.log_density(parameters, y))
 
-        def at_most(eta: Array, alpha: Array, y: Array) -> Array:
-            own = self.parameters(eta, alpha)
-            tail = special.betainc(alpha, y + 1, alpha / (alpha + own["mu"]))
-            return safe_log(tail, lambda: self.log_density(own, y))
+        def log_at_most(eta: Array, alpha: Array, y: Array) -> Array:
+            parameters = self.parameters(eta, alpha)
+            tail = special.betainc(alpha, y + 1, alpha / (alpha + parameters["mu"]))
+            return log_tail_or_density(tail, lambda: self.log_density(parameters, y))
 
-        y, seen, log_mean = totals["y"], totals["seen"], self.log_mean(eta)
-        terms = seen * y * log_mean - seen * (y + shape) * np.log1p(np.exp(log_mean) / shape)
-        add_tail(terms, "right", at_least, eta, shape, totals)
-        add_tail(terms, "left", at_most, eta, shape, totals)
+        y, observed = totals["y"], totals["observed"]
+        log_mean = self.log_mean(eta)
+        log1p_ratio = np.log1p(np.exp(log_mean) / shape)  # log(1 + μ/α)
+        terms = observed * y * log_mean - observed * (y + shape) * log1p_ratio
+        add_censored_terms(terms, "right", log_at_least, eta, shape, totals)
+        add_censored_terms(terms, "left", log_at_most, eta, shape, totals)
         return terms
 
     def summed_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
         if totals["right"].any() or totals["left"].any():
             return super().summed_terms(eta, shape, totals)
-        log_mean, events = self.log_mean(eta), totals["seen"] * totals["y"]
-        spread = softplus(log_mean - np.log(shape))
+        log_mean, events = self.log_mean(eta), totals["observed"] * totals["y"]
+        log1p_ratio = softplus(log_mean - np.log(shape))  # log(1 + μ/α)
         return (
             sum_over_rows(log_mean, events)
-            - sum_over_rows(spread, events)
-            - shape[..., 0] * sum_over_rows(spread, totals["seen"])
+            - sum_over_rows(log1p_ratio, events)
+            - shape[..., 0] * sum_over_rows(log1p_ratio, totals["observed"])
         )
 
     def shape_terms(self, shape: Array, totals: Totals) -> Array:
-        """Taken once for each distinct count."""
-        seen, y = np.broadcast_arrays(totals["seen"][:, 0], totals["y"][:, 0])
+        """Σ log(Γ(y + α) / (Γ(α) α^y)), evaluated once for each distinct count."""
+        observed, y = np.broadcast_arrays(totals["observed"][:, 0], totals["y"][:, 0])
         counts, position = np.unique(y, return_inverse=True)
         cell = np.arange(len(y))[:, None] * len(counts) + position.reshape(y.shape)
-        frequency = np.bincount(cell.ravel(), seen.ravel(), len(y) * len(counts))
-        if counts[-1] <= FEW:
+        frequency = np.bincount(cell.ravel(), observed.ravel(), len(y) * len(counts))
+        if counts[-1] <= SMALL_COUNT:
+            # The term is Σ log(1 + j/α) over j < y, so one cumulative sum serves every count.
             steps = np.log1p(np.maximum(np.arange(-1, counts[-1]), 0) / shape)
-            rising = np.cumsum(steps, axis=-1)[..., counts.astype(int)]
+            log_rising = np.cumsum(steps, axis=-1)[..., counts.astype(int)]
         else:
-            rising = _log_rising(shape, counts)
-        return (rising @ frequency.reshape(len(y), -1, 1))[..., 0]
+            log_rising = _log_rising(shape, counts)
+        return (log_rising @ frequency.reshape(len(y), -1, 1))[..., 0]
 
     def constant(self, rows: Rows) -> Array:
         return -special.gammaln(rows.y + 1) * (rows.censoring == 0)
@@ -102,43 +110,57 @@ class NegativeBinomial(Family):
 
     def log_density(self, parameters: Parameters, y: Array) -> Array:
         mu, alpha = parameters["mu"], parameters["alpha"]
-        free = _log_rising(alpha, y) - special.gammaln(y + 1)
-        return free + special.xlogy(y, mu) - (y + alpha) * np.log1p(mu / alpha)
+        without_mean = _log_rising(alpha, y) - special.gammaln(y + 1)
+        return without_mean + special.xlogy(y, mu) - (y + alpha) * np.log1p(mu / alpha)
 
     def sf(self, parameters: Parameters, y: Array) -> Array:
+        """Pr(Y > y) = I(y + 1, α), the regularised incomplete beta function at μ / (μ + α)."""
         mu, alpha = parameters["mu"], parameters["alpha"]
         return special.betainc(y + 1, alpha, mu / (mu + alpha))
 
     def _masses(self, parameters: Parameters) -> Iterator[Array]:
-        """Pr(Y = 0), Pr(Y = 1) and so on, up to `FEW`."""
+        """Pr(Y = 0), Pr(Y = 1) and so on up to `SMALL_COUNT`, by recurrence."""
         mu, alpha = parameters["mu"], parameters["alpha"]
         mass, ratio = np.exp(-alpha * np.log1p(mu / alpha)), mu / (mu + alpha)
-        for count in range(FEW + 1):
+        for count in range(SMALL_COUNT + 1):
             yield mass
             mass = mass * ratio * ((alpha + count) / (count + 1))
 
     def interval(self, parameters: Parameters, y: Array, statistic: str) -> tuple[Array, Array]:
-        if statistic == "lik" or y.max() > FEW:
+        if statistic == "lik" or y.max() > SMALL_COUNT:
             return super().interval(parameters, y, statistic)
-        lo, own = np.ones(1), np.zeros(1)
+        lo, mass_at_y = np.ones(1), np.zeros(1)
         for count, mass in zip(range(int(y.max()) + 1), self._masses(parameters), strict=False):
-            lo, own = lo - mass * (y >= count), np.where(y == count, mass, own)
-        return lo, lo + own
+            lo = lo - mass * (y >= count)
+            mass_at_y = np.where(y == count, mass, mass_at_y)
+        return lo, lo + mass_at_y
 
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         mu, alpha = parameters["mu"], parameters["alpha"]
         return np.floor(mu * np.maximum(1 - 1 / alpha, 0)), 50 + mu * (4 + 40 / np.sqrt(alpha))
 
     def ppf(self, parameters: Parameters, uniform: Array) -> Array:
-        y = below = np.zeros(1)
+        """Sum the masses up to `SMALL_COUNT`, and leave only larger quantiles to SciPy."""
+        y = cdf = np.zeros(1)
         for mass in self._masses(parameters):
-            below = below + mass
-            y = y + (below < uniform)
-            if np.all(below >= uniform):
+            cdf = cdf + mass
+            y = y + (cdf < uniform)
+            if np.all(cdf >= uniform):
                 return y
+        large = y > SMALL_COUNT
         mu, alpha, level = (
-            np.broadcast_to(v, y.shape)[y > FEW] for v in (*parameters.values(), uniform)
+            np.broadcast_to(values, y.shape)[large] for values in (*parameters.values(), uniform)
         )
-        alpha = np.minimum(alpha, 1e8)  # beyond which the probability rounds to 1
-        y[y > FEW] = stats.nbinom.ppf(level, alpha, alpha / (alpha + mu))
+        alpha = np.minimum(alpha, 1e8)  # beyond this, α / (α + μ) rounds to 1
+        y[large] = stats.nbinom.ppf(level, alpha, alpha / (alpha + mu))
         return y
+
+
+def _log_rising(alpha: Array, y: Array) -> Array:
+    """log(Γ(α + y) / (Γ(α) α^y)): the rising factorial of α, divided by α^y.
+
+    It uses Γ(α + y) / Γ(α) = Γ(y) / B(y, α), which stays accurate when α is huge. It is 0 at y = 0.
+    """
+    count = np.maximum(y, 1)
+    log_ratio = special.gammaln(count) - special.betaln(count, alpha) - count * np.log(alpha)
+    return (y > 0) * log_ratio

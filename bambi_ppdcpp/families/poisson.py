@@ -1,4 +1,9 @@
-"""Poisson counts: events · log μ − μ."""
+"""The Poisson family: counts with mean and variance μ.
+
+    log f(y) = y log μ − μ − log y!
+
+Under the log link, an exposure enters through the offset, as its log.
+"""
 
 import numpy as np
 from scipy import special
@@ -11,6 +16,8 @@ from bambi_ppdcpp.families.traits import COUNT, RATE_RATIO, Traits
 
 
 class Poisson(Family):
+    """Poisson counts. There is no shape."""
+
     traits = Traits(
         "poisson",
         "Poisson",
@@ -43,9 +50,11 @@ class Poisson(Family):
         return LINKS[self.link].link(rate), np.zeros((len(rate), 0))
 
     def derivatives(self, eta: Array, shape: Array, totals: Totals) -> Derivatives:
-        mean, rise = self.mean(eta), LINKS[self.link].slope(eta)
-        slope = (totals["events"] / mean - totals["count"]) * rise
-        return Derivatives.without_shape(slope[:, 0], (totals["count"] * rise**2 / mean)[:, 0])
+        """The score (y / μ − 1) μ′, and the expected information μ′² / μ, where μ′ = dμ/dη."""
+        mean, mean_slope = self.mean(eta), LINKS[self.link].slope(eta)
+        score = (totals["events"] / mean - totals["count"]) * mean_slope
+        information = totals["count"] * mean_slope**2 / mean
+        return Derivatives.without_shape(score[:, 0], information[:, 0])
 
     def log_mean_information(self, mean: Array, shape: Array) -> Array:
         return mean
@@ -61,16 +70,21 @@ class Poisson(Family):
         return np.floor(parameters["mu"]), 4 * parameters["mu"] + 50
 
     def ppf(self, parameters: Parameters, uniform: Array) -> Array:
-        """By stepping from a Cornish-Fisher guess, since SciPy's quantile function is slow."""
+        """The smallest y with Pr(Y ≤ y) ≥ `uniform`.
+
+        SciPy's quantile function is slow. This starts from the Cornish–Fisher approximation and
+        steps up or down, using the recurrence f(y + 1) = f(y) μ / (y + 1).
+        """
         mu, z = parameters["mu"], special.ndtri(uniform)
         y = np.maximum(np.floor(mu + np.sqrt(mu) * z + (z**2 + 2) / 6), 0)
         cdf, mass = special.pdtr(y, mu), np.exp(self.log_density(parameters, y))
         for _ in range(25):
-            up, down = cdf < uniform, (cdf - mass >= uniform) & (y > 0)
+            up = cdf < uniform
+            down = (cdf - mass >= uniform) & (y > 0)
             if not (up.any() or down.any()):
                 break
-            above = mass * mu / (y + 1)
-            cdf = cdf + up * above - down * mass
-            mass = np.where(up, above, np.where(down, mass * y / mu, mass))
+            next_mass = mass * mu / (y + 1)
+            cdf = cdf + up * next_mass - down * mass
+            mass = np.where(up, next_mass, np.where(down, mass * y / mu, mass))
             y = y + up - down
         return y
