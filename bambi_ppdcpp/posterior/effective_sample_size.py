@@ -1,7 +1,12 @@
-"""A prior's effective sample size: its expected local-information ratio.
+"""The effective sample size of a prior: the number of observations that it is worth.
 
-It is the prior mean of −(log p)″(η̄) over one observation's Fisher information (Neuenschwander,
-Weber, Schmidli and O'Hagan, 2020).
+It is the expected local-information ratio (ELIR) of Neuenschwander, Weber, Schmidli and O'Hagan
+(2020). For a prior density p on a linear predictor η, and one observation's Fisher information i,
+
+    ESS = ∫ p(η) · −(log p)″(η) / i(η) dη.
+
+A Beta(a, b) prior on a risk gives a + b. Here p is the marginal density of a mixture prior, which
+`components` evaluates on a grid of η, and the derivative is a finite difference.
 """
 
 from collections.abc import Sequence
@@ -17,79 +22,105 @@ from bambi_ppdcpp.posterior.mle import mle
 from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
 from bambi_ppdcpp.posterior.summaries import Draws, weighted_moments
 
-POINTS = 241
-# A wide normal prior on a logit or a log has an astronomical ratio from its far tail, where an
-# observation holds no information. The mean leaves out where one holds under this share of what
-# it does at the prior's centre.
-LEAST_INFORMATION = 1e-3
+GRID_POINTS = 241
+# Far in the tail of a logit or a log, an observation holds almost no information, so a wide normal
+# prior would have an astronomical ratio there. The integral leaves out the values of η at which
+# i(η) is below this fraction of its value at the centre of the prior.
+MIN_RELATIVE_INFORMATION = 1e-3
 
 
-def prior_ess(prior: MixturePosterior, vector: Array, offset: Array, seen: Array) -> Array:
-    """For η̄ = vector · parameters + offset, where the share `seen` of outcomes is not censored."""
+def prior_ess(
+    prior: MixturePosterior, vector: Array, offset: Array, uncensored_share: Array
+) -> Array:
+    """The effective sample size, (trials,), of the prior on η = vectorᵀθ + offset.
+
+    `uncensored_share` scales one observation's information, to allow for censoring.
+    """
     family = prior.batches[0].spec.family
     assert family is not None
     means, variances = [], []
     for batch, fit in zip(prior.batches, prior.fits, strict=True):
         draws = Draws(fit.values, fit.sample.weights)
-        mean, variance = weighted_moments(
-            draws.combine(select_trials(vector, batch.owner)), draws.weights
-        )
+        combination = draws.linear_combination(select_trials(vector, batch.trial_index))
+        mean, variance = weighted_moments(combination, draws.weights)
         means.append(batch.by_trial(mean))
         variances.append(batch.by_trial(variance))
-    at, centre = _grid(prior.mass, concat_rows(means), np.sqrt(concat_rows(variances)))
-    width = np.gradient(at, axis=-1)
+    points, centre = _grid(prior.mass, concat_rows(means), np.sqrt(concat_rows(variances)))
 
-    heights = []
-    for batch, mean in zip(prior.batches, means, strict=True):
-        height = batch.log_marginal(vector, at[batch.owner], mean.ravel())
-        height = height - special.logsumexp(height, axis=-1, b=width[batch.owner], keepdims=True)
-        heights.append(batch.by_trial(height))
-    log_mass = np.log(np.maximum(prior.mass, 1e-300))[..., None]
-    log_density = special.logsumexp(concat_rows(heights) + log_mass, axis=1)
-    slope = np.diff(log_density, axis=-1) / np.diff(at, axis=-1)
-    bend = np.diff(slope, axis=-1)  # the second derivative, times the width of a cell
+    log_density = _mixture_log_density(prior, vector, points, means)
+    slope = np.diff(log_density, axis=-1) / np.diff(points, axis=-1)
+    slope_change = np.diff(slope, axis=-1)  # (log p)″ dη, at the interior points
 
-    first, mass = prior.batches[0], prior.masses[0] + 1e-300
-    shape = np.sum(first.by_trial(first.typical_shape()) * mass[..., None], 1, keepdims=True)
-    shape = (shape / mass.sum(axis=-1)[:, None, None])[:, 0, :1]
-    unit, typical = (family.information(eta + offset, shape, seen) for eta in (at[:, 1:-1], centre))
-    inside = np.minimum(log_density[:, :-2], log_density[:, 2:]) > -1e50
-    counted = inside & (unit > LEAST_INFORMATION * typical)
-    ratio = -bend * np.exp(log_density[:, 1:-1]) / np.maximum(unit, 1e-300)
-    return np.maximum(np.sum(ratio, axis=-1, where=counted), 0)
+    shape = _mean_shape(prior)
+    information = family.information(points[:, 1:-1] + offset, shape, uncensored_share)
+    central_information = family.information(centre + offset, shape, uncensored_share)
+    in_support = np.minimum(log_density[:, :-2], log_density[:, 2:]) > -1e50
+    included = in_support & (information > MIN_RELATIVE_INFORMATION * central_information)
+    integrand = -slope_change * np.exp(log_density[:, 1:-1]) / np.maximum(information, 1e-300)
+    return np.maximum(np.sum(integrand, axis=-1, where=included), 0)
 
 
 def information_kept(spec: ModelSpec, parts: Sequence[WeightedRows]) -> Array:
-    """The share of an uncensored observation's information on η that these rows hold, on average.
+    """The information on η in these rows, as a fraction of what they would hold if uncensored.
 
-    Without a shape to estimate, it is the share that had their event. Otherwise censoring also
-    confounds η with the shape, so it is taken from the profile likelihood.
+    With no shape to estimate, or with a baseline hazard, it is the proportion that had their event.
+    Otherwise censoring also confounds η with the shape φ, so it is taken from the profile
+    likelihood, whose information is I(η, η) − I(η, φ)² / I(φ, φ).
     """
     family = spec.family
     assert family is not None and spec.shape_prior is not None
     counts = [part.alpha * part.rows.count for part in parts]
     events = sum(
-        np.sum(n * (p.rows.censoring <= 0), -1) for n, p in zip(counts, parts, strict=True)
+        np.sum(count * (part.rows.censoring <= 0), axis=-1)
+        for count, part in zip(counts, parts, strict=True)
     )
-    share = events / sum(count.sum(axis=-1) for count in counts)
-    if family.baseline or not spec.shape_prior.size or np.all(share == 1):
-        return np.asarray(share)
+    event_share = events / sum(count.sum(axis=-1) for count in counts)
+    if family.baseline or not spec.shape_prior.size or np.all(event_share == 1):
+        return np.asarray(event_share)
+
+    # The coefficient of an extra column of ones shifts η in every row. It comes just before φ.
     target, theta = mle(spec, [with_columns(part, np.ones(1)) for part in parts])
-    information = target.likelihood_derivatives(theta)[1][:, -2:, -2:]  # of the level and the shape
+    information = target.likelihood_derivatives(theta)[1][:, -2:, -2:]
     profile = information[:, 0, 0] - information[:, 0, 1] ** 2 / information[:, 1, 1]
-    coefficients, free = target.split(theta)
+    coefficients, unconstrained = target.split(theta)
     eta = matvec(target.X, coefficients) + target.offset
-    each = family.information(eta, target.shape_prior.natural(free), np.ones(1))
-    return profile / np.sum(each * target.totals["count"][:, 0], axis=-1)
+    uncensored = family.information(eta, target.shape_prior.natural(unconstrained), np.ones(1))
+    return profile / np.sum(uncensored * target.totals["count"][:, 0], axis=-1)
 
 
 def _grid(mass: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
-    """Points that are as fine as the narrowest component needs, and reach past the widest."""
-    held = mass > 1e-4
-    sharpness = mass / sd**2
-    centre = np.sum(sharpness * mean, axis=-1, keepdims=True) / sharpness.sum(-1, keepdims=True)
-    fine = np.min(sd, axis=-1, keepdims=True, where=held, initial=np.inf)
-    reach = np.max(np.abs(mean - centre) + 9 * sd, axis=-1, keepdims=True, where=held, initial=0)
-    return centre + 2 * fine * np.sinh(
-        np.arcsinh(reach / fine / 2) * np.linspace(-1, 1, POINTS)
-    ), centre
+    """A grid, (trials, points), for components with these probabilities and moments; its centre.
+
+    The spacing follows sinh. It is fine enough for the narrowest component at the centre, which is
+    the precision-weighted mean, and the grid reaches 9 SDs past the mean of every component.
+    """
+    relevant = mass > 1e-4
+    weight = mass / sd**2
+    centre = np.sum(weight * mean, axis=-1, keepdims=True) / weight.sum(axis=-1, keepdims=True)
+    smallest_sd = np.min(sd, axis=-1, keepdims=True, where=relevant, initial=np.inf)
+    distance = np.abs(mean - centre) + 9 * sd
+    half_width = np.max(distance, axis=-1, keepdims=True, where=relevant, initial=0)
+    t = np.arcsinh(half_width / smallest_sd / 2) * np.linspace(-1, 1, GRID_POINTS)
+    return centre + 2 * smallest_sd * np.sinh(t), centre
+
+
+def _mixture_log_density(
+    prior: MixturePosterior, vector: Array, points: Array, means: Sequence[Array]
+) -> Array:
+    """The log-density of vectorᵀθ at `points`. `means` are its means in each grid's components."""
+    widths = np.gradient(points, axis=-1)
+    by_component = []
+    for batch, mean in zip(prior.batches, means, strict=True):
+        index = batch.trial_index
+        unnormalised = batch.log_marginal(vector, points[index], mean.ravel())
+        log_integral = special.logsumexp(unnormalised, axis=-1, b=widths[index], keepdims=True)
+        by_component.append(batch.by_trial(unnormalised - log_integral))
+    log_mass = np.log(np.maximum(prior.mass, 1e-300))[..., None]
+    return special.logsumexp(concat_rows(by_component) + log_mass, axis=1)
+
+
+def _mean_shape(prior: MixturePosterior) -> Array:
+    """The modal shape, (trials, 1), averaged over the components of the grid that borrows."""
+    batch, mass = prior.batches[0], prior.mass_by_grid[0] + 1e-300
+    weighted_sum = np.sum(batch.by_trial(batch.typical_shape()) * mass[..., None], axis=1)
+    return (weighted_sum / mass.sum(axis=-1, keepdims=True))[:, :1]

@@ -1,4 +1,15 @@
-"""The posterior for any prior on arrays, and the one place that chooses between them and NUTS."""
+"""The entry point for computing a posterior, and the choice between the array code and NUTS.
+
+`array_posterior` takes a model, the current data and a mixture prior, and computes the posterior
+in the cheapest way that applies:
+
+- in closed form, for a Gaussian linear model under the reference prior and fixed weights;
+- by quadrature over σ, for any other Gaussian linear model;
+- by importance sampling, for the other families.
+
+`choose_engine` falls back to NUTS when none applies, or when importance sampling fails its
+diagnostic. `draw_independently` turns a posterior into the equally weighted draws of a fit.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,14 +38,17 @@ def array_posterior(
     mixture: Mixture,
     seed: int,
     draws: int,
-    like: Posterior | None = None,
+    previous: Posterior | None = None,
 ) -> Posterior:
-    """The posterior of the coefficients and the shape, from about `draws` evenly spread points."""
+    """The posterior of the coefficients and the shape, from about `draws` quasi-random points.
+
+    `previous` is an earlier fit to the same rows, whose work `mixture_posterior` may reuse.
+    """
     if spec.exact and is_plain(mixture):
         data = reduce_gaussian(spec, [fully_weighted(current, False), *mixture[0].parts])
         fit = LeastSquares.of(data, column_scale(data.R[..., :-1]))
         return ExactPosterior(fit, spec.sigma(False), Points(seed, draws))
-    return mixture_posterior(spec, current, mixture, seed, draws, like)
+    return mixture_posterior(spec, current, mixture, seed, draws, previous)
 
 
 def mixture_posterior(
@@ -43,26 +57,26 @@ def mixture_posterior(
     mixture: Mixture,
     seed: int,
     draws: int,
-    like: Posterior | None = None,
+    previous: Posterior | None = None,
     progressbar: bool = False,
 ) -> MixturePosterior:
-    """With no current rows, this is the prior that the history implies.
+    """Fit every grid of `mixture`. With `current=None`, the result is the mixture prior itself.
 
-    `like` is a fit to the same rows. It lends the grids that differ from these only in weight.
+    `previous` is an earlier fit to the same rows. Its draws are reused for any grid that differs
+    from one of its grids only in the weights of the components.
     """
-    done = (
-        list(zip(like.batches, like.fits, strict=True))
-        if isinstance(like, MixturePosterior)
-        else []
-    )
+    reusable = []
+    if isinstance(previous, MixturePosterior):
+        reusable = list(zip(previous.batches, previous.fits, strict=True))
 
     def fit(grid: Grid) -> tuple[ComponentBatch, ComponentDraws]:
-        for batch, sampled in done:
+        for batch, sampled in reusable:
             if batch.grid.parts is grid.parts and batch.grid.values is grid.values:
-                return batch.reweighed(grid), sampled
+                return batch.reweighted(grid), sampled
         batch = batch_of(spec, grid, current, progressbar)
         # The mass of a grid is spread over several of its components, so each needs fewer points.
-        return batch, batch.sample(Points(seed, draws if len(grid) == 1 else max(draws // 4, 256)))
+        per_component = draws if len(grid) == 1 else max(draws // 4, 256)
+        return batch, batch.sample(Points(seed, per_component))
 
     batches, fits = zip(*map(fit, mixture), strict=True)
     return MixturePosterior(list(batches), list(fits))
@@ -74,33 +88,37 @@ def choose_engine(
     use: Callable[[Posterior], T],
     by_nuts: Callable[[], T] | None,
 ) -> T:
-    """`use` the array posterior if the model has one and it passes its diagnostic; else NUTS.
+    """Return `use(on_arrays())` if the model has an array posterior, and otherwise `by_nuts()`.
 
-    Without `by_nuts`, as in a batch of simulated trials, `use` gets the failures too.
+    NUTS also takes over if importance sampling fails its diagnostic. It does not if the posterior
+    is improper, which no sampler can repair, or if `by_nuts` is None, as for simulated trials.
+    `use` must then deal with the posterior's `failures`.
     """
     if spec.on_arrays:
         posterior = on_arrays()
         failed = {reason for reason, trials in posterior.failures.items() if trials.any()}
-        if by_nuts is None or failed != {UNRELIABLE}:  # no sampler mends an improper posterior
+        if by_nuts is None or failed != {UNRELIABLE}:
             return use(posterior)
     assert by_nuts is not None
     return by_nuts()
 
 
 def has_failed(posterior: Posterior) -> Array:
+    """Whether each trial's posterior is improper or unreliable."""
     return np.any(np.broadcast_arrays(*posterior.failures.values()), axis=0)
 
 
 def require_reliable(
     posterior: Posterior, where: str = "the current data and what is borrowed"
 ) -> None:
+    """Raise a ValueError if the posterior is improper or unreliable in any trial."""
     for reason, failed in posterior.failures.items():
         if failed.any():
             raise ValueError(f"In {where}, {reason}")
 
 
 def check_proper(spec: ModelSpec, current: Rows, mixture: Mixture) -> None:
-    """Refuse a posterior that flat priors leave improper, where arrays can tell."""
+    """Raise a ValueError if flat priors leave the posterior improper, where arrays can tell."""
     if spec.exact and is_plain(mixture):
         require_reliable(array_posterior(spec, current, mixture, 0, 16))
         return
@@ -113,7 +131,10 @@ def check_proper(spec: ModelSpec, current: Rows, mixture: Mixture) -> None:
 def require_arrays(
     spec: ModelSpec, what: str, instead: str = "'ppdcpp' works with any model."
 ) -> None:
-    """Say why `what` cannot serve a model that only PyMC can evaluate."""
+    """Raise a ValueError if only PyMC can evaluate the model.
+
+    `what` names the feature that needs the array code, and `instead` suggests an alternative.
+    """
     if spec.family is None:
         raise ValueError(
             f"{what} needs a Gaussian, Bernoulli, binomial, Poisson, negative binomial, gamma, "
@@ -130,63 +151,85 @@ def require_arrays(
 
 @dataclass(frozen=True)
 class IndependentDraws:
-    """Each array has a first axis of draws."""
+    """Equally weighted posterior draws for one trial. Each array has a first axis of draws."""
 
     values: Array  # the coefficients, and then the shape
-    # Of the grid that borrows, whichever grid a draw is from: they mean nothing in the others.
+    # These two are always drawn from the grid that borrows, even where `values` came from the vague
+    # component, in which they have no meaning.
     hyperparameter: Array | None = None
     drift: Array | None = None
-    efficiency: float = 1.0
-    pareto_k: float = np.nan  # of the component with the most mass
+    efficiency: float = 1.0  # the importance sampler's effective sample size per draw
+    pareto_k: float = np.nan  # of the most probable component
     reliable: bool = True
 
 
 def draw_independently(
     posterior: Posterior, rng: np.random.Generator, count: int
 ) -> IndependentDraws:
-    """Choose each draw's component by its mass, then resample a pool of random proposals.
+    """`count` draws from the posterior of a single trial, by sampling-importance-resampling.
 
-    The pool is large enough that few draws repeat, which makes this rejection sampling.
+    Each draw's component is chosen by its posterior probability. The draw is then resampled from a
+    fresh pool of random proposals for that component. The pool is large enough that few draws
+    repeat, which makes this close to rejection sampling.
     """
     if isinstance(posterior, ExactPosterior):
         return IndependentDraws(posterior.sample(rng, count)[0])
-    chosen, pools = [], []
+
+    # Take `count` draws from every grid, as pairs of a component and a position in its pool.
+    pools, picks = [], []
     for batch, fit in zip(posterior.batches, posterior.fits, strict=True):
         mass = special.softmax(fit.sample.log_evidence + batch.grid.log_weight[0])
         component = rng.choice(len(mass), count, p=mass)
-        surplus = 1 if batch.spec.linear else 1.5 / max(mass @ fit.sample.efficiency, 0.25)
-        size = max(256, 16 * int(np.ceil(surplus * np.bincount(component).max() / 16)))
-        pools.append(batch.sample(Points(rng, size)))
-        chosen.append((component, _pick_draws(pools[-1], component, rng)))
+        oversampling = 1 if batch.spec.linear else 1.5 / max(mass @ fit.sample.efficiency, 0.25)
+        pool_size = max(256, 16 * int(np.ceil(oversampling * np.bincount(component).max() / 16)))
+        pool = batch.sample(Points(rng, pool_size))
+        pools.append(pool)
+        picks.append((component, _pick_draws(pool, component, rng)))
 
-    grid = rng.choice(len(pools), count, p=[mass.sum() for mass in posterior.masses])
-    values = np.stack([pool.values[index] for pool, index in zip(pools, chosen, strict=True)])
-    borrowing, component = posterior.batches[0].grid, chosen[0][0]
-    hyperparameter = None
-    if borrowing.hyperparameter is not None and borrowing.values is not None:
-        # A component stands for a cell of values, and its own is their mean.
-        own, edges = borrowing.values[0, component], borrowing.hyperparameter.edges[0]
-        room = np.minimum(own - edges[component], edges[component + 1] - own)
-        hyperparameter = own + room * rng.uniform(-1, 1, count)
+    # Then choose which grid supplies each draw.
+    grid = rng.choice(len(pools), count, p=[mass.sum() for mass in posterior.mass_by_grid])
+    values = np.stack([pool.values[pick] for pool, pick in zip(pools, picks, strict=True)])
+
+    borrowing_grid = posterior.batches[0].grid
+    hyperparameter = _draw_hyperparameter(borrowing_grid, picks[0][0], rng)
     pooled = MixturePosterior(posterior.batches, pools)
-    samples = [(pool.sample, k) for pool in pools for k in range(len(pool.values))]
-    sample, k = samples[pooled.mass.argmax()]
-    pareto_k = sample.pareto_k[k]
-    if np.isnan(pareto_k) and pooled.method == "importance":
-        pareto_k = pareto_smooth(np.log(np.maximum(sample.weights[k], 1e-300)))[1]
     return IndependentDraws(
-        values[grid, np.arange(count)],
-        hyperparameter,
-        None if borrowing.drift_sd is None else pools[0].drift[chosen[0]],
-        pooled.efficiency.item(),
-        float(pareto_k),
-        not any(failed.any() for failed in pooled.failures.values()),
+        values=values[grid, np.arange(count)],
+        hyperparameter=hyperparameter,
+        drift=None if borrowing_grid.drift_sd is None else pools[0].drift[picks[0]],
+        efficiency=pooled.efficiency.item(),
+        pareto_k=_leading_pareto_k(pooled),
+        reliable=not any(failed.any() for failed in pooled.failures.values()),
     )
 
 
 def _pick_draws(pool: ComponentDraws, component: Array, rng: np.random.Generator) -> Array:
+    """For each entry of `component`, the position of a resampled draw in that component's pool."""
     index = np.empty_like(component)
     for k in np.unique(component):
-        own = component == k
-        index[own] = rng.permutation(resample(pool.sample.weights[k], own.sum(), rng.uniform()))
+        in_component = component == k
+        resampled = resample(pool.sample.weights[k], in_component.sum(), rng.uniform())
+        index[in_component] = rng.permutation(resampled)
     return index
+
+
+def _draw_hyperparameter(grid: Grid, component: Array, rng: np.random.Generator) -> Array | None:
+    """A continuous value of the grid's hyperparameter for each entry of `component`.
+
+    A component stands for a cell of values, and its node is their mean. A symmetric uniform jitter
+    keeps that mean, and stays inside the cell.
+    """
+    if grid.hyperparameter is None or grid.values is None:
+        return None
+    node, edges = grid.values[0, component], grid.hyperparameter.edges[0]
+    half_width = np.minimum(node - edges[component], edges[component + 1] - node)
+    return node + half_width * rng.uniform(-1, 1, len(component))
+
+
+def _leading_pareto_k(posterior: MixturePosterior) -> float:
+    """The Pareto k of the most probable component, computed now if its weights needed none."""
+    components = [(fit.sample, k) for fit in posterior.fits for k in range(len(fit.values))]
+    sample, k = components[posterior.mass.argmax()]
+    if np.isnan(sample.pareto_k[k]) and posterior.method == "importance":
+        return pareto_smooth(np.log(np.maximum(sample.weights[k], 1e-300)))[1]
+    return float(sample.pareto_k[k])

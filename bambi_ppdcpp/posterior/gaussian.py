@@ -1,7 +1,13 @@
-"""The posterior of a Gaussian linear model.
+"""The posterior of a Gaussian linear model with weighted rows.
 
-Under the reference prior it is conjugate. Under normal priors the coefficients integrate out
-exactly given σ, which leaves one dimension to quadrature.
+Let β̂ be the weighted least-squares estimate, RSS its residual sum of squares, and ν = Σwᵢ − rank(X)
+the degrees of freedom. Under the reference prior p(β, σ²) ∝ 1/σ², the posterior is conjugate:
+
+    β | σ ~ Normal(β̂, σ² (XᵀWX)⁻¹)        σ² ~ RSS / χ²(ν).
+
+That is `ExactPosterior`. Under independent normal priors on β and any prior on σ, β is still normal
+given σ and integrates out exactly. `GaussianPosterior` integrates over the remaining dimension,
+log σ, by quadrature. Both start from the sufficient statistics that `reduce_gaussian` computes.
 """
 
 from collections.abc import Sequence
@@ -25,6 +31,11 @@ from bambi_ppdcpp.posterior.points import Points
 from bambi_ppdcpp.posterior.priors import CoefficientPrior, ShapePrior, null_space_root
 from bambi_ppdcpp.posterior.summaries import Draws, Estimate
 
+# The number of quadrature nodes for log σ.
+NODES = 161
+# A log-density this far below its maximum holds a negligible probability.
+NEGLIGIBLE_LOG_DENSITY = 30.0
+
 IMPROPER_GAUSSIAN = (
     "the rows are too few, or leave zero residual variance, for the reference prior to give a "
     "proper posterior. Add rows, give `known_sigma`, or use proper priors."
@@ -34,40 +45,48 @@ IMPROPER_GAUSSIAN = (
 def reduce_gaussian(
     spec: ModelSpec, parts: Sequence[WeightedRows], shifts: Array | None = None
 ) -> SufficientStatistics:
-    """`shifts`, (parts, columns), adds columns to the design that are constant within each part."""
+    """The pooled sufficient statistics of `parts`, each divided by its σ if that is known.
+
+    `shifts`, (parts, columns), adds columns to the design that are constant within each part, which
+    is how the drifts of studies enter.
+    """
     pieces = []
     for number, (rows, alpha, historical) in enumerate(parts):
         if shifts is None or not shifts.size:
             piece = SufficientStatistics.of(rows, alpha)
         else:
             piece = SufficientStatistics.with_constants(rows, alpha, shifts[number])
-        pieces.append(piece.divided(spec.sigma(historical)))
+        pieces.append(piece.standardised(spec.sigma(historical)))
     return SufficientStatistics.total(pieces)
 
 
 @dataclass(frozen=True)
 class ExactPosterior:
-    """Multivariate t around the weighted least-squares fit, or normal if σ is known.
+    """The posterior under the reference prior, for each trial in a batch.
 
-    A known σ is already divided out of the data.
+    β is multivariate t, with ν degrees of freedom, the location β̂ and the scale matrix
+    s² (XᵀWX)⁻¹. If σ is known, the data were already divided by it, and β is Normal(β̂, (XᵀWX)⁻¹).
+    The interface is that of `MixturePosterior`.
     """
 
     fit: LeastSquares
     known_sigma: float | None
     points: Points = field(default_factory=lambda: Points(0, 1024))
-    _t_quantiles: dict[float, Array] = field(default_factory=dict)  # slow, and shared by columns
+    # Quantiles of t by level. They are slow to compute, and the same for every coefficient.
+    _t_quantiles: dict[float, Array] = field(default_factory=dict)
 
     method = "exact"
-    informative_weight = np.full(1, np.nan)
+    informative_weight = np.full(1, np.nan)  # there is no vague component
 
     @property
     def failures(self) -> dict[str, Array]:
+        """The trials whose posterior is improper, keyed by the reason."""
         identified = self.fit.space.rank == self.fit.coef.shape[-1]
         has_sigma = (self.known_sigma is not None) | np.isfinite(self.fit.variance)
         return {IMPROPER_GAUSSIAN: ~(identified & has_sigma)}
 
     def moments(self, vector: Array) -> tuple[Array, Array]:
-        """The mean and the variance of a linear function of the coefficients."""
+        """The posterior mean and variance of vectorᵀβ. The variance is infinite if ν ≤ 2."""
         vector, df = vector[:, : self.fit.coef.shape[-1]], self.fit.df
         variance = sum_squares(matvec(self.fit.space.root.mT, vector))
         if self.known_sigma is None:
@@ -76,6 +95,7 @@ class ExactPosterior:
         return np.sum(vector * self.fit.coef, axis=-1), variance
 
     def estimate(self, column: int, ref_val: float, ci_prob: float) -> Estimate:
+        """Summarise a coefficient exactly, or σ, which is the last column, from `draws`."""
         if column >= self.fit.coef.shape[-1]:
             return self.draws.estimate(column, ref_val, ci_prob)
         mean, df = self.fit.coef[..., column], self.fit.df
@@ -83,16 +103,16 @@ class ExactPosterior:
         level = (1 + ci_prob) / 2
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.known_sigma is not None:
-                sd, half = scale, scale * special.ndtri(level)
-                above = special.ndtr((mean - ref_val) / scale)
+                sd, half_width = scale, scale * special.ndtri(level)
+                prob_above = special.ndtr((mean - ref_val) / scale)
             else:
                 scale = scale * np.sqrt(self.fit.variance)
                 sd = scale * np.sqrt(df / np.maximum(df - 2, 0))
                 if level not in self._t_quantiles:
                     self._t_quantiles[level] = special.stdtrit(df, level)
-                half = scale * self._t_quantiles[level]
-                above = special.stdtr(df, (mean - ref_val) / scale)
-        return Estimate(mean, sd, mean - half, mean + half, above)
+                half_width = scale * self._t_quantiles[level]
+                prob_above = special.stdtr(df, (mean - ref_val) / scale)
+        return Estimate(mean, sd, mean - half_width, mean + half_width, prob_above)
 
     def sample(self, rng: np.random.Generator, draws: int) -> Array:
         """Independent draws of the coefficients and σ: (trials, draws, p + 1)."""
@@ -101,29 +121,33 @@ class ExactPosterior:
         if self.known_sigma is None:
             chi_square = rng.chisquare(self.fit.df[:, None], (trials, draws))
             sigma = np.sqrt(self.fit.rss[:, None] / chi_square)
-        return self._place(rng.standard_normal((trials, draws, p)), sigma)
+        return self._from_standard_normal(rng.standard_normal((trials, draws, p)), sigma)
 
     @cached_property
     def draws(self) -> Draws:
-        """Evenly spread draws, for functions of several coefficients."""
+        """Quasi-random draws, for σ and for non-linear functions of the coefficients."""
         points = self.points.uniform(1, self.fit.coef.shape[-1] + 1)[0]
         sigma = np.ones((len(self.fit.coef), len(points)))
         if self.known_sigma is None:
             sigma = sigma * np.sqrt(sigma_squared_quantiles(self.fit, points[:, -1]))
-        values = self._place(special.ndtri(points[:, :-1]), sigma)
+        values = self._from_standard_normal(special.ndtri(points[:, :-1]), sigma)
         return Draws(values, np.full((1, len(points)), 1 / len(points)))
 
-    def _place(self, normal: Array, sigma: Array) -> Array:
+    def _from_standard_normal(self, normal: Array, sigma: Array) -> Array:
+        """Draws of β and σ, from standard normal points and draws of σ, which are 1 if known."""
         beta = self.fit.coef[:, None] + sigma[..., None] * (normal @ self.fit.space.root.mT)
         return np.concatenate([beta, sigma[..., None] * (self.known_sigma or 1)], axis=-1)
 
     def log_evidence(self, data: SufficientStatistics) -> Array:
-        """The log of the integral of likelihood times prior; infinite if it diverges.
+        """The log of the integral of likelihood × prior, or infinity if that diverges.
 
-        Directions that the data cannot see add a constant, which is left out.
+            σ unknown:  (2π)^(−ν/2) |XᵀWX|^(−½) · ½ Γ(ν/2) (RSS/2)^(−ν/2)
+            σ known:    (2π)^(−ν/2) |XᵀWX|^(−½) · exp(−RSS/2) / Π σᵢ^wᵢ
+
+        If X is rank deficient, the directions in its null space add a constant, which is left out.
         """
         space, df, rss = self.fit.space, self.fit.df, self.fit.rss
-        value = -df / 2 * np.log(2 * np.pi) - space.volume - np.log(space.scale).sum(axis=-1)
+        value = -df / 2 * np.log(2 * np.pi) - space.log_volume - np.log(space.scale).sum(axis=-1)
         if self.known_sigma is not None:
             return value - data.log_sigma - rss / 2
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -132,120 +156,158 @@ class ExactPosterior:
 
 
 def sigma_squared_quantiles(fit: LeastSquares, levels: Array) -> Array:
-    """Quantiles, (trials, levels), of σ² under the reference prior."""
+    """Quantiles, (trials, levels), of σ² ~ RSS / χ²(ν), its reference posterior."""
     distinct, index = np.unique(fit.df, return_inverse=True)
     chi_square = special.chdtri(distinct[:, None], levels)[index]
     return (fit.variance * fit.df)[:, None] / chi_square
 
 
-NODES = 161
-NEGLIGIBLE = 30.0  # a log-density this far below its peak holds no mass
-
-
 class GaussianPosterior:
-    """The posterior for weighted rows. A known σ is already divided out, and counts as 1.
+    """The posterior under normal or flat priors on β, by quadrature over log σ.
 
-    `scale` is the size of each column. Evidences are comparable when they share it.
+    The likelihood and the prior are diagonalised together, by writing β = prior mean + B u. Then
+    the data are rotated to z, coordinate j has the singular value sⱼ and the prior precision dⱼ,
+    and with the error precision t = (unit / σ)² the coordinates are independent given σ:
+
+        uⱼ | σ ~ Normal(t sⱼ zⱼ / Pⱼ, 1 / Pⱼ),        Pⱼ = t sⱼ² + dⱼ.
+
+    Each node of the quadrature therefore costs only a sum over the p coordinates.
+
+    A known σ was already divided out of the data, and counts as 1 at a single node. `scale` is the
+    size of each column of X, and marginal likelihoods are comparable when they share it.
     """
 
     def __init__(
-        self, data: SufficientStatistics, prior: CoefficientPrior, sigma: ShapePrior, scale: Array
+        self,
+        data: SufficientStatistics,
+        prior: CoefficientPrior,
+        sigma_prior: ShapePrior,
+        scale: Array,
     ):
         self.data, self.prior = data, prior
+        # Centre the predictors as Bambi does, and take the prior mean of Xβ from y.
         X = data.R[..., :-1] - data.R[..., :1] * prior.centre[:, None, :]
         y = data.R[..., -1] - matvec(X, prior.loc)
         y = y * np.ones((len(prior.scale), 1))
+
+        # `unit` is a rough estimate of σ. The diagonalisation is numerically accurate only for σ
+        # near it, so it must not be the rounding error that a perfect fit leaves.
         self.unit = np.ones(len(y))
-        if sigma.size:
-            # The coordinates are exact only near this σ, so it must not be a rounding error.
+        if sigma_prior.size:
             fit = LeastSquares.of(data, column_scale(data.R[..., :-1]))
-            spread = np.sqrt(np.where(fit.perfect, sum_squares(y), fit.rss))
-            self.unit = np.where(spread > 0, spread / np.sqrt(data.count + 1e-300), 1.0)
+            norm = np.sqrt(np.where(fit.perfect, sum_squares(y), fit.rss))
+            self.unit = np.where(norm > 0, norm / np.sqrt(data.count + 1e-300), 1.0)
         unit = self.unit[:, None]
         self._diagonalise(X / unit[..., None], y / unit, scale / unit)
-        self.improper = np.zeros(len(y), dtype=bool)
-        if not sigma.size:
-            self.grid = np.zeros((len(y), 1))
-            self.log_mass = self._log_likelihood(self.grid) - data.log_sigma[:, None]
-        else:
-            self._integrate(sigma)
 
-    def _diagonalise(self, X: Array, y: Array, columns: Array) -> None:
-        """Find coordinates in which both the prior and the likelihood are diagonal."""
+        # `nodes`, (trials, nodes), are values of log(σ / unit). `log_mass` is the log of each
+        # node's term in the marginal likelihood.
+        self.improper = np.zeros(len(y), dtype=bool)
+        if not sigma_prior.size:
+            self.nodes = np.zeros((len(y), 1))
+            self.log_mass = self._log_likelihood(self.nodes) - data.log_sigma[:, None]
+        else:
+            self._integrate(sigma_prior)
+
+    def _diagonalise(self, X: Array, y: Array, scale: Array) -> None:
+        """Find B, s, z and d by a generalised singular value decomposition.
+
+        Whitening by the sum of the data's precision and the prior's makes the two add up to the
+        identity. The rotation that diagonalises the first then diagonalises the second too.
+        """
         p = X.shape[-1]
-        pins = null_space_root(self.prior.flat, X, np.ones((1, p + 1)), columns)
-        root = concat_rows(
-            [np.eye(p) / self.prior.scale[:, None, :], pins]
-        )  # of the prior's precision
-        whiten = np.linalg.inv(triangular_factor(concat_rows([X, root])))
-        U, singular, Vt = np.linalg.svd(X @ whiten)
-        self.basis = whiten @ Vt.mT
-        self.singular, self.rotated = singular, matvec(U.mT, y)
-        self.prior_precision = sum_squares((root @ self.basis).mT)
-        scale = self.prior.scale[:, ~self.prior.flat]
+        unidentified = null_space_root(self.prior.flat, X, np.ones((1, p + 1)), scale)
+        # prior_rootᵀ prior_root is the prior's precision matrix.
+        prior_root = concat_rows([np.eye(p) / self.prior.scale[:, None, :], unidentified])
+        whiten = np.linalg.inv(triangular_factor(concat_rows([X, prior_root])))
+        U, singular_values, Vt = np.linalg.svd(X @ whiten)
+        self.basis = whiten @ Vt.mT  # B
+        self.singular_values = singular_values  # s
+        self.rotated_y = matvec(U.mT, y)  # z, followed by the residual that no β can fit
+        self.prior_precision = sum_squares((prior_root @ self.basis).mT)  # d
+        proper_scale = self.prior.scale[:, ~self.prior.flat]
         self.constant = (
             np.linalg.slogdet(whiten)[1]
-            - np.log(scale).sum(axis=-1)
+            - np.log(proper_scale).sum(axis=-1)
             + (self.prior.flat.sum() - self.data.count) / 2 * np.log(2 * np.pi)
         )
 
-    def _precision(self, grid: Array) -> tuple[Array, Array]:
-        """The likelihood's and the posterior's precision at each log(σ / unit)."""
-        noise = np.exp(-2 * grid)[..., None]
-        return noise, noise * self.singular[:, None] ** 2 + self.prior_precision[:, None]
+    def _precisions(self, nodes: Array) -> tuple[Array, Array]:
+        """t, (trials, nodes, 1), and P, (trials, nodes, p), at each value of log(σ / unit)."""
+        error_precision = np.exp(-2 * nodes)[..., None]
+        from_data = error_precision * self.singular_values[:, None] ** 2
+        return error_precision, from_data + self.prior_precision[:, None]
 
-    def _log_likelihood(self, grid: Array) -> Array:
-        """The log-likelihood with the coefficients integrated out."""
-        noise, precision = self._precision(grid)
-        misfit = (self.rotated[:, :-1] ** 2 * self.prior_precision)[:, None] / precision
-        square = noise[..., 0] * (misfit.sum(axis=-1) + self.rotated[:, -1:] ** 2)
-        log_sigma = grid + np.log(self.unit)[:, None]
+    def _log_likelihood(self, nodes: Array) -> Array:
+        """The log-likelihood of σ, with β integrated out against its prior.
+
+        It is constant − n log σ − ½ [t (Σⱼ zⱼ² dⱼ / Pⱼ + residual²) + Σⱼ log Pⱼ].
+        """
+        error_precision, precision = self._precisions(nodes)
+        z, residual = self.rotated_y[:, :-1], self.rotated_y[:, -1:]
+        shrinkage_terms = (z**2 * self.prior_precision)[:, None] / precision
+        quadratic_form = error_precision[..., 0] * (shrinkage_terms.sum(axis=-1) + residual**2)
+        log_sigma = nodes + np.log(self.unit)[:, None]
         value = self.constant[:, None] - self.data.count[:, None] * log_sigma
-        return value - (square + np.log(precision).sum(axis=-1)) / 2
+        return value - (quadratic_form + np.log(precision).sum(axis=-1)) / 2
 
-    def _integrate(self, sigma: ShapePrior) -> None:
-        """Narrow a grid of log σ down to where the mass is, then apply the trapezoid rule."""
-        low, high = np.full(len(self.unit), -40.0), np.full(len(self.unit), 40.0)
-        trial = np.arange(len(low))
-        for attempt in range(3):
-            self.grid = np.linspace(low, high, NODES, axis=-1)
-            log_sigma = self.grid + np.log(self.unit)[:, None]
-            density = self._log_likelihood(self.grid) + sigma.logpdf(log_sigma[..., None])
-            self.log_mass = density + np.log((high - low) / (NODES - 1))[:, None]
-            if attempt == 0 and not sigma.proper:
-                self.improper = density[:, [0, -1]].max(axis=-1) > density.max(axis=-1) - 10
-            held = density > density.max(axis=-1, keepdims=True) - NEGLIGIBLE
-            first, last = held.argmax(axis=-1), NODES - 1 - held[:, ::-1].argmax(axis=-1)
-            low = self.grid[trial, np.maximum(first - 1, 0)]
-            high = self.grid[trial, np.minimum(last + 1, NODES - 1)]
+    def _integrate(self, sigma_prior: ShapePrior) -> None:
+        """Apply the trapezoid rule in log σ three times, narrowing the range to where the mass is.
+
+        Under a flat prior, a density that has not fallen off at the ends of the first and widest
+        range shows that the posterior is improper.
+        """
+        trials = np.arange(len(self.unit))
+        low, high = np.full(len(trials), -40.0), np.full(len(trials), 40.0)
+        for refinement in range(3):
+            self.nodes = np.linspace(low, high, NODES, axis=-1)
+            log_sigma = self.nodes + np.log(self.unit)[:, None]
+            log_prior = sigma_prior.logpdf(log_sigma[..., None])
+            log_density = self._log_likelihood(self.nodes) + log_prior
+            self.log_mass = log_density + np.log((high - low) / (NODES - 1))[:, None]
+
+            peak = log_density.max(axis=-1)
+            if refinement == 0 and not sigma_prior.proper:
+                self.improper = log_density[:, [0, -1]].max(axis=-1) > peak - 10
+            has_mass = log_density > peak[:, None] - NEGLIGIBLE_LOG_DENSITY
+            first = has_mass.argmax(axis=-1)
+            last = NODES - 1 - has_mass[:, ::-1].argmax(axis=-1)
+            low = self.nodes[trials, np.maximum(first - 1, 0)]
+            high = self.nodes[trials, np.minimum(last + 1, NODES - 1)]
 
     @property
     def log_evidence(self) -> Array:
+        """The log marginal likelihood: (trials,)."""
         return special.logsumexp(self.log_mass, axis=-1)
 
-    def _given(self, log_sigma: Array) -> tuple[Array, Array]:
-        """The mean and the SD of each diagonal coordinate, at each log(σ / unit)."""
-        noise, precision = self._precision(log_sigma)
-        mean = noise * (self.singular * self.rotated[:, :-1])[:, None] / precision
-        return mean, 1 / np.sqrt(precision)
+    def _conditional_moments(self, nodes: Array) -> tuple[Array, Array]:
+        """The mean and the SD of u given σ, (trials, nodes, p), at each value of log(σ / unit)."""
+        error_precision, precision = self._precisions(nodes)
+        sz = self.singular_values * self.rotated_y[:, :-1]
+        return error_precision * sz[:, None] / precision, 1 / np.sqrt(precision)
 
-    def place(self, normal: Array, levels: Array) -> tuple[Array, Array]:
-        """The centred coefficients and σ, from standard normal points and quantiles of σ."""
-        log_sigma, shape = self.grid, (len(self.unit), levels.shape[1])
-        if self.grid.shape[1] > 1:
+    def transform(self, normal: Array, levels: Array) -> tuple[Array, Array]:
+        """Posterior draws of the centred coefficients and of σ.
+
+        σ comes from inverting its distribution function at the probabilities `levels`, (trials,
+        draws). β given σ comes from the standard normal points `normal`, (trials, draws, p).
+        """
+        shape = (len(self.unit), levels.shape[1])
+        log_ratio = self.nodes  # log(σ / unit)
+        if self.nodes.shape[1] > 1:
             mass = special.softmax(self.log_mass, axis=-1)
-            below = np.cumsum(mass, axis=-1) - mass / 2
-            log_sigma = np.array(
-                list(map(np.interp, np.broadcast_to(levels, shape), below, self.grid))
-            )
-        mean, sd = self._given(log_sigma)
-        sigma = np.broadcast_to(np.exp(log_sigma) * self.unit[:, None], shape)
+            cdf = np.cumsum(mass, axis=-1) - mass / 2
+            by_trial = map(np.interp, np.broadcast_to(levels, shape), cdf, self.nodes)
+            log_ratio = np.array(list(by_trial))
+        mean, sd = self._conditional_moments(log_ratio)
+        sigma = np.broadcast_to(np.exp(log_ratio) * self.unit[:, None], shape)
         return self.prior.loc[:, None] + (mean + sd * normal) @ self.basis.mT, sigma
 
     def at_modal_sigma(self, vector: Array) -> tuple[Array, Array, Array]:
-        """The mean and the SD of a linear function of the centred coefficients there, and σ."""
-        node = np.take_along_axis(self.grid, self.log_mass.argmax(-1, keepdims=True), axis=-1)
-        mean, sd = (values[:, 0] for values in self._given(node))
+        """The mean and the SD of vectorᵀβ, for the centred β, given the modal σ; and that σ."""
+        best = self.log_mass.argmax(axis=-1, keepdims=True)
+        node = np.take_along_axis(self.nodes, best, axis=-1)
+        u_mean, u_sd = (values[:, 0] for values in self._conditional_moments(node))
         loading = matvec(self.basis.mT, vector)
-        centre = np.sum(vector * self.prior.loc, axis=-1) + np.sum(loading * mean, axis=-1)
-        return centre, np.sqrt(sum_squares(loading * sd)), np.exp(node[:, 0]) * self.unit
+        mean = np.sum(vector * self.prior.loc, axis=-1) + np.sum(loading * u_mean, axis=-1)
+        return mean, np.sqrt(sum_squares(loading * u_sd)), np.exp(node[:, 0]) * self.unit

@@ -1,7 +1,18 @@
-"""Importance sampling from a proposal at the mode, with its diagnostics.
+"""Adaptive importance sampling from a proposal at the posterior mode, with its diagnostics.
 
-The proposal starts as the Laplace approximation. Each axis is then skewed to match the posterior
-along it, and the coefficients spread or tighten with the shape, as few events make them do.
+For draws θₛ from a proposal q, and the unnormalised posterior p, the weights are wₛ = p(θₛ)/q(θₛ).
+Their mean estimates the marginal likelihood, and Σ wₛ g(θₛ) / Σ wₛ the posterior mean of g.
+
+With few events a posterior is far from normal, so the proposal is built in steps:
+
+1. Start from the Laplace approximation, with multivariate-t tails (`Proposal.at_mode`). Let the
+   spread of the coefficients depend on the family's shape, as it does in the posterior.
+2. Scale and skew each axis to match the posterior along it (`Proposal.matched`).
+3. If the weights are still uneven, match the weighted moments of the draws, and draw again
+   (`_match_moments`).
+
+Weights that remain uneven get Pareto smoothing (PSIS). The shape k of their tail and the effective
+sample size decide whether the result is reliable. If it is not, `engine` can fall back to NUTS.
 """
 
 from dataclasses import dataclass, replace
@@ -12,51 +23,158 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.linear import matvec, sum_squares
 from bambi_ppdcpp.arrays.rows import Array, select_trials
-from bambi_ppdcpp.posterior.log_posterior import IMPOSSIBLE, LogPosterior
-from bambi_ppdcpp.posterior.points import student
+from bambi_ppdcpp.posterior.log_posterior import LOG_ZERO, LogPosterior
+from bambi_ppdcpp.posterior.points import student_t
 
-PROBE = 2.0  # each axis is matched this many SDs out, on both sides
-KNEE = 2.0  # the width of the turn from one side's scale to the other's
-ADAPTED = 16  # the axes that can be fitted to weighted draws; later ones are each study's own
+# Each axis of the proposal is matched to the posterior this many SDs out, on both sides.
+MATCH_DISTANCE = 2.0
+# The width, in SDs, over which an axis changes from its left side's scale to its right side's.
+SKEW_WIDTH = 2.0
+# Moment matching adapts at most this many leading axes. The drifts of studies come last.
+MAX_ADAPTED_AXES = 16
+
+# The efficiency is the effective sample size per draw. From this one up, the weights need neither
+# adaptation nor smoothing.
+GOOD_EFFICIENCY = 0.6
+# Below this efficiency a sample is unreliable, whatever its Pareto k.
+MIN_EFFICIENCY = 0.1
+# From this Pareto k up, an importance-sampling estimate is unreliable.
+MAX_PARETO_K = 0.7
+# The rounds of moment matching. Each has its number of slices, and is skipped by the trials that
+# have reached its efficiency.
+ADAPTATION_ROUNDS = ((1, GOOD_EFFICIENCY), (1, 0.4), (4, 0.4), (4, 0.3), (8, 0.3), (8, 0.2))
+# The number of batches of draws in the batch-means estimate of the Monte Carlo error.
+MCSE_BATCHES = 16
 
 
-def _turn(z: Array | float) -> Array:
-    return np.sqrt(np.square(z) + KNEE**2) - KNEE
+class ImportanceSample(NamedTuple):
+    """Weighted draws. The fields after `weights` have one value for each trial."""
+
+    theta: Array  # (trials, draws, size)
+    weights: Array  # (trials, draws), summing to 1 in each trial
+    log_evidence: Array  # the log marginal likelihood
+    mcse: Array  # the Monte Carlo standard error of `log_evidence`
+    efficiency: Array  # the effective sample size per draw, before smoothing
+    pareto_k: Array  # NaN where the weights were even enough to need no smoothing
+    reliable: Array
+
+
+def importance_sample(
+    target: LogPosterior, proposal: "Proposal", points: Array, log_density: Array, improper: Array
+) -> ImportanceSample:
+    """Sample the posterior of each trial, adapting the proposal where its weights are uneven.
+
+    `points`, (trials, draws, size), are standard multivariate-t points with this `log_density`.
+    Trials that are marked `improper` are not adapted, and are reported as unreliable.
+    """
+    z = proposal.shift_to_wider_side(points)
+    theta, log_weights = _draw_and_weigh(target, proposal, z, log_density)
+    weights = special.softmax(log_weights, axis=-1)
+    efficiency = _efficiency(weights)
+
+    rounds = ADAPTATION_ROUNDS[:2] if target.size > MAX_ADAPTED_AXES else ADAPTATION_ROUNDS
+    for slices, enough in rounds:
+        poor = np.flatnonzero((efficiency < enough) & ~improper)
+        if not len(poor):
+            break
+        new_z, new_log_density = _match_moments(
+            z[poor], weights[poor], select_trials(points, poor), slices
+        )
+        new_theta, new_log_weights = _draw_and_weigh(
+            target.select(poor), proposal.select(poor), new_z, new_log_density
+        )
+        new_weights = special.softmax(new_log_weights, axis=-1)
+        new_efficiency = _efficiency(new_weights)
+        # A very poor sample is always replaced, since its efficiency is too noisy to compare.
+        better = (new_efficiency > efficiency[poor]) | (efficiency[poor] < MIN_EFFICIENCY)
+        replaced = poor[better]
+        z[replaced] = new_z[better]
+        theta[replaced] = new_theta[better]
+        log_weights[replaced] = new_log_weights[better]
+        weights[replaced] = new_weights[better]
+        efficiency[replaced] = new_efficiency[better]
+
+    # The log of the mean weight, from the largest weight before and after normalising.
+    max_log_weight = log_weights.max(axis=-1)
+    log_evidence = max_log_weight - np.log(weights.max(axis=-1) * weights.shape[-1])
+    # Each batch of consecutive Sobol points is balanced by itself, and the whole set even more so.
+    # The spread between the batches therefore overstates the error, if anything.
+    batch_sums = weights.reshape(len(weights), MCSE_BATCHES, -1).sum(axis=-1)
+    mcse = np.sqrt(sum_squares(batch_sums - 1 / MCSE_BATCHES) * MCSE_BATCHES / (MCSE_BATCHES - 1))
+
+    pareto_k = np.full(len(efficiency), np.nan)
+    for trial in np.flatnonzero((efficiency < GOOD_EFFICIENCY) & ~improper):
+        weights[trial], pareto_k[trial] = pareto_smooth(log_weights[trial])
+    heavy_tailed = pareto_k >= MAX_PARETO_K
+    in_support = max_log_weight > LOG_ZERO
+    reliable = (efficiency >= MIN_EFFICIENCY) & ~heavy_tailed & ~improper & in_support
+    return ImportanceSample(theta, weights, log_evidence, mcse, efficiency, pareto_k, reliable)
+
+
+def _draw_and_weigh(
+    target: LogPosterior, proposal: "Proposal", z: Array, log_density_z: Array
+) -> tuple[Array, Array]:
+    """θ(z) and its log-weight, log p(θ) − log q(θ), where q(θ) = q(z) / |dθ/dz|."""
+    theta, log_jacobian = proposal.transform(z)
+    log_posterior = target.log_density(theta)
+    log_weights = log_posterior + log_jacobian + proposal.log_volume[:, None] - log_density_z
+    return theta, np.where(log_posterior > LOG_ZERO, log_weights, LOG_ZERO)
+
+
+def _efficiency(weights: Array) -> Array:
+    """Kish's effective sample size, 1 / Σw² for normalised weights, per draw."""
+    return 1 / sum_squares(weights) / weights.shape[-1]
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """θ = mode + root · (scale · z + skew · turn(z)). Arrays are (trials, size), or square."""
+    """A smooth, invertible map from standard points z to the parameters θ, for each trial.
 
-    mode: Array
-    root: Array  # triangular: an axis moves its own parameter, and the later ones with it
-    scale: Array
-    skew: Array
-    shape_exponent: Array | None  # how fast each axis shrinks with the first, which is the shape's
+        θ = mode + root · x,        x = scale · z + skew · h(z),
+
+    where h is a smoothed |z|. Far from 0, an axis thus has the slope scale − skew on its left and
+    scale + skew on its right, like a split-t distribution. For a family with a `shape_exponent`,
+    `_from_axes` also makes the spread of the coefficients depend on the shape.
+    """
+
+    mode: Array  # (trials, size)
+    # (trials, size, size): root @ rootᵀ is the covariance of the Laplace approximation. With the
+    # parameters in the order that `at_mode` chooses it is triangular: an axis moves one parameter,
+    # and the later ones follow their regression on it.
+    root: Array
+    scale: Array  # (trials, size)
+    skew: Array  # (trials, size)
+    # (trials, size): each axis is stretched by (shape / modal shape)^(−shape_exponent).
+    shape_exponent: Array | None
 
     @classmethod
     def at_mode(cls, target: LogPosterior, mode: Array, drifts: int) -> "Proposal":
-        """`drifts` is the number of the design's last columns that are studies' shifts."""
+        """The Laplace approximation. The design's last `drifts` columns are studies' drifts."""
         p, size = target.prior.size, target.size
-        coefficients, own, shape = np.split(np.arange(size), [p - drifts, p])
-        first = (coefficients, shape) if target.family.baseline else (shape, coefficients)
-        backwards = np.concatenate([*first, own])[::-1]
-        information = target.curvature(mode)[1]
+        coefficients, drift_columns, shape = np.split(np.arange(size), [p - drifts, p])
+        # A positive shape gets the first axis, because the spread of the others depends on it.
+        leading = (coefficients, shape) if target.family.baseline else (shape, coefficients)
+        # The Cholesky factor of the information in reverse order inverts to that of the covariance.
+        backwards = np.concatenate([*leading, drift_columns])[::-1]
+        _, information = target.curvature(mode)
         factor = np.linalg.cholesky(information[:, backwards][..., backwards])
         root = np.linalg.inv(factor).mT[:, np.argsort(backwards), ::-1]
+
         shape_exponent = None
         if target.family.shape_exponent and target.shape_prior.size:
-            # Only the share of the precision that comes from the data grows with the shape.
-            axes, precision = root[:, :p], target.prior.derivatives(mode[:, :p])[1]
-            whole = np.sum(axes * (information[:, :p, :p] @ axes), axis=1) + 1e-300
-            from_prior = matvec((axes**2).mT, precision) + np.sum(
-                axes * (target.null_space_precision @ axes), 1
-            )
-            shape_exponent = target.family.shape_exponent * np.clip(1 - from_prior / whole, 1e-6, 1)
+            # Only the share of an axis's precision that comes from the data grows with the shape.
+            axes = root[:, :p]
+            _, prior_precision = target.prior.derivatives(mode[:, :p])
+            precision = np.sum(axes * (information[:, :p, :p] @ axes), axis=1) + 1e-300
+            from_prior = matvec((axes**2).mT, prior_precision)
+            from_null_space = np.sum(axes * (target.null_space_precision @ axes), axis=1)
+            data_share = np.clip(1 - (from_prior + from_null_space) / precision, 1e-6, 1)
+            shape_exponent = target.family.shape_exponent * data_share
         return cls(mode, root, np.ones_like(mode), np.zeros_like(mode), shape_exponent)
 
     @property
     def log_volume(self) -> Array:
+        """log |det root|, which is half the log-determinant of the Laplace covariance."""
         return np.linalg.slogdet(self.root)[1]
 
     def select(self, trials: Array) -> "Proposal":
@@ -65,149 +183,111 @@ class Proposal:
         shape_exponent = None if self.shape_exponent is None else self.shape_exponent[trials]
         return Proposal(mode, root, scale, skew, shape_exponent)
 
-    def _bend(self, x: Array) -> tuple[Array, Array]:
-        """From distances along the axes to θ, with the log of the stretch that the shape adds."""
+    def transform(self, z: Array) -> tuple[Array, Array]:
+        """θ(z), (trials, draws, size), and log |dθ/dz| without the constant `log_volume`."""
+        scale, skew = self.scale[:, None], self.skew[:, None]
+        h = _smooth_abs(z)
+        theta, log_stretch = self._from_axes(scale * z + skew * h)
+        dx_dz = scale + skew * (z / (h + SKEW_WIDTH))
+        return theta, log_stretch + np.log(dx_dz) @ np.ones(z.shape[-1])
+
+    def _from_axes(self, x: Array) -> tuple[Array, Array]:
+        """θ at the coordinates x along the axes, and the log Jacobian of the shape's stretching."""
         if self.shape_exponent is None:
             return self.mode[:, None] + x @ self.root.mT, np.zeros((1, 1))
-        rate, sd = self.shape_exponent[:, None], self.root[:, None, -1:, 0]
-        moved = sd * x[..., :1]  # the log of the shape, from its mode
-        log_stretch = np.clip(-rate * moved, -30, 30)
-        bent = x * np.exp(log_stretch)
-        bent[..., :1] = -np.expm1(log_stretch[..., :1]) / (rate[..., :1] * sd)
-        step = bent @ self.root.mT
-        step[..., -1:] = moved
+        exponent = self.shape_exponent[:, None]
+        log_shape_sd = self.root[:, None, -1:, 0]
+        log_shape_change = log_shape_sd * x[..., :1]  # from the mode
+        log_stretch = np.clip(-exponent * log_shape_change, -30, 30)
+        stretched = x * np.exp(log_stretch)
+        # The coefficients follow the first axis at a rate that is stretched too, so their total
+        # displacement is the integral of the stretch. The log shape itself moves linearly.
+        stretched[..., :1] = -np.expm1(log_stretch[..., :1]) / (exponent[..., :1] * log_shape_sd)
+        step = stretched @ self.root.mT
+        step[..., -1:] = log_shape_change
         return self.mode[:, None] + step, log_stretch[..., 1:].sum(axis=-1)
 
-    def place(self, z: Array) -> tuple[Array, Array]:
-        """θ, (trials, draws, size), and the log of the Jacobian without `log_volume`."""
-        scale, skew, turn = self.scale[:, None], self.skew[:, None], _turn(z)
-        theta, log_stretch = self._bend(scale * z + skew * turn)
-        slope = scale + skew * (z / (turn + KNEE))
-        return theta, log_stretch + np.log(slope) @ np.ones(z.shape[-1])
-
     def matched(self, target: LogPosterior) -> "Proposal":
-        """Find where the density has fallen as a normal's does at ±`PROBE`, along each axis."""
+        """Set the scale and the skew of each axis from the posterior's decline along it.
+
+        On each side, a damped fixed-point iteration looks for the distance at which the log-density
+        has dropped as much as a standard normal's does at `MATCH_DISTANCE`. The scale and the skew
+        then map z = ±`MATCH_DISTANCE` to those two distances.
+        """
         size = target.size
         directions = np.concatenate([-np.eye(size), np.eye(size)])
         peak = target.log_density(self.mode[:, None])
-        reach = np.full((len(peak), 2 * size), PROBE)
+        distance = np.full((len(peak), 2 * size), MATCH_DISTANCE)
         for _ in range(3):
-            theta, log_stretch = self._bend(reach[..., None] * directions)
-            fall = np.maximum(peak - target.log_density(theta) - log_stretch, 1e-6)
-            reach = reach * np.clip((PROBE / np.sqrt(2 * fall)) ** 0.8, 0.6, 1.8)
-        left, right = reach[:, :size], reach[:, size:]
-        scale = (left + right) / (2 * PROBE)
-        skew = np.clip((right - left) / (2 * _turn(PROBE)), -0.9 * scale, 0.9 * scale)
-        return replace(self, scale=scale, skew=skew)
+            theta, log_stretch = self._from_axes(distance[..., None] * directions)
+            drop = np.maximum(peak - target.log_density(theta) - log_stretch, 1e-6)
+            distance = distance * np.clip((MATCH_DISTANCE / np.sqrt(2 * drop)) ** 0.8, 0.6, 1.8)
+        left, right = distance[:, :size], distance[:, size:]
+        scale = (left + right) / (2 * MATCH_DISTANCE)
+        skew = (right - left) / (2 * _smooth_abs(MATCH_DISTANCE))
+        # |skew| < scale keeps the map increasing, and so invertible.
+        return replace(self, scale=scale, skew=np.clip(skew, -0.9 * scale, 0.9 * scale))
 
-    def centred(self, points: Array) -> Array:
-        """Move standard points towards each axis's wider side, which holds more of the mass."""
-        return points + np.arctanh(self.skew / self.scale / np.hypot(1, KNEE))[:, None]
+    def shift_to_wider_side(self, points: Array) -> Array:
+        """Shift standard points towards each axis's wider side, which holds more of the mass."""
+        return points + np.arctanh(self.skew / self.scale / np.hypot(1, SKEW_WIDTH))[:, None]
 
 
-def moved_to(z: Array, weights: Array, points: Array, slices: int) -> tuple[Array, Array]:
-    """Give the leading axes of `points` the weighted moments of `z`; and their new log-density.
+def _smooth_abs(z: Array | float) -> Array:
+    """h(z) = √(z² + c²) − c for c = `SKEW_WIDTH`: quadratic near 0, and like |z| − c far out."""
+    return np.sqrt(np.square(z) + SKEW_WIDTH**2) - SKEW_WIDTH
 
-    With several slices along the first axis, each has its own moments and an equal share of the
-    points, so that the proposal can follow a curved ridge.
+
+def _match_moments(z: Array, weights: Array, points: Array, slices: int) -> tuple[Array, Array]:
+    """Transform the standard `points` by the weighted mean and covariance of the draws `z`.
+
+    Returns the new points, (trials, draws, size), and their log-density. Only the leading axes are
+    adapted. With several `slices` of equal posterior probability along the first axis, each slice
+    has separate moments and an equal share of the points. The proposal is then a mixture of t
+    distributions, which can follow a curved ridge.
     """
-    (trials, draws, size), lead = z.shape, min(z.shape[-1], ADAPTED)
-    # Capping the largest weights keeps a few draws from deciding the moments.
-    cap = np.quantile(weights, 1 - min(np.sqrt(draws) + lead, draws / 2) / draws, -1, keepdims=True)
+    trials, draws, size = z.shape
+    adapted = min(size, MAX_ADAPTED_AXES)
+
+    # If the efficiency is under 10%, truncate the largest weights, so that a few draws do not
+    # decide the moments.
+    n_truncated = min(np.sqrt(draws) + adapted, draws / 2)
+    cap = np.quantile(weights, 1 - n_truncated / draws, axis=-1, keepdims=True)
     uneven = sum_squares(weights)[:, None] * draws > 10
     weights = np.where(uneven, np.minimum(weights, cap), weights) + 1e-300
+
+    # The weighted empirical distribution function of the first axis, at each draw.
     order = np.argsort(z[..., 0], axis=-1)
-    below = np.cumsum(np.take_along_axis(weights, order, -1), -1) / weights.sum(-1, keepdims=True)
-    rank = np.take_along_axis(below, np.argsort(order, axis=-1), axis=-1)
+    cumulative = np.cumsum(np.take_along_axis(weights, order, axis=-1), axis=-1)
+    cumulative = cumulative / weights.sum(axis=-1, keepdims=True)
+    cdf = np.take_along_axis(cumulative, np.argsort(order, axis=-1), axis=-1)
 
     points = np.broadcast_to(points, z.shape)
-    moved, maps = points.copy(), []
-    for number, own in enumerate(np.split(np.arange(draws), slices)):
-        nearness = np.exp(-2 * (rank * slices - number - 0.5) ** 2) if slices > 1 else 1
-        share = weights * nearness / np.sum(weights * nearness, axis=-1, keepdims=True)
-        mean = share[:, None] @ z[..., :lead]
-        deviation = (z[..., :lead] - mean) * np.sqrt(share)[..., None]
-        factor = np.linalg.cholesky(deviation.mT @ deviation + 1e-6 * np.eye(lead))
-        moved[:, own, :lead] = mean + points[:, own, :lead] @ factor.mT
-        maps.append((mean, factor))
-    heights, standard = [], moved.copy()
-    for mean, factor in maps:
-        standard[..., :lead] = (moved[..., :lead] - mean) @ np.linalg.inv(factor).mT
-        height = student(size).logpdf(standard.reshape(-1, size)).reshape(trials, draws)
-        heights.append(height - np.linalg.slogdet(factor)[1][:, None])
-    return moved, special.logsumexp(heights, axis=0) - np.log(slices)
+    new_z, moments = points.copy(), []
+    for number, members in enumerate(np.split(np.arange(draws), slices)):
+        # A Gaussian kernel around the middle of the slice makes neighbouring slices overlap.
+        kernel = np.exp(-2 * (cdf * slices - number - 0.5) ** 2) if slices > 1 else 1
+        slice_weights = weights * kernel / np.sum(weights * kernel, axis=-1, keepdims=True)
+        mean = slice_weights[:, None] @ z[..., :adapted]
+        deviation = (z[..., :adapted] - mean) * np.sqrt(slice_weights)[..., None]
+        factor = np.linalg.cholesky(deviation.mT @ deviation + 1e-6 * np.eye(adapted))
+        new_z[:, members, :adapted] = mean + points[:, members, :adapted] @ factor.mT
+        moments.append((mean, factor))
 
-
-# Above this Pareto shape, an importance-sampling estimate cannot be trusted.
-PARETO_LIMIT = 0.7
-# In shares of the draws: weights this even need no adaptation and no smoothing, and an
-# effective sample below the second share is not trusted whatever its Pareto shape.
-EVEN, TOO_FEW = 0.6, 0.1
-RUNS = 16
-# Each round of adaptation: its slices, and the efficiency that makes it needless.
-ROUNDS = ((1, EVEN), (1, 0.4), (4, 0.4), (4, 0.3), (8, 0.3), (8, 0.2))
-
-
-class ImportanceSample(NamedTuple):
-    theta: Array  # (trials, draws, size)
-    weights: Array
-    log_evidence: Array
-    mcse: Array  # of `log_evidence`
-    efficiency: Array
-    pareto_k: Array  # NaN where the weights are even enough to need none
-    reliable: Array
-
-
-def importance_sample(
-    target: LogPosterior, proposal: Proposal, points: Array, log_density: Array, hopeless: Array
-) -> ImportanceSample:
-    """Weigh the proposal's draws, and move them to the weighted moments where they fit badly."""
-
-    def weigh(
-        target: LogPosterior, proposal: Proposal, z: Array, log_z: Array
-    ) -> tuple[Array, Array]:
-        theta, log_jacobian = proposal.place(z)
-        height = target.log_density(theta)
-        log_weights = height + log_jacobian + proposal.log_volume[:, None] - log_z
-        return theta, np.where(height > IMPOSSIBLE, log_weights, IMPOSSIBLE)
-
-    z = proposal.centred(points)
-    theta, log_weights = weigh(target, proposal, z, log_density)
-    weights = special.softmax(log_weights, axis=-1)
-    share = efficiency(weights)
-    for slices, enough in ROUNDS[: 2 if target.size > ADAPTED else None]:
-        poor = np.flatnonzero((share < enough) & ~hopeless)
-        if not len(poor):
-            break
-        moved, log_z = moved_to(z[poor], weights[poor], select_trials(points, poor), slices)
-        new_theta, new_log = weigh(target.select(poor), proposal.select(poor), moved, log_z)
-        new_weights = special.softmax(new_log, axis=-1)
-        new_share = efficiency(new_weights)
-        # A poor sample is always replaced, since its efficiency is too noisy to compare.
-        better = (new_share > share[poor]) | (share[poor] < TOO_FEW)
-        kept = poor[better]
-        z[kept], theta[kept], log_weights[kept] = moved[better], new_theta[better], new_log[better]
-        weights[kept], share[kept] = new_weights[better], new_share[better]
-
-    top = log_weights.max(axis=-1)
-    log_evidence = top - np.log(weights.max(axis=-1) * weights.shape[-1])
-    # Sobol points come in balanced runs, whose spread bounds the error of the whole.
-    runs = weights.reshape(len(weights), RUNS, -1).sum(axis=-1)
-    mcse = np.sqrt(sum_squares(runs - 1 / RUNS) * RUNS / (RUNS - 1))
-    pareto_k = np.full(len(share), np.nan)
-    for trial in np.flatnonzero((share < EVEN) & ~hopeless):
-        weights[trial], pareto_k[trial] = pareto_smooth(log_weights[trial])
-    reliable = (share >= TOO_FEW) & ~(pareto_k >= PARETO_LIMIT) & ~hopeless & (top > IMPOSSIBLE)
-    return ImportanceSample(theta, weights, log_evidence, mcse, share, pareto_k, reliable)
-
-
-def efficiency(weights: Array) -> Array:
-    """The effective sample size as a share of the draws."""
-    return 1 / sum_squares(weights) / weights.shape[-1]
+    # Each point gets the density of the whole mixture, whichever slice it came from.
+    log_densities, standardised = [], new_z.copy()
+    for mean, factor in moments:
+        standardised[..., :adapted] = (new_z[..., :adapted] - mean) @ np.linalg.inv(factor).mT
+        log_density = student_t(size).logpdf(standardised.reshape(-1, size)).reshape(trials, draws)
+        log_densities.append(log_density - np.linalg.slogdet(factor)[1][:, None])
+    return new_z, special.logsumexp(log_densities, axis=0) - np.log(slices)
 
 
 def pareto_smooth(log_weights: Array) -> tuple[Array, float]:
-    """Pareto-smoothed weights for one set of draws, and the shape k of their tail."""
+    """Pareto-smoothed, normalised weights for one set of draws, and the shape k of their tail.
+
+    k is +∞ if the weights are degenerate, and −∞ if they are all equal.
+    """
     from arviz_stats.base import array_stats  # slow to import, and seldom needed by a worker
 
     if not np.isfinite(log_weights.max()):
@@ -225,6 +305,9 @@ def pareto_smooth(log_weights: Array) -> tuple[Array, float]:
 
 
 def resample(weights: Array, count: int, start: float = 0.5) -> Array:
-    """Systematic resampling: the indexes of `count` equally weighted draws out of one set."""
+    """Systematic resampling: the indexes of `count` equally weighted draws from one weighted set.
+
+    `start`, between 0 and 1, is the offset of the evenly spaced probabilities.
+    """
     index = np.searchsorted(np.cumsum(weights), (np.arange(count) + start) / max(count, 1))
     return np.minimum(index, len(weights) - 1)

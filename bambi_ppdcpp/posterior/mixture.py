@@ -1,8 +1,20 @@
-"""A prior is a mixture of components, each with row weights, a drift and a mass.
+"""The prior that a borrowing method builds, as a finite mixture of power priors.
 
-    prior(θ) ∝ Σ_k weight_k · π₀(θ) · ∫ Π f(y | η + δ)^(power_k · α) Normal(δ | drift_k) dδ
+Every method is expressed in this one form, so the code that computes posteriors knows none of
+them by name. With the initial prior π₀, and historical rows i that have the weights αᵢ,
 
-Components that differ in one number form a `Grid`, so that they are fitted as one batch.
+    p(θ) ∝ π₀(θ) Σₖ wₖ ∫ Πᵢ f(yᵢ | ηᵢ + δ_study(i))^(aₖ αᵢ) Normal(δ | 0, Σₖ) dδ.
+
+Component k has a weight wₖ, a power aₖ on the whole historical likelihood, and a covariance Σₖ for
+the drift δ, which is each study's shift in the linear predictor. For example:
+
+- A power prior is one component, with no drift.
+- A normalised power prior has a component for each value of aₖ, at the nodes of a quadrature rule.
+- A meta-analytic-predictive prior has one for each value of the SD between studies.
+- A robust mixture adds a component with α = 0, which is π₀ itself.
+
+Components that differ in one number form a `Grid`, which `components` fits as one batch. A
+`Mixture` is a tuple of grids. The first one borrows, and any vague component comes last.
 """
 
 from collections.abc import Sequence
@@ -18,99 +30,117 @@ from bambi_ppdcpp.posterior.priors import ScalarPrior
 
 @dataclass(frozen=True)
 class LogConstant:
-    """log c(x) = slope · x + spline(log x), which leaves the spline little to do."""
+    """log c(a), the log of a power prior's normalising constant, as a function of the power a.
 
-    slope: Array
+    It is interpolated as slope · a + spline(log a). log c is nearly linear except close to 0, so
+    the spline has only a small correction to fit. Below its first knot the spline is constant.
+    """
+
+    slope: Array  # (trials,)
     spline: CubicSpline
 
     def __call__(self, values: Array) -> Array:
-        """At (trials, points)."""
-        at = np.log(np.maximum(values, np.exp(self.spline.x[0])))
-        curved = [self.spline(points)[trial] for trial, points in enumerate(at)]
-        return self.slope[:, None] * values + np.array(curved)
+        """Evaluate log c at `values`, which has shape (trials, points)."""
+        log_values = np.log(np.maximum(values, np.exp(self.spline.x[0])))
+        correction = [self.spline(points)[trial] for trial, points in enumerate(log_values)]
+        return self.slope[:, None] * values + np.array(correction)
 
 
 @dataclass(frozen=True)
 class Hyperparameter:
-    """The continuous quantity that a grid stands for, as a sampler and a result see it."""
+    """The continuous parameter, a power or an SD of drift, that a grid discretises.
+
+    NUTS samples it under `prior` and does not use the grid. The results report it under `name`.
+    """
 
     name: str
-    description: str  # in a sentence
+    description: str  # how a sentence refers to it
     prior: ScalarPrior
-    edges: Array  # of the cell around each component: (trials, components + 1)
-    log_constant: LogConstant | None = None  # divides the prior at each value
+    edges: Array  # of the cell that each component stands for: (trials, components + 1)
+    log_constant: LogConstant | None = None  # normalises the power prior at each value
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Components that share their rows. Arrays have the axes (trials, components)."""
+    """Mixture components that share their rows, and differ at most in a power or an SD of drift.
 
-    parts: Sequence[WeightedRows]  # one for each study
-    log_weight: Array = field(default_factory=lambda: np.zeros((1, 1)))
+    Arrays have the axes (trials, components). The weight of a component in the whole mixture is
+    exp(log_share + log_weight).
+    """
+
+    parts: Sequence[WeightedRows]  # one for each historical study
+    log_weight: Array = field(default_factory=lambda: np.zeros((1, 1)))  # within the grid
     power: Array | None = None  # multiplies every α
-    # δ_s = drift_sd · z_s, or drift_sd · (z_s − z₀) if the current study drifts too.
+    # Study s drifts by δ_s = drift_sd · z_s, for independent standard normal z. If the current
+    # study drifts too, as in a meta-analysis, δ_s = drift_sd · (z_s − z₀).
     drift_sd: Array | None = None
     current_drifts: bool = False
-    hyperparameter: Hyperparameter | None = None  # of `power` or `drift_sd`, whichever there is
-    normalised: bool = False  # the weights already make the grid's prior integrate to 1
-    log_share: Array = field(default_factory=lambda: np.zeros((1, 1)))  # multiplies every weight
-    informative: bool = True  # False for the component that leaves the history out
+    hyperparameter: Hyperparameter | None = None  # for `power` or `drift_sd`, whichever there is
+    normalised: bool = False  # whether `log_weight` already makes the grid's prior integrate to 1
+    log_share: Array = field(default_factory=lambda: np.zeros((1, 1)))  # of the grid: (trials, 1)
+    informative: bool = True  # False for the vague component, which borrows nothing
 
     def __len__(self) -> int:
         return self.log_weight.shape[1]
 
     @property
     def values(self) -> Array | None:
-        """The number in which the components differ."""
+        """The power or the SD of drift of each component, or None if the grid has neither."""
         return self.drift_sd if self.power is None else self.power
 
     @property
     def plain(self) -> bool:
+        """Whether the grid is a single power prior with fixed weights."""
         return self.values is None
 
     @property
     def borrows(self) -> bool:
-        """Whether any row has a weight, in any trial."""
+        """Whether any row has a non-zero weight, in any trial."""
         return any(part.weight.any() for part in self.parts)
 
     def components(self, which: slice) -> "Grid":
-        """Some of the components, without their dial."""
-        power, drift_sd = (v if v is None else v[:, which] for v in (self.power, self.drift_sd))
-        log_weight = self.log_weight[:, which]
+        """A subset of the components. The hyperparameter is dropped, as its cells no longer fit."""
         return replace(
-            self, log_weight=log_weight, power=power, drift_sd=drift_sd, hyperparameter=None
+            self,
+            log_weight=self.log_weight[:, which],
+            power=None if self.power is None else self.power[:, which],
+            drift_sd=None if self.drift_sd is None else self.drift_sd[:, which],
+            hyperparameter=None,
         )
 
     def select(self, trials: Array | slice) -> "Grid":
-        """Some of the trials, without the dial."""
-        power, drift_sd = (
-            v if v is None else select_trials(v, trials) for v in (self.power, self.drift_sd)
+        """A subset of the trials. The hyperparameter is dropped."""
+        return replace(
+            self,
+            parts=[part.select(trials) for part in self.parts],
+            log_weight=select_trials(self.log_weight, trials),
+            power=None if self.power is None else select_trials(self.power, trials),
+            drift_sd=None if self.drift_sd is None else select_trials(self.drift_sd, trials),
+            log_share=select_trials(self.log_share, trials),
+            hyperparameter=None,
         )
-        parts, log_weight = (
-            [p.select(trials) for p in self.parts],
-            select_trials(self.log_weight, trials),
-        )
-        chosen = replace(self, parts=parts, log_weight=log_weight, power=power, drift_sd=drift_sd)
-        return replace(chosen, log_share=select_trials(self.log_share, trials), hyperparameter=None)
 
     @property
     def loadings(self) -> Array:
-        """Each study's δ from the independent drifts: (studies, drifts)."""
-        own = np.eye(len(self.parts))
+        """The matrix L, (studies, drifts), in δ = drift_sd · L z. It is empty without drift."""
+        studies = len(self.parts)
         if self.drift_sd is None:
-            return own[:, :0]
-        return np.column_stack([-np.ones(len(own)), own]) if self.current_drifts else own
+            return np.zeros((studies, 0))
+        if self.current_drifts:
+            return np.column_stack([-np.ones(studies), np.eye(studies)])
+        return np.eye(studies)
 
 
 Mixture = tuple[Grid, ...]
 
 
 def power_prior(parts: Sequence[WeightedRows]) -> Mixture:
+    """The power prior with the fixed weights of `parts`."""
     return (Grid(parts),)
 
 
 def without_history(parts: Sequence[WeightedRows]) -> Grid:
-    """The component that borrows nothing."""
+    """The vague component: α = 0 for every row, which leaves the initial prior."""
     empty = [part._replace(alpha=np.zeros((1, 1))) for part in parts]
     return Grid(empty, normalised=True, informative=False)
 
@@ -121,8 +151,9 @@ def is_plain(mixture: Mixture) -> bool:
 
 
 def with_columns(part: WeightedRows, values: Array) -> WeightedRows:
-    """With more columns in the design, which hold `values` in every row."""
+    """Append columns to the design matrix, which hold `values` in every row."""
     if not len(values):
         return part
-    more = np.broadcast_to(values[None, :, None], (1, len(values), len(part.rows)))
-    return part._replace(rows=replace(part.rows, X=concat_rows([part.rows.X.mT, more]).mT))
+    columns = np.broadcast_to(values[None, :, None], (1, len(values), len(part.rows)))
+    X = concat_rows([part.rows.X.mT, columns]).mT
+    return part._replace(rows=replace(part.rows, X=X))

@@ -1,4 +1,11 @@
-"""Maximum likelihood on the common effects, kept finite by priors too wide to matter otherwise."""
+"""Maximum-likelihood estimates of the common effects and the shape.
+
+The estimate is computed as the posterior mode (`log_posterior.find_mode`) under very wide priors.
+They have no practical effect when the maximum exists, and keep the estimate finite when it does
+not, as with zero events or separation.
+
+`drift_guide` uses such a fit to help NUTS sample the drifts of historical studies.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,12 +25,15 @@ from bambi_ppdcpp.posterior.priors import (
     ShapePrior,
 )
 
-WIDE = 1e3
+# The SD of the wide normal priors, in units of the linear predictor.
+WIDE_SD = 1e3
 
 
 class MaximumLikelihood(NamedTuple):
-    target: LogPosterior
-    theta: Array
+    """A maximum-likelihood fit for each trial."""
+
+    target: LogPosterior  # the function that was maximised
+    theta: Array  # (trials, size): the coefficients, and then the unconstrained shape
 
     @property
     def coefficients(self) -> Array:
@@ -31,49 +41,59 @@ class MaximumLikelihood(NamedTuple):
 
     @property
     def log_likelihood(self) -> Array:
-        coef, free = self.target.split(self.theta[:, None])
-        prior = self.target.prior.logpdf(coef) + self.target.shape_prior.logpdf(free)
+        """The maximised log-likelihood, (trials,), without the wide priors."""
+        coef, unconstrained = self.target.split(self.theta[:, None])
+        prior = self.target.prior.logpdf(coef) + self.target.shape_prior.logpdf(unconstrained)
         return (self.target.log_density(self.theta[:, None]) - prior)[:, 0]
 
 
 def mle(
     spec: ModelSpec, parts: Sequence[WeightedRows], drift_sd: Array | None = None
 ) -> MaximumLikelihood:
-    """`drift_sd` gives the priors of the design's last columns, (trials, columns)."""
+    """Maximum-likelihood estimates from the weighted rows. A known shape stays fixed.
+
+    If the design's last columns are drifts, `drift_sd`, (trials, columns), gives the SDs of their
+    normal priors, which replace the wide ones.
+    """
     family = spec.distribution
     assert family is not None
     unit = max(family.eta_unit(part.rows) for part in parts)
-    scale = WIDE * unit / column_scale(*(part.rows.X for part in parts))
+    scale = WIDE_SD * unit / column_scale(*(part.rows.X for part in parts))
     if drift_sd is not None:
         scale[:, scale.shape[1] - drift_sd.shape[1] :] = drift_sd
-    shape: ShapePrior
+    shape_prior: ShapePrior
     if isinstance(spec.shape_prior, FixedShape):
-        shape = spec.shape_prior
+        shape_prior = spec.shape_prior
     elif family.baseline:
-        shape = CoefficientPrior.around_zero(WIDE + 0 * family.level(parts[0].rows)[:1])
+        intervals = family.level(parts[0].rows).shape[-1]
+        shape_prior = CoefficientPrior.around_zero(np.full((1, intervals), WIDE_SD))
+    elif family.shape_name:
+        shape_prior = PositivePrior(ScalarPrior("LogNormal", {"sigma": 100}))
     else:
-        shape = (
-            PositivePrior(ScalarPrior("LogNormal", {"sigma": 100}))
-            if family.shape_name
-            else FixedShape()
-        )
-    target = LogPosterior.of(family, parts, CoefficientPrior.around_zero(scale), shape)
+        shape_prior = FixedShape()
+    target = LogPosterior.of(family, parts, CoefficientPrior.around_zero(scale), shape_prior)
     return MaximumLikelihood(target, find_mode(target)[0])
 
 
 class DriftGuide(NamedTuple):
-    """Each study's log-likelihood in its own δ, roughly: (linear − cross · θ) δ − information δ²/2.
+    """A quadratic approximation to each study's log-likelihood as a function of its drift δ.
 
-    θ is the coefficients, and then any baseline hazard.
+        ℓ(δ) ≈ (linear − crossᵀθ) δ − information · δ²/2 + constant
+
+    θ holds the coefficients, and then any log baseline hazards.
     """
 
-    information: Array
-    linear: Array
-    cross: Array
+    information: Array  # (studies,)
+    linear: Array  # (studies,)
+    cross: Array  # (studies, length of θ)
 
 
 def drift_guide(spec: ModelSpec, current: Rows, grid: Grid) -> DriftGuide | None:
-    """For a sampler to centre the drifts by. It changes the geometry, and never the posterior."""
+    """The approximation by which NUTS centres and scales the drifts, for a single trial.
+
+    It only reparameterises the model, so it affects the sampler's efficiency and never the
+    posterior. It is None if there is no drift, or if arrays cannot evaluate the family.
+    """
     studies, p = len(grid.parts), current.X.shape[-1]
     if spec.distribution is None or grid.drift_sd is None:
         return None
@@ -81,8 +101,9 @@ def drift_guide(spec: ModelSpec, current: Rows, grid: Grid) -> DriftGuide | None
     parts.append(with_columns(fully_weighted(current, False), np.zeros(studies)))
     target, theta = mle(spec, parts, np.full((1, studies), np.median(grid.drift_sd)))
     gradient, information = (values[0] for values in target.likelihood_derivatives(theta))
-    own = np.arange(p, p + studies)
-    others = np.setdiff1d(np.arange(target.size if spec.distribution.baseline else p), own)
-    diagonal, cross = np.maximum(information[own, own], 0), information[np.ix_(own, others)]
-    linear = gradient[own] + diagonal * theta[0, own] + cross @ theta[0, others]
+    drifts = np.arange(p, p + studies)
+    others = np.setdiff1d(np.arange(target.size if spec.distribution.baseline else p), drifts)
+    diagonal = np.maximum(information[drifts, drifts], 0)
+    cross = information[np.ix_(drifts, others)]
+    linear = gradient[drifts] + diagonal * theta[0, drifts] + cross @ theta[0, others]
     return DriftGuide(diagonal, linear, cross)

@@ -1,4 +1,15 @@
-"""A model as array code sees it, and rows with their weights."""
+"""A model as the array code sees it, and data sets with their borrowing weights.
+
+`ModelSpec` is what remains of a Bambi model once its data are arrays: the family, the link and the
+initial priors. `backend` reads it from the Bambi model. Its properties say which computations
+apply, from the most general to the most special:
+
+    family      arrays can evaluate the likelihood
+    on_arrays   and the priors too, so that the posterior needs no PyMC
+    exact       and the posterior has a closed form
+
+`WeightedRows` pairs a data set with the power α on its likelihood.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,26 +24,30 @@ from bambi_ppdcpp.posterior.priors import REFERENCE_SIGMA, CoefficientPrior, Sha
 
 @dataclass(frozen=True)
 class ModelSpec:
+    """A model's family, link and initial priors, for one trial or a batch of them."""
+
     traits: Traits
     link: str
-    distribution: Family | None = None  # the outcome's, if arrays have it
-    plain: bool = False  # a regression on common effects, and nothing else
-    # Each is None where only PyMC can evaluate it.
+    distribution: Family | None = None  # the outcome's formulas, if `families` has them
+    # Whether this is a regression on common effects alone: no group-specific terms, no formula for
+    # another parameter, no truncation, and no censoring that the family's formulas lack.
+    plain: bool = False
+    # The initial priors. Each is None if only PyMC can evaluate it.
     prior: CoefficientPrior | None = None
     shape_prior: ShapePrior | None = None
-    defaults: DefaultPriorRules | None = None
+    defaults: DefaultPriorRules | None = None  # how those priors depend on the current data
     default_columns: tuple[int, ...] = ()  # the coefficients whose prior the user did not choose
-    known_sigma: tuple[float, float] | None = None  # current, historical
+    known_sigma: tuple[float, float] | None = None  # in the current and in the historical data
     # The two parameters of a beta or gamma prior on the mean of `y ~ 1` with the identity link.
     conjugate: tuple[float, float] | None = None
-    ordered: bool = True
-    implicit_intercept: bool = False  # thresholds or a baseline hazard stand in for it
+    ordered: bool = True  # whether outcomes can be ranked, unlike nominal categories or angles
+    implicit_intercept: bool = False  # thresholds or a baseline hazard take the intercept's place
     grouped: bool = False  # there are group-specific terms
     one_predictor: bool = True  # a row has one linear predictor, and not one for each category
 
     @property
     def name(self) -> str:
-        """Of the family, as in Bambi."""
+        """Bambi's name for the family."""
         return self.traits.name
 
     @property
@@ -47,7 +62,7 @@ class ModelSpec:
 
     @property
     def on_arrays(self) -> bool:
-        """Whether the posterior can be had without PyMC."""
+        """Whether the posterior needs no PyMC. A Gaussian model must have normal or flat priors."""
         if self.family is None or self.prior is None or self.shape_prior is None:
             return False
         return self.prior.normal or not self.linear
@@ -60,18 +75,20 @@ class ModelSpec:
 
     @property
     def proper(self) -> bool:
-        """False if an initial prior is known to be flat."""
+        """Whether the initial prior is proper. One that only PyMC can evaluate is assumed to be."""
         return all(prior is None or prior.proper for prior in (self.prior, self.shape_prior))
 
     @property
     def rescalable(self) -> bool:
+        """Whether `for_trials` can derive the default priors for other current data."""
         return self.on_arrays and self.defaults is not None
 
     def sigma(self, historical: bool) -> float | None:
+        """The known σ of the historical or of the current data, or None if σ is estimated."""
         return None if self.known_sigma is None else self.known_sigma[historical]
 
     def for_trials(self, current: Rows) -> "ModelSpec":
-        """With the default priors, centring and cuts that each trial's own model would have."""
+        """The model with the default priors, centring and cuts that each trial's data give."""
         assert self.defaults and self.distribution and self.prior and self.shape_prior
         family = self.distribution.for_trials(current)
         size = family.level(current).shape[-1]
@@ -83,6 +100,7 @@ class ModelSpec:
         )
 
     def select(self, trials: Array | slice) -> "ModelSpec":
+        """The model for a subset of the trials."""
         return replace(
             self,
             distribution=self.distribution and self.distribution.select(trials),
@@ -92,15 +110,15 @@ class ModelSpec:
 
 
 class WeightedRows(NamedTuple):
-    """Rows with their α, (trials, rows) or (trials, 1)."""
+    """A data set whose likelihood is raised to the power α. A list of them is called `parts`."""
 
     rows: Rows
-    alpha: Array
+    alpha: Array  # (trials, rows), or (trials, 1) for one α for all rows
     historical: bool
 
     @property
     def weight(self) -> Array:
-        """What multiplies each row's log-likelihood."""
+        """The factor on each row's log-likelihood: α × the row's other weights."""
         return self.alpha * self.rows.weight
 
     def select(self, trials: Array | slice) -> "WeightedRows":
@@ -110,4 +128,5 @@ class WeightedRows(NamedTuple):
 
 
 def fully_weighted(rows: Rows, historical: bool) -> WeightedRows:
+    """The rows with α = 1."""
     return WeightedRows(rows, np.ones((1, 1)), historical)

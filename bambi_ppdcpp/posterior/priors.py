@@ -1,4 +1,16 @@
-"""Initial priors and hyperpriors, in a form that NumPy and SciPy can evaluate."""
+"""Initial priors and hyperpriors, in a form that NumPy and SciPy can evaluate.
+
+The initial prior π₀ is the model's prior before any borrowing. It is the product of a
+`CoefficientPrior` on the regression coefficients and a `ShapePrior` on the family's other
+parameters. The latter is a `PositivePrior` for σ or a shape, a `FixedShape` if there is nothing to
+estimate, or another `CoefficientPrior` for the log hazards of a piecewise exponential.
+
+Optimisation and sampling work on unconstrained parameters, such as log σ. All three classes give
+`logpdf` and `derivatives` on that scale, and `natural` transforms back from it.
+
+`ScalarPrior` is the distribution of one non-negative quantity. It serves for σ or a shape, and for
+hyperparameters such as the SD between studies or a random α.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -11,7 +23,8 @@ from scipy import special, stats
 from bambi_ppdcpp.arrays.linear import RowSpace, sum_squares
 from bambi_ppdcpp.arrays.rows import Array, concat_rows, select_trials
 
-# From PyMC's arguments to SciPy's distribution, its shape arguments, its location and its scale.
+# The distributions that a `ScalarPrior` can have, by PyMC's name. Each function takes PyMC's
+# arguments, and returns SciPy's distribution followed by its shape arguments, location and scale.
 LAWS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "HalfNormal": lambda sigma=1: (stats.halfnorm, 0, sigma),
     "HalfStudentT": lambda nu, sigma=1: (stats.t, nu, 0, sigma),
@@ -23,13 +36,16 @@ LAWS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "Uniform": lambda lower=0, upper=1: (stats.uniform, lower, upper - lower),
     "Beta": lambda alpha, beta: (stats.beta, alpha, beta, 0, 1),
 }
+# The value of `CoefficientPrior.nu` that marks a logistic prior.
+LOGISTIC = 0
 
 
 @dataclass(frozen=True, repr=False)
 class ScalarPrior:
-    """The law of `factor` · X^`power`, where X has the named distribution.
+    """The distribution of `factor` · X^`power`, where X has the named distribution.
 
-    `factor` may hold one value for each trial. Points then have a first axis of trials.
+    The power lets a prior on a precision serve for an SD. `factor` may hold one value for each
+    trial, and the points at which the methods evaluate it then have a first axis of trials.
     """
 
     name: str
@@ -39,14 +55,14 @@ class ScalarPrior:
 
     @classmethod
     def of(cls, prior: Any) -> "ScalarPrior | None":
-        """A `bambi.Prior` that is in the table and has plain numbers for arguments, else None."""
+        """Convert a `bambi.Prior`. None unless it is known, non-negative, and has plain numbers."""
         if getattr(prior, "dist", None) is not None or getattr(prior, "name", None) not in LAWS:
             return None
         try:
             arguments = {name: float(np.asarray(v).item()) for name, v in prior.args.items()}
             inspect.signature(LAWS[prior.name]).bind(**arguments)
-            found = cls(prior.name, arguments)
-            return found if found.support()[0] >= 0 else None
+            converted = cls(prior.name, arguments)
+            return converted if converted.support()[0] >= 0 else None
         except (TypeError, ValueError, ZeroDivisionError):
             return None
 
@@ -56,75 +72,80 @@ class ScalarPrior:
     def __hash__(self) -> int:
         return hash(repr(self))
 
-    def _call(self, method: str, *points: Array | float) -> Any:
-        law, *arguments = LAWS[self.name](**self.arguments)
+    def _scipy(self, method: str, *points: Array | float) -> Any:
+        """Call a method of SciPy's distribution of X."""
+        distribution, *arguments = LAWS[self.name](**self.arguments)
         with np.errstate(all="ignore"):
-            return getattr(law, method)(*points, *arguments)
+            return getattr(distribution, method)(*points, *arguments)
 
     @property
-    def _halved(self) -> bool:
-        return self.name == "HalfStudentT"  # which SciPy lacks
+    def _folded(self) -> bool:
+        """SciPy has no half-Student-t, so that one is derived by folding its Student's t."""
+        return self.name == "HalfStudentT"
 
-    def _base(self, values: Array) -> Array:
-        """The X that gives these values."""
+    def _untransformed(self, values: Array) -> Array:
+        """The X at which factor · X^power equals `values`."""
         factor = np.reshape(self.factor, (-1,) + (1,) * (values.ndim - 1))
         return (values / factor) ** (1 / self.power)
 
     def log_pdf_of_log(self, values: Array) -> Array:
-        """The log-density of the logarithm, at these values."""
-        base = self._base(values)
-        return self._call("logpdf", base) + np.log(base * (1 + self._halved) / abs(self.power))
+        """The log-density of the quantity's logarithm, where the quantity equals `values`.
+
+        By a change of variables, that density is f(x) · x / |power|.
+        """
+        x = self._untransformed(values)
+        folding = 2 if self._folded else 1
+        return self._scipy("logpdf", x) + np.log(x * folding / abs(self.power))
 
     def cdf(self, values: Array) -> Array:
-        below = self._call("cdf", self._base(values))
-        below = 2 * below - 1 if self._halved else below
-        return below if self.power > 0 else 1 - below
+        probability = self._scipy("cdf", self._untransformed(values))
+        if self._folded:
+            probability = 2 * probability - 1
+        return probability if self.power > 0 else 1 - probability
 
-    def _transformed(self, base: Array | float) -> Array:
+    def _transformed(self, x: Array | float) -> Array:
         with np.errstate(divide="ignore"):
-            return self.factor * np.asarray(base, dtype=float) ** self.power
+            return self.factor * np.asarray(x, dtype=float) ** self.power
 
     def median(self) -> Array:
-        return self._transformed(self._call("ppf", 0.75 if self._halved else 0.5))
+        return self._transformed(self._scipy("ppf", 0.75 if self._folded else 0.5))
 
     def scale(self) -> Array:
-        """Its scale parameter, such as the σ of a half-normal."""
+        """The scale parameter, such as the σ of a half-normal, in the units of the quantity."""
         return self._transformed(LAWS[self.name](**self.arguments)[-1])
 
     def support(self) -> tuple[Array, Array]:
-        low, high = self._call("support")
-        ends = self._transformed(0.0 if self._halved and high > 0 else low), self._transformed(high)
+        low, high = self._scipy("support")
+        if self._folded and high > 0:
+            low = 0.0
+        ends = self._transformed(low), self._transformed(high)
         return ends if self.power > 0 else ends[::-1]
 
     def times(self, factor: Any) -> "ScalarPrior":
         return replace(self, factor=self.factor * factor)
 
     def select(self, trials: Array | slice) -> "ScalarPrior":
-        return (
-            replace(self, factor=select_trials(self.factor, trials))
-            if np.ndim(self.factor)
-            else self
-        )
-
-
-LOGISTIC = 0  # in place of the degrees of freedom
+        if not np.ndim(self.factor):
+            return self
+        return replace(self, factor=select_trials(self.factor, trials))
 
 
 @dataclass(frozen=True)
 class CoefficientPrior:
-    """Independent Student-t or logistic priors on the coefficients of the centred design.
+    """Independent normal, Student-t, logistic or flat priors on p regression coefficients.
 
-    Infinite `nu` makes a prior normal, and an infinite `scale` makes it flat. `nu` has shape
-    (p,) and the others (trials, p). The intercept, if there is one, comes first.
+    As in Bambi, the priors apply after the predictors are centred, which changes the meaning of the
+    intercept only. The intercept, if there is one, comes first.
     """
 
-    loc: Array
-    scale: Array
-    nu: Array
-    centre: Array  # what Bambi subtracts from each column; zero for the intercept
+    loc: Array  # (trials, p)
+    scale: Array  # (trials, p); infinite for a flat prior
+    nu: Array  # (p,): the degrees of freedom; infinite for a normal prior, or else `LOGISTIC`
+    centre: Array  # (trials, p): what Bambi subtracts from each column; zero for the intercept
 
     @classmethod
     def around_zero(cls, scale: Array) -> "CoefficientPrior":
+        """Normal(0, scale²) priors, with no centring."""
         zeros = np.zeros((1, scale.shape[-1]))
         return cls(zeros, scale, zeros[0] + np.inf, zeros)
 
@@ -134,6 +155,7 @@ class CoefficientPrior:
 
     @property
     def flat(self) -> Array:
+        """Which coefficients have a flat prior: (p,)."""
         return np.isinf(self.scale[0])
 
     @property
@@ -142,6 +164,7 @@ class CoefficientPrior:
 
     @property
     def normal(self) -> bool:
+        """Whether every prior is normal or flat."""
         return bool(np.isinf(self.nu).all())
 
     def select(self, trials: Array | slice) -> "CoefficientPrior":
@@ -149,6 +172,7 @@ class CoefficientPrior:
         return replace(self, loc=loc, scale=scale, centre=centre)
 
     def __add__(self, more: "CoefficientPrior") -> "CoefficientPrior":
+        """The joint prior of these coefficients followed by `more`."""
         return CoefficientPrior(
             concat_rows([self.loc, more.loc]),
             concat_rows([self.scale, more.scale]),
@@ -160,31 +184,37 @@ class CoefficientPrior:
         return theta
 
     def derivatives(self, theta: Array) -> tuple[Array, Array]:
-        """The slope of the log-density, which is −c (θ − loc), and c in place of its curvature."""
+        """The gradient of the log-density at θ, (trials, p), and a precision c for each term.
+
+        The gradient is −c (θ − loc). For a normal prior, c is minus the second derivative. For the
+        others it is the weight of iteratively reweighted least squares, which stays positive in
+        the tails, where the curvature itself vanishes or changes sign.
+        """
         z = np.abs(theta - self.loc) / self.scale + 1e-9
-        nu = np.where(self.nu == LOGISTIC, np.inf, self.nu)
-        pull = np.where(self.nu == LOGISTIC, np.tanh(z / 2) / z, (1 + 1 / nu) / (1 + z**2 / nu))
-        precision = pull / self.scale**2
+        is_logistic = self.nu == LOGISTIC
+        nu = np.where(is_logistic, np.inf, self.nu)
+        weight = np.where(is_logistic, np.tanh(z / 2) / z, (1 + 1 / nu) / (1 + z**2 / nu))
+        precision = weight / self.scale**2
         return -precision * (theta - self.loc), precision
 
     def logpdf(self, theta: Array) -> Array:
-        """The log-density of draws with shape (trials, draws, p)."""
+        """The joint log-density of draws (trials, draws, p). A flat prior contributes 0."""
         z = (theta - self.loc[:, None]) / self.scale[:, None]
         normal = np.isinf(self.nu)
         total = -sum_squares(z if normal.all() else z[..., normal]) / 2
         total -= np.log(self.scale[:, ~self.flat]).sum(axis=-1, keepdims=True)
         total -= np.sum(normal & ~self.flat) * np.log(2 * np.pi) / 2
         for j in np.flatnonzero(~normal):
-            size, nu = np.abs(z[..., j]), self.nu[j]
+            distance, nu = np.abs(z[..., j]), self.nu[j]
             if nu == LOGISTIC:
-                total -= size + 2 * np.log1p(np.exp(-size))
+                total -= distance + 2 * np.log1p(np.exp(-distance))
             else:
-                total -= (nu + 1) / 2 * np.log1p(size**2 / nu)
+                total -= (nu + 1) / 2 * np.log1p(distance**2 / nu)
                 total -= np.log(nu) / 2 + special.betaln(0.5, nu / 2)
         return total
 
     def uncentre(self, theta: Array) -> Array:
-        """Draws (trials, draws, p) as coefficients of the design as the user wrote it."""
+        """Convert draws (trials, draws, p) to the uncentred design: β₀ = θ₀ − Σⱼ θⱼ centreⱼ."""
         beta = theta.copy()
         beta[..., :1] -= theta @ self.centre[..., None]
         return beta
@@ -192,9 +222,9 @@ class CoefficientPrior:
 
 @dataclass(frozen=True)
 class PositivePrior:
-    """The prior on a positive shape, whose log is the free parameter. None is flat on that log."""
+    """The prior on one positive parameter, such as σ. Its unconstrained form is its log."""
 
-    density: ScalarPrior | None
+    density: ScalarPrior | None  # None for a flat prior on the log
     size = 1
 
     @property
@@ -204,18 +234,21 @@ class PositivePrior:
     def select(self, trials: Array | slice) -> "PositivePrior":
         return self if self.density is None else PositivePrior(self.density.select(trials))
 
-    def natural(self, free: Array) -> Array:
-        return np.exp(np.clip(free, -40, 40))
+    def natural(self, unconstrained: Array) -> Array:
+        return np.exp(np.clip(unconstrained, -40, 40))
 
-    def logpdf(self, free: Array) -> Array:
+    def logpdf(self, unconstrained: Array) -> Array:
         if self.density is None:
-            return np.zeros(free.shape[:-1])
-        return np.maximum(self.density.log_pdf_of_log(np.exp(free[..., 0].clip(-300, 300))), -1e100)
+            return np.zeros(unconstrained.shape[:-1])
+        value = np.exp(unconstrained[..., 0].clip(-300, 300))
+        return np.maximum(self.density.log_pdf_of_log(value), -1e100)
 
-    def derivatives(self, free: Array) -> tuple[Array, Array]:
+    def derivatives(self, unconstrained: Array) -> tuple[Array, Array]:
+        """The gradient and minus the second derivative, each (trials, 1), by finite differences."""
         step = 1e-3
-        less, at, more = self.logpdf((free + step * np.arange(-1, 2))[..., None]).T[..., None]
-        return (more - less) / (2 * step), (2 * at - more - less) / step**2
+        points = unconstrained + step * np.arange(-1, 2)
+        down, middle, up = self.logpdf(points[..., None]).T[..., None]
+        return (up - down) / (2 * step), (2 * middle - up - down) / step**2
 
 
 @dataclass(frozen=True)
@@ -229,30 +262,34 @@ class FixedShape:
     def select(self, trials: Array | slice) -> "FixedShape":
         return self
 
-    def natural(self, free: Array) -> Array:
-        return np.broadcast_to(self.values, (*free.shape[:-1], len(self.values)))
+    def natural(self, unconstrained: Array) -> Array:
+        return np.broadcast_to(self.values, (*unconstrained.shape[:-1], len(self.values)))
 
-    def logpdf(self, free: Array) -> Array:
-        return np.zeros(free.shape[:-1])
+    def logpdf(self, unconstrained: Array) -> Array:
+        return np.zeros(unconstrained.shape[:-1])
 
-    def derivatives(self, free: Array) -> tuple[Array, Array]:
-        return free, free
+    def derivatives(self, unconstrained: Array) -> tuple[Array, Array]:
+        return unconstrained, unconstrained  # both empty
 
 
 ShapePrior = PositivePrior | FixedShape | CoefficientPrior
-# The paper's 1/σ² on σ².
+# The reference prior of the PPD-CPP paper, p(σ²) ∝ 1/σ², which is flat on log σ.
 REFERENCE_SIGMA = PositivePrior(None)
 
 
 def null_space_root(flat: Array, X: Array, used: Array, scale: Array) -> Array:
-    """The root R of a precision RᵀR on what neither the `used` rows nor a prior can see.
+    """R such that RᵀR is the precision of a normal prior on the unidentified directions of β.
 
-    Controls alone say nothing of a treatment effect with a flat prior. Pinning such a direction
-    makes the posterior proper, and changes no prediction at a comparable row.
+    A direction is unidentified if it lies in the null space of the `used` rows of X and involves
+    only coefficients whose prior is `flat`. For example, controls alone say nothing about a
+    treatment effect. A normal prior on such directions makes the posterior proper, and changes no
+    prediction at a comparable row. It is standard normal once the columns are divided by `scale`.
     """
     p = X.shape[-1]
     if not flat.any():
         return np.zeros((1, p, p))
-    design = concat_rows([X, np.diag(~flat)[None] * scale[:, None, :]])
-    null = RowSpace.of(design, concat_rows([used, np.ones((1, p))]), scale).null * scale[..., None]
-    return null.mT
+    # A proper prior identifies its coefficient, just as one more row of data would.
+    prior_rows = np.diag(~flat)[None] * scale[:, None, :]
+    weight = concat_rows([used, np.ones((1, p))])
+    space = RowSpace.of(concat_rows([X, prior_rows]), weight, scale)
+    return (space.null * scale[..., None]).mT

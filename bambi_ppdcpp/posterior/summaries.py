@@ -1,4 +1,10 @@
-"""What a batch of posteriors says about one quantity, and the names of its parameters."""
+"""Posterior summaries for a batch of trials, and the look-up of parameters by name.
+
+`Draws` holds weighted posterior draws, and `Estimate` one quantity's mean, SD, credible interval
+and tail probability. `ParameterNames` says which column of the draws holds which parameter. That
+can differ between simulated trials, because one that happens to lack a level of a factor cannot
+estimate every coefficient.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,49 +17,56 @@ from bambi_ppdcpp.messages import find_scalar
 
 
 class Estimate(NamedTuple):
-    """One number per trial in each field. The interval is equal-tailed."""
+    """The posterior summary of one quantity. Each field has one number per trial."""
 
     mean: Array
     sd: Array
-    lower: Array
+    lower: Array  # the limits of the equal-tailed credible interval
     upper: Array
     prob_above: Array  # the probability that the quantity exceeds the reference value
 
 
 class Draws(NamedTuple):
-    """Weighted draws, (trials, draws, parameters): the coefficients, and then the shape."""
+    """Weighted posterior draws."""
 
-    values: Array
-    weights: Array  # they add up to 1
+    values: Array  # (trials, draws, parameters): the coefficients, and then the shape
+    weights: Array  # (trials, draws), summing to 1 in each trial
 
     def estimate(self, column: int, ref_val: float, ci_prob: float) -> Estimate:
         return weighted_estimate(self.values[..., column], self.weights, ref_val, ci_prob)
 
-    def combine(self, vector: Array) -> Array:
-        """Draws of a linear function of the parameters, which may differ by trial."""
+    def linear_combination(self, vector: Array) -> Array:
+        """Draws (trials, draws) of vectorᵀθ, for a `vector` of shape (trials, parameters)."""
         used = np.flatnonzero(vector.any(axis=0))
         return (self.values[..., used] @ vector[:, used, None])[..., 0]
 
 
 def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
-    """The mean and the variance of draws with shape (trials, draws)."""
+    """The weighted mean and variance of values with shape (trials, draws)."""
     mean = np.sum(weights * values, axis=-1)
     return mean, np.sum(weights * (values - mean[:, None]) ** 2, axis=-1)
 
 
 def weighted_estimate(values: Array, weights: Array, ref_val: float, ci_prob: float) -> Estimate:
+    """Summarise draws (trials, draws). The limits invert the weighted empirical CDF."""
     values, weights = np.broadcast_arrays(values, weights)
     mean, variance = weighted_moments(values, weights)
     # NumPy's weighted quantile takes one trial at a time, which is several times slower.
-    order, trials = np.argsort(values, axis=-1), np.arange(len(values))
-    mass = np.cumsum(np.take_along_axis(weights, order, axis=-1), axis=-1)
+    order = np.argsort(values, axis=-1)
+    cumulative = np.cumsum(np.take_along_axis(weights, order, axis=-1), axis=-1)
     levels = np.reshape([(1 - ci_prob) / 2, (1 + ci_prob) / 2], (2, 1, 1))
-    ends = values[trials, order[trials, np.argmax(mass >= levels * mass[:, -1:], axis=-1)]]
-    lower, upper = np.where(np.isnan(values.max(axis=-1) + mass[:, -1]), np.nan, ends)
-    return Estimate(mean, np.sqrt(variance), lower, upper, np.sum(weights * (values > ref_val), -1))
+    rank = np.argmax(cumulative >= levels * cumulative[:, -1:], axis=-1)
+    trials = np.arange(len(values))
+    limits = values[trials, order[trials, rank]]
+    has_nan = np.isnan(values.max(axis=-1) + cumulative[:, -1])
+    lower, upper = np.where(has_nan, np.nan, limits)
+    prob_above = np.sum(weights * (values > ref_val), axis=-1)
+    return Estimate(mean, np.sqrt(variance), lower, upper, prob_above)
 
 
 class NotEstimable(Exception):
+    """A trial's data do not identify the coefficient that was asked for."""
+
     def __init__(self, name: str):
         super().__init__(
             f"The coefficient {name!r} cannot be estimated: its term is constant in the current "
@@ -63,21 +76,27 @@ class NotEstimable(Exception):
 
 @dataclass(frozen=True)
 class ParameterNames:
-    coefficients: tuple[str, ...]
-    kept: tuple[int, ...]  # the coefficients that the trial's draws hold, before the shape
-    lost: frozenset[str] = frozenset()  # those that would mean something else, or nothing
-    shape: str | None = None
+    """The names of a model's parameters, and which of them one trial's draws hold."""
+
+    coefficients: tuple[str, ...]  # of the full design
+    kept: tuple[int, ...]  # the positions among those of the ones that the draws hold, in order
+    # The coefficients that the trial cannot estimate: their column was dropped, or dropping another
+    # one changed their meaning.
+    lost: frozenset[str] = frozenset()
+    shape: str | None = None  # the name of the shape, whose column follows the coefficients
 
     @classmethod
     def of(cls, coefficients: Sequence[str], shape: str | None = None) -> "ParameterNames":
         return cls(tuple(coefficients), tuple(range(len(coefficients))), shape=shape)
 
     def only(self, kept: Sequence[int], meaningful: Array) -> "ParameterNames":
-        lost = (name for name, fine in zip(self.coefficients, meaningful, strict=True) if not fine)
+        """The names for a trial that fits the columns `kept`, and estimates those `meaningful`."""
+        pairs = zip(self.coefficients, meaningful, strict=True)
+        lost = (name for name, estimable in pairs if not estimable)
         return replace(self, kept=tuple(map(int, kept)), lost=frozenset(lost))
 
     def column(self, name: str) -> int:
-        """Where the draws hold the parameter that `name` means."""
+        """The column of the draws that holds the parameter `name`."""
         labels = [*self.coefficients, self.shape] if self.shape else self.coefficients
         label = find_scalar(name, labels)
         if label in self.lost:
@@ -89,7 +108,11 @@ class ParameterNames:
 
 @dataclass(frozen=True, eq=False)
 class NamedDraws(Mapping[str, Array]):
-    """What a callable criterion reads. Asking for what the trial cannot estimate fails it."""
+    """Draws by parameter name, as a success criterion that is a function receives them.
+
+    Asking for a coefficient that the trial cannot estimate raises `NotEstimable`, and the trial
+    then counts as failed.
+    """
 
     draws: Array
     names: ParameterNames

@@ -257,7 +257,7 @@ def test_the_fast_posterior_and_nuts_agree(family, priors):
 def test_a_failed_diagnostic_falls_back_to_nuts_and_repeats_itself(monkeypatch):
     data = counts_frame(15, 50), counts_frame(12, 60)
     fast = quiet("y ~ 1", *data, family="bernoulli").borrowing
-    monkeypatch.setattr(importance, "TOO_FEW", 2)
+    monkeypatch.setattr(importance, "MIN_EFFICIENCY", 2)
     first, second = (quiet("y ~ 1", *data, family="bernoulli").borrowing for _ in range(2))
     assert first["estimator"].item() == "nuts"
     assert (

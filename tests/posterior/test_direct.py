@@ -154,7 +154,7 @@ def test_a_model_that_is_not_covered_is_sent_to_nuts(formula, settings):
 
 def test_a_failed_diagnostic_is_an_error_that_names_nuts(monkeypatch):
     model = quiet("y ~ t", *cases.trial("poisson"), 0.5, family="poisson")
-    monkeypatch.setattr(importance, "TOO_FEW", 2)
+    monkeypatch.setattr(importance, "MIN_EFFICIENCY", 2)
     with pytest.raises(ValueError, match="failed its importance diagnostic.*NUTS"):
         model.fit(inference_method="direct")
 

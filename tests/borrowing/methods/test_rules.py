@@ -346,7 +346,7 @@ def test_a_mode_on_the_boundary_of_an_identity_link(family):
 
 @pytest.mark.parametrize("rule", [EmpiricalBayes(), Normalized()])
 def test_an_unreliable_constant_is_refused(monkeypatch, rule):
-    monkeypatch.setattr(importance, "TOO_FEW", 2)
+    monkeypatch.setattr(importance, "MIN_EFFICIENCY", 2)
     with pytest.raises(ValueError, match="cannot be estimated"):
         quiet("y ~ 1", counts_frame(9, 30), counts_frame(20, 50), rule, family="bernoulli")
 
