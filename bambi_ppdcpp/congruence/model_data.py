@@ -1,4 +1,18 @@
-"""A model and its data on arrays: which rows are comparable, and what each row counts for."""
+"""A model with its current and historical data as arrays, and the rows that can be compared.
+
+`ModelData` is the input of every borrowing method, for one real analysis or for a batch of
+simulated trials. It derives two things from the data.
+
+Comparable rows. A historical study can estimate the mean of a current row x only if x lies in the
+row space of the study's design matrix. With `y ~ treatment + age` and historical controls, those
+rows are the current controls. Congruence is judged on them alone. `RowOverlap` finds them.
+
+Counts of observations. The sample sizes n and m must not depend on how rows group the patients. So
+a Poisson row with an offset counts as its exposure, unless it records one patient's survival.
+
+`Fit` and `Sampler` are the interfaces through which `simulated` uses posterior draws, and asks the
+back end for NUTS, without importing PyMC.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -15,9 +29,213 @@ from bambi_ppdcpp.families.distributions import CategoricalOutcome, Outcome, Par
 from bambi_ppdcpp.posterior.mle import mle
 from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows, fully_weighted
 
+# Poisson rows that are all 0 or 1 are taken to be indicators of death if a Poisson fit expects at
+# least this many of them to be above 1.
+EXPECTED_ABOVE_ONE = 3
+# Matches the name of a term that is likely to be a treatment.
+TREATMENT_NAMES = re.compile(r"(?i)trt|treat|\barm|group|drug|dose|vaccin|active|therap|\b[rt]x\b")
+
+
+@dataclass(frozen=True)
+class ModelData:
+    """A model and its data. Make one with `ModelData.of`, which fills in the derived fields."""
+
+    spec: ModelSpec
+    current: Rows
+    studies: Mapping[str, Rows]  # the historical studies, by name
+    # The term of each column of each design matrix: "X", and those in `Rows.extra`.
+    terms: Mapping[str, tuple[str, ...]]
+    summarised: frozenset[str] = frozenset()  # the studies that `from_summary` made
+    sampler: "Sampler | None" = None  # None for simulated trials, which never run NUTS
+    constant_terms: tuple[str, ...] = ()  # the terms that vary in the historical data only
+    max_borrowed: float | str | None = None  # the cap on the number of borrowed observations
+
+    # The remaining fields are derived.
+    overlaps: Mapping[str, "RowOverlap"] = field(default_factory=dict)  # by study
+    # For Poisson rows with an offset: the log of the exposure that counts as one observation,
+    # (trials, 1).
+    log_unit: Array | None = None
+    # For such rows: whether, in each trial, they are patients' indicators of death and not counts.
+    deaths: Array = field(default_factory=lambda: np.zeros(1, dtype=bool))
+    # The studies as they were observed, before any censoring at the trial's last time.
+    observed_studies: Mapping[str, Rows] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, *args: Any, **kwargs: Any) -> "ModelData":
+        """Take the fields that are not derived, and derive the others."""
+        return cls(*args, **kwargs)._derive()
+
+    def _derive(self) -> "ModelData":
+        studies = self.studies
+        if self.spec.distribution is not None and self.spec.distribution.baseline:
+            # Historical follow-up past the trial's end would inform the last interval's hazard,
+            # and so could create a spurious treatment effect.
+            studies = {name: rows.censored_at(self.last_time) for name, rows in studies.items()}
+        overlaps = {
+            name: RowOverlap(self.current, rows, self.terms, self.spec.implicit_intercept)
+            for name, rows in studies.items()
+        }
+        derived = replace(self, studies=studies, observed_studies=self.studies, overlaps=overlaps)
+        if self.spec.traits.additive and self.spec.link == "log" and self._has_offset:
+            return derived.counted_by_exposure()
+        return derived
+
+    @property
+    def _has_offset(self) -> bool:
+        return any(rows.offset.any() for rows in (self.current, *self.studies.values()))
+
+    @cached_property
+    def trials(self) -> int:
+        return max(len(rows.y) for rows in (self.current, *self.studies.values()))
+
+    @cached_property
+    def comparable(self) -> Array:
+        """The current rows that are comparable with at least one study: (trials, rows)."""
+        return reduce(np.logical_or, (overlap.comparable for overlap in self.overlaps.values()))
+
+    @property
+    def is_rate(self) -> bool:
+        """Whether the outcome is a count, with the log of an exposure as its offset."""
+        return self.spec.traits.count and self.spec.link == "log" and self._has_offset
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether outcomes can be discrete or censored, so that p_CM needs its tie correction."""
+        return not self.spec.traits.continuous or "censoring" in self.current.extra
+
+    @property
+    def last_time(self) -> Array:
+        """The end of the current trial's follow-up, (trials, 1)."""
+        return self.current.y.max(axis=-1, keepdims=True)
+
+    @cached_property
+    def single_arm(self) -> tuple[str, ...]:
+        """The constant terms of a trial that has no control arm; empty for any other trial.
+
+        A term that is constant in the current data may be the treatment, or only a covariate, as in
+        a trial of women. The comparable rows tell the two apart:
+
+        - If none is comparable, the trial has a single arm.
+        - If only some are, those are its controls, and the constant term is a covariate.
+        - If all are, the historical data have both arms. The trial then has a single arm if a
+          constant term is named like a treatment, or if no 0/1 column varies in the current data.
+        """
+        if not self.constant_terms or not self.comparable.any():
+            return self.constant_terms
+        if not self.comparable.all():
+            return ()
+        X = self.current.X[0]
+        indicator_varies = np.any(np.isin(X, (0, 1)).all(axis=0) & (np.ptp(X, axis=0) > 0))
+        named_as_treatment = any(TREATMENT_NAMES.search(term) for term in self.constant_terms)
+        return self.constant_terms if named_as_treatment or not indicator_varies else ()
+
+    @property
+    def n(self) -> Array:
+        """The number of comparable current observations in each trial."""
+        return np.sum(self.current.count * self.comparable, axis=-1)
+
+    @property
+    def m(self) -> Array:
+        """The number of historical observations in each trial, over all studies."""
+        return reduce(np.add, (rows.count.sum(axis=-1) for rows in self.studies.values()))
+
+    def with_rows(
+        self, spec: ModelSpec, current: Rows, studies: Mapping[str, Rows], **changes: Any
+    ) -> "ModelData":
+        """The same model with other data, such as a batch of simulated trials."""
+        reset: dict[str, Any] = {"log_unit": None, "deaths": np.zeros(1, dtype=bool)}
+        changed = replace(self, spec=spec, current=current, studies=studies, **(reset | changes))
+        return changed._derive()
+
+    def without_rows(self) -> "ModelData":
+        """A copy with only what `with_rows` needs, which is cheap to send to a worker process."""
+        one_row = self.current.take(np.arange(1))
+        return replace(
+            self, current=one_row, studies={}, observed_studies={}, overlaps={}, sampler=None
+        )
+
+    def take(self, trials: Array) -> "ModelData":
+        """The model and the data of a subset of the trials."""
+        studies = {name: rows.select(trials) for name, rows in self.observed_studies.items()}
+        return self.with_rows(self.spec.select(trials), self.current.select(trials), studies)
+
+    def counted_by_exposure(self, log_unit: Array | None = None) -> "ModelData":
+        """Count each Poisson row as its exposure, in units of exp(`log_unit`).
+
+        The default unit is the mean exposure of a comparable current row, or of any current row if
+        none is comparable. A row that is one patient's indicator of death counts as 1.
+        """
+        averaged_rows = np.where(self.comparable.any(axis=-1, keepdims=True), self.comparable, True)
+        weight = averaged_rows * self.current.weight
+        if log_unit is None:
+            share = weight / weight.sum(-1, keepdims=True)
+            offset = self.current.offset + 0 * weight  # broadcast to every trial
+            log_unit = special.logsumexp(offset, axis=-1, b=share, keepdims=True)
+        deaths = self._are_deaths()
+
+        def with_units(rows: Rows) -> Rows:
+            are_patients = deaths[:, None] & (rows.y.max(axis=-1, keepdims=True) <= 1)
+            return rows.with_extra(units=np.where(are_patients, 1, np.exp(rows.offset - log_unit)))
+
+        studies = {name: with_units(rows) for name, rows in self.studies.items()}
+        return replace(
+            self,
+            current=with_units(self.current),
+            studies=studies,
+            observed_studies=studies,
+            log_unit=log_unit,
+            deaths=deaths,
+        )
+
+    def _are_deaths(self) -> Array:
+        """Whether each trial's Poisson rows are really survival data, with one patient in each.
+
+        `died ~ x + offset(log(time))` has the likelihood of exponential survival times, but a
+        Poisson replicate is wrong for it, because the exposure ends at the event. It shows as
+        counts that are all 0 or 1, although a Poisson fit expects several above 1.
+        """
+        data_sets = (self.current, *self.studies.values())
+        is_binary = [rows.y.max(axis=-1) <= 1 for rows in data_sets]
+        if not is_binary[0].any() or self.spec.distribution is None or not self.current.X.size:
+            return np.zeros(1, dtype=bool)
+        expected_above_one = np.zeros(1)
+        for weighted_rows, binary in zip(data_sets, is_binary, strict=True):
+            if binary.any():
+                rows = stack([weighted_rows])  # drops the weights
+                coefficients = mle(self.spec, [fully_weighted(rows, False)]).coefficients
+                mean = self.spec.distribution.mean(matvec(rows.X, coefficients) + rows.offset)
+                prob_above_one = special.pdtrc(1, mean)
+                expected_above_one = expected_above_one + binary * prob_above_one.sum(axis=-1)
+        return is_binary[0] & (expected_above_one >= EXPECTED_ABOVE_ONE)
+
+
+def counted(
+    spec: ModelSpec,
+    current: Rows,
+    studies: Mapping[str, Rows],
+    terms: Mapping[str, tuple[str, ...]],
+) -> tuple[Rows, Mapping[str, Rows]]:
+    """The current and the historical rows, with their `count` as it is before any case weights.
+
+    A propensity score needs these counts in order to compute the case weights.
+    """
+    studies = {
+        name: rows.with_extra(case_weight=np.ones_like(rows.size)) for name, rows in studies.items()
+    }
+    if not spec.traits.additive:
+        return current, studies
+    model_data = ModelData.of(spec, current, studies, terms)
+    return model_data.current, model_data.studies
+
 
 class RowOverlap:
-    """A row is inside the other side's reach if it is in the row space of its every design."""
+    """Which rows of the current data and of one study the other data set can predict.
+
+    A model has a design matrix "X" for its common effects, and may have more for group-specific
+    terms and other parameters. A row can be predicted if it lies in the other data set's row space
+    in every one of them. `comparable`, (trials, rows), marks such current rows, and `covered` such
+    historical rows.
+    """
 
     def __init__(
         self,
@@ -33,9 +251,10 @@ class RowOverlap:
             for name in terms
         }
         self.historical_spaces = self._row_spaces(historical, np.ones((1, len(historical))))
-        self.comparable = self._inside(self.historical_spaces, current)
+        self.comparable = self._in_all_spaces(self.historical_spaces, current)
 
     def design(self, rows: Rows, name: str = "X") -> Array:
+        """A design matrix, with a column of ones if the intercept is implicit or it is empty."""
         X = rows.X if name == "X" else rows.extra[name]
         if self._implicit_intercept or not X.shape[-1]:
             X = np.concatenate([X, np.ones((*X.shape[:-1], 1))], axis=-1)
@@ -47,7 +266,7 @@ class RowOverlap:
             for name, scale in self.scale.items()
         }
 
-    def _inside(self, spaces: dict[str, RowSpace], rows: Rows) -> Array:
+    def _in_all_spaces(self, spaces: dict[str, RowSpace], rows: Rows) -> Array:
         inside = np.ones((1, len(rows)), dtype=bool)
         for name, space in spaces.items():
             inside = inside & space.contains(self.design(rows, name))
@@ -55,215 +274,67 @@ class RowOverlap:
 
     @cached_property
     def current_spaces(self) -> dict[str, RowSpace]:
+        """The row spaces of the comparable current rows."""
         return self._row_spaces(self.current, self.comparable)
 
     @cached_property
     def covered(self) -> Array:
-        """The historical rows that the comparable current rows can speak to."""
-        return self._inside(self.current_spaces, self.historical)
+        """The historical rows that lie in the row space of the comparable current rows."""
+        return self._in_all_spaces(self.current_spaces, self.historical)
 
     def separating_terms(self, trial: int) -> list[str]:
-        """The terms in the directions where the current rows leave the history's row space."""
-        found = []
+        """The terms that keep current rows out of the historical row space, for an error message.
+
+        They are those with weight in the projection of the current rows on the historical null
+        space. The intercept is named only if no other term is involved.
+        """
+        involved = []
         for name, space in self.historical_spaces.items():
             scaled = self.design(self.current, name) / space.scale[:, None, :]
-            outside = np.abs(scaled @ space.null @ space.null.mT).max(axis=1)
-            outside = outside[min(trial, len(outside) - 1)]
-            limit = max(1e-3 * outside.max(), 1e-13)
-            found += [t for t, v in zip(self._terms[name], outside, strict=False) if v > limit]
-        return [term for term in dict.fromkeys(found) if not term.endswith("Intercept")] or found
-
-
-# Poisson rows that are all 0 or 1 are deaths if the fit expects this many of them above 1.
-EXPECTED_ABOVE_ONE = 3
-TREATMENT_NAMES = re.compile(r"(?i)trt|treat|\barm|group|drug|dose|vaccin|active|therap|\b[rt]x\b")
+            projection = np.abs(scaled @ space.null @ space.null.mT).max(axis=1)
+            by_column = projection[min(trial, len(projection) - 1)]
+            threshold = max(1e-3 * by_column.max(), 1e-13)
+            columns = zip(self._terms[name], by_column, strict=False)
+            involved += [term for term, size in columns if size > threshold]
+        predictors = [term for term in dict.fromkeys(involved) if not term.endswith("Intercept")]
+        return predictors or involved
 
 
 class Fit(Protocol):
-    """Weighted posterior draws that can predict at any rows."""
+    """Weighted posterior draws, from importance sampling or NUTS, that can predict at any rows."""
 
     @property
-    def estimator(self) -> str: ...
+    def estimator(self) -> str:
+        """How the draws were made: "importance" or "nuts"."""
+        ...
 
     @property
-    def weights(self) -> Array: ...
+    def weights(self) -> Array:
+        """The weights of the draws, (trials, draws), which sum to 1 in each trial."""
+        ...
 
-    def outcome(self, seed: int) -> Outcome | CategoricalOutcome: ...
+    def outcome(self, seed: int) -> Outcome | CategoricalOutcome:
+        """The distribution of an outcome, given the parameters that `at` returns."""
+        ...
 
     def at(self, rows: Rows) -> Callable[[Array], Parameters]:
         """A function from indexes of draws to the outcome's parameters at `rows`."""
         ...
 
-    def equally_weighted(self) -> "Fit": ...
+    def equally_weighted(self) -> "Fit":
+        """The same fit, resampled so that the draws have equal weights."""
+        ...
 
 
 class Sampler(Protocol):
-    """The back end, as far as congruence needs it."""
+    """What congruence needs from the PyMC back end."""
 
     @property
     def progressbar(self) -> bool: ...
 
     def reference_fit(self, part: WeightedRows, study: Rows, seed: int) -> tuple[Fit, list[str]]:
-        """NUTS on `part` alone, with effects for the groups of `study`; and any complaints."""
+        """Fit `part` alone by NUTS, with effects for the groups of `study` too.
+
+        Returns the fit, and any warnings about its convergence.
+        """
         ...
-
-
-@dataclass(frozen=True)
-class ModelData:
-    """Make these with `ModelData.of`."""
-
-    spec: ModelSpec
-    current: Rows
-    studies: Mapping[str, Rows]
-    terms: Mapping[str, tuple[str, ...]]  # the term of each column: under "X", and in `extra`
-    summarised: frozenset[str] = frozenset()  # the studies that `from_summary` made
-    sampler: Sampler | None = None  # None for simulated trials, which never run NUTS
-    constant_terms: tuple[str, ...] = ()  # the terms that only the history varies
-    max_borrowed: float | str | None = None
-    # The rest are derived.
-    overlaps: Mapping[str, RowOverlap] = field(default_factory=dict)
-    # For Poisson rows with an offset: the log of one unit of exposure, (trials, 1); and the
-    # trials whose rows are patients who died or did not.
-    log_unit: Array | None = None
-    deaths: Array = field(default_factory=lambda: np.zeros(1, dtype=bool))
-    # The studies as they were observed, before any censoring at the trial's last time.
-    observed_studies: Mapping[str, Rows] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, *args: Any, **kwargs: Any) -> "ModelData":
-        """From the fields that are not derived."""
-        return cls(*args, **kwargs)._derive()
-
-    def _derive(self) -> "ModelData":
-        raw = replace(self, observed_studies=self.studies)
-        if raw.spec.distribution is not None and raw.spec.distribution.baseline:
-            # Later follow-up would inform the last interval's hazard, and so fake an effect.
-            studies = {k: rows.censored_at(raw.last_time) for k, rows in raw.studies.items()}
-            raw = replace(raw, studies=studies)
-        overlaps = {
-            name: RowOverlap(raw.current, rows, raw.terms, raw.spec.implicit_intercept)
-            for name, rows in raw.studies.items()
-        }
-        model_data = replace(raw, overlaps=overlaps)
-        has_exposure = any(rows.offset.any() for rows in (raw.current, *raw.studies.values()))
-        if raw.spec.traits.additive and raw.spec.link == "log" and has_exposure:
-            return model_data.counted_by_exposure()
-        return model_data
-
-    @cached_property
-    def trials(self) -> int:
-        return max(len(rows.y) for rows in (self.current, *self.studies.values()))
-
-    @cached_property
-    def comparable(self) -> Array:
-        """The current rows that at least one study can speak to."""
-        return reduce(np.logical_or, (overlap.comparable for overlap in self.overlaps.values()))
-
-    @property
-    def is_rate(self) -> bool:
-        """Whether the outcome is a count, with the log of an exposure as its offset."""
-        has_offset = any(rows.offset.any() for rows in (self.current, *self.studies.values()))
-        return self.spec.traits.count and self.spec.link == "log" and has_offset
-
-    @property
-    def has_ties(self) -> bool:
-        """Whether an observation may be an interval of predictive probability, and not a point."""
-        return not self.spec.traits.continuous or "censoring" in self.current.extra
-
-    @property
-    def last_time(self) -> Array:
-        """The end of the current trial's follow-up, (trials, 1)."""
-        return self.current.y.max(axis=-1, keepdims=True)
-
-    @cached_property
-    def single_arm(self) -> tuple[str, ...]:
-        """The constant terms of a trial that has no control arm; empty for any other trial.
-
-        A covariate that is constant, as in a trial of women, leaves the controls comparable and
-        the treated rows not. A history with both arms makes every row comparable. The trial is
-        then a single arm if a constant term is named like a treatment, or no indicator varies.
-        """
-        if not self.constant_terms or not self.comparable.any():
-            return self.constant_terms
-        if not self.comparable.all():
-            return ()
-        X = self.current.X[0]
-        indicator_varies = np.any(np.isin(X, (0, 1)).all(axis=0) & (np.ptp(X, axis=0) > 0))
-        named = any(TREATMENT_NAMES.search(term) for term in self.constant_terms)
-        return self.constant_terms if named or not indicator_varies else ()
-
-    @property
-    def n(self) -> Array:
-        return np.sum(self.current.count * self.comparable, axis=-1)
-
-    @property
-    def m(self) -> Array:
-        return reduce(np.add, (rows.count.sum(axis=-1) for rows in self.studies.values()))
-
-    def with_rows(
-        self, spec: ModelSpec, current: Rows, studies: Mapping[str, Rows], **changes: Any
-    ) -> "ModelData":
-        """The same model of other data, such as a batch of simulated trials."""
-        derived: dict[str, Any] = {"log_unit": None, "deaths": np.zeros(1, dtype=bool)}
-        return replace(
-            self, spec=spec, current=current, studies=studies, **derived | changes
-        )._derive()
-
-    def without_rows(self) -> "ModelData":
-        """Only what `with_rows` needs, which is cheap to send to a worker."""
-        empty: dict[str, Any] = {"studies": {}, "observed_studies": {}, "overlaps": {}}
-        return replace(self, current=self.current.take(np.arange(1)), sampler=None, **empty)
-
-    def take(self, trials: Array) -> "ModelData":
-        studies = {name: rows.select(trials) for name, rows in self.observed_studies.items()}
-        return self.with_rows(self.spec.select(trials), self.current.select(trials), studies)
-
-    def counted_by_exposure(self, log_unit: Array | None = None) -> "ModelData":
-        """A row is its exposure, or else one patient.
-
-        The default unit of exposure is that of an average comparable current row.
-        """
-        among = np.where(self.comparable.any(axis=-1, keepdims=True), self.comparable, True)
-        weight = among * self.current.weight
-        if log_unit is None:
-            share = weight / weight.sum(-1, keepdims=True)
-            log_unit = special.logsumexp(self.current.offset + 0 * weight, -1, share, True)
-        deaths = self._are_deaths()
-
-        def counted(rows: Rows) -> Rows:
-            patients = deaths[:, None] & (rows.y.max(axis=-1, keepdims=True) <= 1)
-            return rows.with_extra(units=np.where(patients, 1, np.exp(rows.offset - log_unit)))
-
-        studies = {name: counted(rows) for name, rows in self.studies.items()}
-        current = counted(self.current)
-        changes = {"current": current, "studies": studies, "observed_studies": studies}
-        return replace(self, log_unit=log_unit, deaths=deaths, **changes)  # type: ignore[arg-type]
-
-    def _are_deaths(self) -> Array:
-        binary = [rows.y.max(axis=-1) <= 1 for rows in (self.current, *self.studies.values())]
-        if not binary[0].any() or self.spec.distribution is None or not self.current.X.size:
-            return np.zeros(1, dtype=bool)
-        expected = np.zeros(1)
-        for rows, counts in zip((self.current, *self.studies.values()), binary, strict=True):
-            if counts.any():
-                rows = stack([rows])  # as rows, whatever their weights
-                coefficients = mle(self.spec, [fully_weighted(rows, False)]).coefficients
-                mean = self.spec.distribution.mean(matvec(rows.X, coefficients) + rows.offset)
-                expected = expected + counts * special.pdtrc(1, mean).sum(axis=-1)
-        return binary[0] & (expected >= EXPECTED_ABOVE_ONE)
-
-
-def counted(
-    spec: ModelSpec,
-    current: Rows,
-    studies: Mapping[str, Rows],
-    terms: Mapping[str, tuple[str, ...]],
-) -> tuple[Rows, Mapping[str, Rows]]:
-    """The rows with their `count` before any case weights, for a propensity score to balance."""
-    studies = {
-        name: rows.with_extra(case_weight=np.ones_like(rows.size)) for name, rows in studies.items()
-    }
-    if not spec.traits.additive:
-        return current, studies
-    model_data = ModelData.of(spec, current, studies, terms)
-    return model_data.current, model_data.studies
