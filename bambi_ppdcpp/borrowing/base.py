@@ -1,6 +1,17 @@
-"""The two kinds of borrowing method, and what each must say about itself.
+"""The interfaces of a borrowing rule and of a borrowing method.
 
-A rule weighs one study at a time. A method turns the whole history into a mixture prior.
+A *rule* (`Rule`, `WeightRule`) compares one historical study with the current data, and returns
+the power prior's weight α for that study's rows as `Weights`.
+
+A *method* (`Method`) is more general. It sees all the studies at once through a
+`BorrowingContext`, and returns a `Borrowing`, which holds the prior as a mixture that the
+`posterior` package can fit. The plain power prior is the method that applies a rule to each study.
+
+Rules and methods also describe themselves: their text and references for a report, the settings
+that `planning.calibrate` tries, and their cost. So no other file needs to know which one is in use.
+
+Arrays have a first axis of trials. Its length is 1 in a real analysis, and larger in a batch of
+simulated trials.
 """
 
 from abc import ABC, abstractmethod
@@ -21,30 +32,39 @@ from bambi_ppdcpp.posterior.mixture import Mixture, without_history
 from bambi_ppdcpp.posterior.mixture_posterior import MixturePosterior
 from bambi_ppdcpp.posterior.model_spec import WeightedRows, fully_weighted
 
+# With more rows than this a posterior is nearly normal, so fewer importance draws are enough.
+MANY_ROWS = 20_000
+
 
 @dataclass(frozen=True)
 class Weights:
-    """A built-in rule's answer: α, with the evidence for it."""
+    """The weights α that a rule chose for one study, with the statistics behind them."""
 
     alpha: Array  # (trials, 1) or (trials, historical rows)
-    raw: Array | None = None  # before discarding and the cap, if that differs
-    score: Array | None = None  # S, in the shape of `alpha`
-    curve: Curve | None = None
+    raw: Array | None = None  # α before small weights are discarded, and before the cap
+    score: Array | None = None  # the discrepancy S, in the shape of `alpha`
+    curve: Curve | None = None  # the calibration curve from S to α
     details: dict[str, Any] = field(default_factory=dict)  # entries of the `borrowing` group
 
     @classmethod
     def from_curve(cls, curve: Curve, score: Array, **details: Any) -> "Weights":
-        """Calibrate S. A row without one gets no weight."""
+        """Turn the discrepancy S into α. A row whose S is NaN gets a weight of 0."""
         raw = np.nan_to_num(curve(score))
         return cls(curve.keep(raw), raw, score, curve, details)
 
 
 @runtime_checkable
 class Rule(Protocol):
-    """A way of choosing α. Any object with this method can be passed as `borrow`.
+    """A way of choosing the power prior's weight α, for rules that you write yourself.
 
-    The rule is called once for each historical study. The cap, the likelihood, the `borrowing`
-    group and the diagnostics are taken care of, and its `repr` is recorded with the result.
+    Any object with a `weigh` method can be passed as `borrow`. The method is called once for each
+    historical study. The package then applies `max_borrowed`, builds the likelihood and computes
+    the diagnostics. The rule's `repr` is saved with the result.
+
+    See Also
+    --------
+    Comparison : The data that a rule receives.
+    PPDCPP : The default rule.
 
     Examples
     --------
@@ -72,17 +92,18 @@ class Rule(Protocol):
 
 
 class WeightRule(ABC):
-    """A rule that can also describe itself, to a report and to `planning`.
+    """The base class of the built-in rules, which also describe themselves to other packages.
 
     Subclasses are frozen dataclasses of settings, whose `repr` is saved with the result.
     """
 
     references: ClassVar[tuple[str, ...]] = ()  # the works that `describe` cites
-    cost: ClassVar[float] = 1  # the work of one analysis, against that of PPD-CPP
+    cost: ClassVar[float] = 1  # the computing time of one analysis, relative to PPD-CPP's
     fixed: ClassVar[bool] = False  # whether the weights are known before the current data
 
     @abstractmethod
-    def weigh(self, comparison: Comparison) -> ArrayLike | Weights: ...
+    def weigh(self, comparison: Comparison) -> ArrayLike | Weights:
+        """Choose α for one historical study, as `Rule.weigh` does."""
 
     @abstractmethod
     def describe(self, data: ModelData, weights: Weights) -> str:
@@ -99,16 +120,16 @@ class WeightRule(ABC):
 
     @property
     def uses_likelihood_only(self) -> bool:
-        """Whether the rule sees the data only through their likelihood or their ranks.
+        """Whether the rule depends on the data only through their likelihood or their ranks.
 
-        Patients can then be added into totals, as an exact calculation does.
+        If so, the exact calculation of operating characteristics may replace patients by totals.
         """
         return True
 
 
 @dataclass(frozen=True, repr=False)
 class UserRule(WeightRule):
-    """Any other object with a `weigh` method. Nothing more is assumed of it."""
+    """An adapter for a rule that the user wrote, of which nothing is assumed but `weigh`."""
 
     rule: Rule
 
@@ -136,65 +157,56 @@ class UserRule(WeightRule):
         return False
 
 
-def self_describing(rule: Rule) -> WeightRule:
-    """A subclass that overrides `weigh` alone may weigh in any way, so it counts as the user's."""
-    author = next((kind for kind in type(rule).__mro__ if "weigh" in vars(kind)), object)
-    return rule if isinstance(rule, WeightRule) and "describe" in vars(author) else UserRule(rule)
-
-
-def display_name(rule: Any) -> str:
-    """Python's default `repr` is an address, which tells a reader nothing."""
-    return type(rule).__name__ if type(rule).__repr__ is object.__repr__ else repr(rule)
-
-
-def multiples(value: float, factors: Sequence[float]) -> list[float]:
-    """Rounded multiples of a setting, to try in its place."""
-    return [float(f"{value * factor:.3g}") for factor in factors]
-
-
-def with_other_margins(rule: Any) -> list[Any]:
-    """The candidates of a rule that is tuned by its `margin`."""
-    margins = multiples(rule.margin, (0.2, 0.35, 0.5, 0.7, 1.4))
-    return [rule, *(replace(rule, margin=margin) for margin in margins)]
-
-
-# Past this many rows a posterior is nearly normal, and a few draws pin it down.
-MANY_ROWS = 20_000
-
-
 @dataclass(frozen=True)
 class Sweep:
-    """A method's own dial, for `sensitivity` to turn."""
+    """The setting that a sensitivity analysis varies, and the prior at each of its values."""
 
-    name: str  # in a sentence
-    label: str  # on an axis
-    chosen: float
-    values: Array  # those to visit by default
-    highest: float
-    at: Callable[[float], Mixture]
-    title: str = ""  # in a report, if that differs from `name`
-    meaning: str = ""  # a sentence on what its values stand for
+    name: str  # as it reads in a sentence
+    label: str  # as it reads on a plot's axis
+    chosen: float  # the value in the analysis itself
+    values: Array  # the default grid
+    highest: float  # the upper limit of the setting
+    at: Callable[[float], Mixture]  # the prior at any value
+    title: str = ""  # as it reads in a report, if that differs from `name`
+    meaning: str = ""  # a sentence that explains its values
 
 
 @dataclass(frozen=True)
 class Borrowing:
-    """What a method decided."""
+    """The result of applying a method: the prior, and what is reported about it."""
 
-    mixture: Mixture
-    weights: Mapping[str, Weights]  # by study, like `rules`
-    rules: Mapping[str, str]
-    # The method has no α of its own, so `weights` only say how to share out what is gained.
+    mixture: Mixture  # the prior
+    weights: Mapping[str, Weights]  # by study
+    rules: Mapping[str, str]  # by study, the text that names the rule in the saved result
+    # True for drift priors and mixtures, which have no α to report. `Gain.weights` then rescales
+    # `weights` to the equivalent weights, so they only say how the gain is shared among studies.
     equivalent: bool = False
-    inner: "Borrowing | None" = None  # the decision of the rule that a mixture wraps
-    vague_weight: Array | None = None  # the prior probability of what that mixture adds
-    failures: Mapping[str, Array] = field(default_factory=dict)  # of simulated trials, by reason
+    inner: "Borrowing | None" = None  # for a robust mixture, the result of the method inside it
+    vague_weight: Array | None = None  # for a robust mixture, the vague part's prior probability
+    # For each reason of failure, a mask of the simulated trials that failed for it.
+    failures: Mapping[str, Array] = field(default_factory=dict)
 
 
 class BorrowingContext:
-    """All the studies set against the current data, with the work that methods can share.
+    """What a method works from: the current data, every historical study, and cached fits.
 
-    With `with_current=False` the current rows only stand in for the design, and a method must
-    give the prior that the history implies by itself.
+    Parameters
+    ----------
+    model_data : ModelData
+        The model and its data as arrays.
+    seed, draws : int
+        The seed and the number of draws of every fit that is made here.
+    with_current : bool
+        False before the trial has been run. The current rows then give only the design, and a
+        method must return the prior that the history implies without their outcomes.
+
+    Attributes
+    ----------
+    comparisons : dict of Comparison
+        The current data paired with each study, by the study's name.
+    real : bool
+        True in a real analysis, where a failed requirement raises an error. In a batch of
+        simulated trials it only marks those trials as failed.
     """
 
     def __init__(
@@ -205,22 +217,20 @@ class BorrowingContext:
         draws: int | None = None,
         with_current: bool = True,
     ):
-        self.model_data, self.spec, self.max_borrowed = (
-            model_data,
-            model_data.spec,
-            model_data.max_borrowed,
-        )
+        self.model_data = model_data
+        self.spec = model_data.spec
+        self.max_borrowed = model_data.max_borrowed
         self.comparisons = {name: Comparison(model_data, name) for name in model_data.studies}
-        self.with_current, self.real = with_current, model_data.sampler is not None
-        rows = len(model_data.current) + sum(map(len, model_data.studies.values()))
-        self.seed, self.draws = (
-            seed,
-            draws or (1024 if rows <= MANY_ROWS or self.spec.linear else 256),
-        )
-        self._last: dict[str, tuple[Mixture, Any]] = {}
+        self.with_current = with_current
+        self.real = model_data.sampler is not None
+        self.seed = seed
+        n_rows = len(model_data.current) + sum(map(len, model_data.studies.values()))
+        default_draws = 1024 if n_rows <= MANY_ROWS or self.spec.linear else 256
+        self.draws = draws or default_draws
+        self._last_fits: dict[str, tuple[Mixture, Any]] = {}
 
     def run(self, method: "Method") -> Borrowing:
-        """Apply a method, and gather the trials in which it failed."""
+        """Apply a method, and record the simulated trials in which it failed."""
         for comparison in self.comparisons.values():
             comparison.failures = {}
         borrowing = method.borrow(self)
@@ -231,9 +241,11 @@ class BorrowingContext:
         return replace(borrowing, failures=failures)
 
     def require(self, holds: Array, reason: str) -> None:
+        """Where `holds` is false, raise `reason`, or mark a simulated trial as failed."""
         next(iter(self.comparisons.values())).require(holds, reason)
 
     def require_current(self, name: str) -> None:
+        """Refuse the method called `name` if there are no current outcomes yet."""
         if not self.with_current:
             raise ValueError(
                 f"{name} depends on the current outcomes, so it gives no prior before they exist. "
@@ -241,7 +253,11 @@ class BorrowingContext:
             )
 
     def cap(self, studies: Iterable[str]) -> Array | None:
-        """The most observations that may be borrowed in each trial, from these studies."""
+        """The most observations that may be borrowed, (trials,), or None if there is no cap.
+
+        For `max_borrowed="current"` it is the number of current observations that are comparable
+        with at least one of `studies`.
+        """
         if not isinstance(self.max_borrowed, str):
             return None if self.max_borrowed is None else np.full(1, self.max_borrowed)
         self.require_current("max_borrowed='current'")
@@ -252,49 +268,67 @@ class BorrowingContext:
         return np.sum(self.model_data.current.count * comparable, axis=-1)
 
     def comparable(self, mixture: Mixture) -> Array:
-        """The current rows that a borrowed study can speak to, or any study if none is borrowed."""
-        comparable = borrows = np.zeros((1, 1), dtype=bool)
+        """A mask, (trials, rows), of the current rows comparable with a borrowed study.
+
+        In a trial that borrows nothing, it marks the rows that are comparable with any study.
+        """
+        comparable = borrows_any = np.zeros((1, 1), dtype=bool)
         for part, comparison in zip(mixture[0].parts, self.comparisons.values(), strict=False):
-            used = part.weight.any(axis=-1, keepdims=True)
-            comparable, borrows = comparable | (comparison.comparable & used), borrows | used
-        return np.where(borrows, comparable, self.model_data.comparable)
+            is_borrowed = part.weight.any(axis=-1, keepdims=True)
+            comparable = comparable | (comparison.comparable & is_borrowed)
+            borrows_any = borrows_any | is_borrowed
+        return np.where(borrows_any, comparable, self.model_data.comparable)
 
     def parts(self, weights: Mapping[str, Weights]) -> list[WeightedRows]:
+        """Each study's rows, paired with their α."""
         return [
             WeightedRows(rows, weights[name].alpha, True)
             for name, rows in self.model_data.studies.items()
         ]
 
     def posterior(self, mixture: Mixture) -> Posterior:
+        """The posterior given the current data, under the prior `mixture`."""
         return self._fit("posterior", array_posterior, self.model_data.current, mixture)
 
     def prior(self, mixture: Mixture) -> MixturePosterior:
+        """The prior `mixture` as a distribution of the parameters, given the history alone."""
         return self._fit("prior", mixture_posterior, None, mixture)
 
     @cached_property
     def without_borrowing(self) -> Posterior:
-        empty = without_history(
-            [fully_weighted(rows, True) for rows in self.model_data.studies.values()][:1]
-        )
-        return array_posterior(self.spec, self.model_data.current, (empty,), self.seed, self.draws)
+        """The posterior given the current data alone."""
+        studies = [fully_weighted(rows, True) for rows in self.model_data.studies.values()]
+        no_history = (without_history(studies[:1]),)  # one study with α = 0 is enough
+        current = self.model_data.current
+        return array_posterior(self.spec, current, no_history, self.seed, self.draws)
 
     def _fit(self, kind: str, fit: Callable[..., Any], current: Any, mixture: Mixture) -> Any:
-        """The last fit of each kind is kept, as several figures rest on it."""
-        before, found = self._last.get(kind, (None, None))
-        if before is not mixture:
-            found = fit(self.spec, current, mixture, self.seed, self.draws, found)
-            self._last[kind] = mixture, found
-        return found
+        """Fit `mixture`, or return the last fit of this kind if it was of the same mixture.
+
+        Several diagnostics need the same fit. A new fit is also given the last one, so that it can
+        reuse the components that differ only in their mixture weights.
+        """
+        last_mixture, last_fit = self._last_fits.get(kind, (None, None))
+        if last_mixture is mixture:
+            return last_fit
+        new_fit = fit(self.spec, current, mixture, self.seed, self.draws, last_fit)
+        self._last_fits[kind] = mixture, new_fit
+        return new_fit
 
 
 class Method(ABC):
-    """Subclasses are frozen dataclasses of settings. Their `repr` is saved with the result."""
+    """A way of turning all the historical studies into a prior.
+
+    Subclasses are frozen dataclasses of settings, whose `repr` is saved with the result. Only
+    `borrow` is required.
+    """
 
     @abstractmethod
-    def borrow(self, context: BorrowingContext) -> Borrowing: ...
+    def borrow(self, context: BorrowingContext) -> Borrowing:
+        """Build the prior for each trial in `context`."""
 
     def describe(self, data: ModelData, borrowing: Borrowing) -> list[str]:
-        """The paragraphs of a methods section, for the decision that `borrow` returned."""
+        """The paragraphs of a report's methods section, for the result that `borrow` returned."""
         return [f"The history entered through the analyst's own method, {display_name(self)}."]
 
     @property
@@ -303,7 +337,7 @@ class Method(ABC):
         return ()
 
     def cost(self, studies: int) -> float:
-        """The work of one analysis, against that of PPD-CPP on one study."""
+        """The computing time of one analysis, relative to that of PPD-CPP on one study."""
         return studies**0.5
 
     def candidates(self, data: ModelData) -> list[Any]:
@@ -311,11 +345,15 @@ class Method(ABC):
         return [self]
 
     def sweep(self, context: BorrowingContext, borrowing: Borrowing) -> Sweep | None:
-        """The setting that `sensitivity` varies. With None, it scales the weights."""
+        """The setting that `sensitivity` varies. If this is None, it varies the weights α."""
         return None
 
     def held_at(self, borrowing: Borrowing) -> "Method":
-        """A method that gives the same prior, and takes nothing more from the current outcomes."""
+        """This method with whatever it chose from the current outcomes fixed as in `borrowing`.
+
+        The sensitivity analysis for hidden bias uses it to shift the history without choosing the
+        weights again.
+        """
         return self
 
     def notes(self, context: BorrowingContext, borrowing: Borrowing) -> list[str]:
@@ -329,22 +367,26 @@ class Method(ABC):
 
     @property
     def exchangeable(self) -> bool:
-        """As for `WeightRule`."""
+        """Whether the method gives the same prior for the same rows in any order."""
         return True
 
     @property
     def uses_likelihood_only(self) -> bool:
-        """As for `WeightRule`."""
+        """Whether the method depends on the data only through their likelihood or their ranks."""
         return True
 
 
 @dataclass(frozen=True)
 class Wrapper(Method):
-    """A method around any other value of `borrow`, which `resolve` makes a method too."""
+    """A method that modifies the prior of another, as `Robust` does.
+
+    `rule` starts as any value of `borrow`, and `resolve` replaces it with a `Method`.
+    """
 
     rule: Any
 
     def around(self, method: Any) -> "Wrapper":
+        """The same wrapper around another method."""
         return replace(self, rule=method)
 
     def describe(self, data: ModelData, borrowing: Borrowing) -> list[str]:
@@ -368,3 +410,31 @@ class Wrapper(Method):
     @property
     def uses_likelihood_only(self) -> bool:
         return self.rule.uses_likelihood_only
+
+
+def self_describing(rule: Rule) -> WeightRule:
+    """Return the rule if it can describe itself, and otherwise wrap it in a `UserRule`.
+
+    A subclass of a built-in rule that overrides `weigh` but not `describe` is wrapped too, since
+    the description that it inherits may no longer be true.
+    """
+    defines_weigh = next((cls for cls in type(rule).__mro__ if "weigh" in vars(cls)), object)
+    if isinstance(rule, WeightRule) and "describe" in vars(defines_weigh):
+        return rule
+    return UserRule(rule)
+
+
+def display_name(rule: Any) -> str:
+    """The rule's `repr`, or its class's name if it has only Python's default, a memory address."""
+    return type(rule).__name__ if type(rule).__repr__ is object.__repr__ else repr(rule)
+
+
+def multiples(value: float, factors: Sequence[float]) -> list[float]:
+    """`value` times each factor, to three significant digits, as candidates for a setting."""
+    return [float(f"{value * factor:.3g}") for factor in factors]
+
+
+def with_other_margins(rule: Any) -> list[Any]:
+    """The rule, then copies with other values of `margin`, for `planning.calibrate` to try."""
+    margins = multiples(rule.margin, (0.2, 0.35, 0.5, 0.7, 1.4))
+    return [rule, *(replace(rule, margin=margin) for margin in margins)]

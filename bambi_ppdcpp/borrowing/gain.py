@@ -1,4 +1,16 @@
-"""What borrowing did to η̄, the mean linear predictor of the comparable current rows."""
+"""How much information borrowing added, and how far it moved the estimate.
+
+Both are measured on η̄, the mean linear predictor of the comparable current rows, which are
+usually the controls. Let M and V be its posterior mean and variance with borrowing, M₀ and V₀ the
+same without, n the number of comparable current observations, and m the number of historical ones:
+
+    pull = (M − M₀) / √V₀
+    observations gained = n · (V₀ / V − 1)
+    equivalent weight = observations gained / m, kept within [0, 1]
+
+The equivalent weight lets drift priors and mixtures, which have no α, be reported as a power prior
+is. `influence` makes similar comparisons for single coefficients.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,41 +26,54 @@ from bambi_ppdcpp.posterior.effective_sample_size import information_kept, prior
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
 from bambi_ppdcpp.posterior.model_spec import WeightedRows
 
-MISSING = np.full(1, np.nan)
+NOT_COMPUTED = np.full(1, np.nan)
 
 
 class Gain:
-    """Each figure has one value for each trial, and is NaN where it would take MCMC."""
+    """The pull, the prior effective sample size and the equivalent weights of one `Borrowing`.
+
+    Each figure has shape (trials,). It is NaN for a model that only MCMC can fit.
+    """
 
     def __init__(self, context: BorrowingContext, borrowing: Borrowing):
-        self.context, self.borrowing = context, borrowing
-        self.model_data, self.known = context.model_data, context.spec.on_arrays
+        self.context = context
+        self.borrowing = borrowing
+        self.model_data = context.model_data
+        self.on_arrays = context.spec.on_arrays
         self.comparable = context.comparable(borrowing.mixture)
         self.n = np.sum(self.model_data.current.count * self.comparable, axis=-1)
 
     @cached_property
     def _borrowed(self) -> Sequence[WeightedRows]:
-        """The studies with their weights. A trial that borrows nothing counts them all."""
+        """The studies with their α, which is replaced by 1 in any trial that borrows nothing."""
         parts = self.borrowing.mixture[0].parts
-        nothing = sum(part.weight.sum(axis=-1, keepdims=True) for part in parts) == 0
-        return [part._replace(alpha=np.where(nothing, 1, part.alpha)) for part in parts]
+        borrows_nothing = sum(part.weight.sum(axis=-1, keepdims=True) for part in parts) == 0
+        return [part._replace(alpha=np.where(borrows_nothing, 1, part.alpha)) for part in parts]
 
     @cached_property
     def mean_row(self) -> tuple[Array, Array]:
-        """η̄ = vector · (coefficients, shape) + offset.
+        """The `vector` and the `offset` in η̄ = vector · (coefficients, shape) + offset.
 
-        With no comparable row, it is the mean over the borrowed rows.
+        Their shapes are (trials, parameters) and (trials, 1). In a trial with no comparable
+        current row, η̄ is the mean over the borrowed historical rows. For counts with an exposure,
+        the offset is that of one unit of exposure.
         """
-        model_data, alone = self.model_data, (self.n == 0)[:, None]
+        model_data = self.model_data
         assert model_data.spec.family is not None
+        none_comparable = (self.n == 0)[:, None]
         counts = [(model_data.current, model_data.current.count * self.comparable)]
-        counts += [(part.rows, part.rows.count * part.alpha * alone) for part in self._borrowed]
+        for part in self._borrowed:
+            counts.append((part.rows, part.rows.count * part.alpha * none_comparable))
         used = [(rows, count) for rows, count in counts if count.any()]
         total = sum(count.sum(axis=-1, keepdims=True) for _, count in used)
-        X = sum(matvec(rows.X.mT, count / total) for rows, count in used)
-        offset = sum(np.sum(r.offset * count / total, axis=-1, keepdims=True) for r, count in used)
-        vector = concat_rows([np.asarray(X), model_data.spec.family.level(model_data.current)])
-        return vector, np.asarray(offset if model_data.log_unit is None else model_data.log_unit)
+        mean_design = sum(matvec(rows.X.mT, count / total) for rows, count in used)
+        mean_offset = sum(
+            np.sum(rows.offset * count / total, axis=-1, keepdims=True) for rows, count in used
+        )
+        shape_weights = model_data.spec.family.level(model_data.current)
+        vector = concat_rows([np.asarray(mean_design), shape_weights])
+        offset = mean_offset if model_data.log_unit is None else model_data.log_unit
+        return vector, np.asarray(offset)
 
     @property
     def posterior(self) -> Posterior:
@@ -56,65 +81,74 @@ class Gain:
 
     @cached_property
     def _moments(self) -> Array:
-        """The mean and the variance of η̄ with borrowing, and then without."""
-        if not (self.known and self.n.any() and not self.model_data.single_arm):
+        """M, V, M₀ and V₀ as an array of shape (4, trials), with NaN where a fit failed."""
+        if not self.on_arrays or not self.n.any() or self.model_data.single_arm:
             return np.full((4, 1), np.nan)
         moments = []
         for posterior in (self.posterior, self.context.without_borrowing):
             usable = ~has_failed(posterior) & (self.n > 0)
-            moments += [np.where(usable, v, np.nan) for v in posterior.moments(self.mean_row[0])]
+            for moment in posterior.moments(self.mean_row[0]):
+                moments.append(np.where(usable, moment, np.nan))
         return np.array(np.broadcast_arrays(*moments))
 
     @property
     def pull(self) -> Array:
-        """How far borrowing moved η̄, in its own SDs without borrowing."""
+        """How far borrowing moved η̄, in posterior SDs of the analysis without borrowing."""
         if not self.borrowing.mixture[0].borrows:
-            return np.zeros(1) if self.known else MISSING
-        mean, _, plain_mean, plain_variance = self._moments
-        return (mean - plain_mean) / np.sqrt(plain_variance)
+            return np.zeros(1) if self.on_arrays else NOT_COMPUTED
+        mean, _, mean_without, variance_without = self._moments
+        return (mean - mean_without) / np.sqrt(variance_without)
 
     @property
     def informative_weight(self) -> Array:
-        """The posterior probability of the part that borrows, or 0 if that part is empty."""
+        """The posterior probability of a robust mixture's informative part.
+
+        It is 0 where that part borrows no row, and NaN if the prior is not such a mixture.
+        """
         if len(self.borrowing.mixture) == 1:
-            return MISSING
+            return NOT_COMPUTED
         borrows = sum(part.weight.sum(axis=-1) for part in self.borrowing.mixture[0].parts) > 0
         weight = self.posterior.informative_weight * borrows
         return np.where(has_failed(self.posterior), np.nan, weight)
 
     @cached_property
     def prior_ess(self) -> Array:
-        if not (self.known and self.borrowing.mixture[0].borrows):
-            return MISSING
-        parts, prior = self._borrowed, self.context.prior(self.borrowing.mixture)
+        """The prior's effective sample size for η̄, by the expected local-information ratio."""
+        if not (self.on_arrays and self.borrowing.mixture[0].borrows):
+            return NOT_COMPUTED
+        parts = self._borrowed
+        prior = self.context.prior(self.borrowing.mixture)
         vector, offset = self.mean_row
-        if (
-            self.model_data.deaths.any()
-        ):  # one observation is a patient with the history's follow-up
-            time = sum(np.sum(p.weight * np.exp(p.rows.offset), axis=-1) for p in parts)
-            patients = sum(np.sum(p.alpha * p.rows.count, axis=-1) for p in parts)
-            offset = np.where(
-                self.model_data.deaths[:, None], np.log(time / patients)[:, None], offset
-            )
+        deaths = self.model_data.deaths
+        if deaths.any():
+            # The Poisson rows are patients, so one observation has the history's mean follow-up.
+            time = sum(np.sum(part.weight * np.exp(part.rows.offset), axis=-1) for part in parts)
+            patients = sum(np.sum(part.alpha * part.rows.count, axis=-1) for part in parts)
+            offset = np.where(deaths[:, None], np.log(time / patients)[:, None], offset)
         with np.errstate(all="ignore"):
-            kept = information_kept(self.model_data.spec, parts)
-            size = prior_ess(prior, vector, offset, kept[:, None])
+            uncensored_share = information_kept(self.model_data.spec, parts)
+            size = prior_ess(prior, vector, offset, uncensored_share[:, None])
         return np.where(has_failed(prior), np.nan, size)
 
     @cached_property
     def weights(self) -> dict[str, Weights]:
-        """The method's own, or else those that amount to the precision that it gained."""
-        weights = dict(self.borrowing.weights)
+        """The weights to report, by study: the method's α, or else the equivalent weights.
+
+        Where the variances cannot be compared, as in a single-arm trial, the prior effective
+        sample size is taken as the number of observations gained.
+        """
+        by_study = dict(self.borrowing.weights)
         if not self.borrowing.equivalent:
-            return weights
-        _, variance, _, plain_variance = self._moments
-        gained = observations_gained(self.n, variance, plain_variance)
+            return by_study
+        _, variance, _, variance_without = self._moments
+        gained = observations_gained(self.n, variance, variance_without)
         if np.isnan(gained).any():
             gained = np.where(np.isnan(gained), self.prior_ess, gained)
-        offered = sum(n_borrowed(self.context.comparisons[name], w) for name, w in weights.items())
+        comparisons = self.context.comparisons
+        offered = sum(n_borrowed(comparisons[name], weights) for name, weights in by_study.items())
         return {
-            name: replace(w, alpha=equivalent_weight(w.alpha, gained, offered))
-            for name, w in weights.items()
+            name: replace(weights, alpha=equivalent_weight(weights.alpha, gained, offered))
+            for name, weights in by_study.items()
         }
 
 
@@ -124,6 +158,9 @@ def observations_gained(n: Array | float, variance: Array, variance_without: Arr
 
 
 def equivalent_weight(alpha: Array, gained: Array, offered: Array | float) -> Array:
-    """Scale weights that offer so many observations until they amount to those gained."""
+    """Rescale `alpha`, which amounts to `offered` observations, to amount to `gained` ones.
+
+    The result is kept within [0, 1].
+    """
     factor = np.where(offered > 0, np.maximum(gained, 0) / np.maximum(offered, 1e-300), 0)
     return np.minimum(alpha * factor[:, None], 1)

@@ -1,4 +1,9 @@
-"""From the `borrow` argument to a method."""
+"""Turn the user's `borrow` argument into a `Method`.
+
+`borrow` may be a name such as "ppdcpp", a number, one number for each historical row, a rule, a
+method, or a mapping from each study to one of these. All but a method become a `PerStudy` power
+prior, which has one rule for each study.
+"""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -28,23 +33,25 @@ SHORTHANDS: dict[str, Rule] = {
 
 
 def resolve(borrow: Any, studies: Mapping[str, Source]) -> Method:
+    """The method that `borrow` stands for, checked against the historical `studies`."""
     if isinstance(borrow, Wrapper):
         return borrow.around(resolve(borrow.rule, studies))
     if isinstance(borrow, Method):
         return borrow
     rules = _by_study(borrow, studies)
-    joint = [rule for rule in rules.values() if isinstance(rule, Method)]
-    if not joint:
+    methods = [rule for rule in rules.values() if isinstance(rule, Method)]
+    if not methods:
         return PerStudy({name: self_describing(rule) for name, rule in rules.items()})
-    if any(rule is not joint[0] for rule in rules.values()):
+    if any(rule is not methods[0] for rule in rules.values()):
         raise ValueError(
-            f"{type(joint[0]).__name__} takes one historical study, or all of them together, so it "
-            "cannot be one study's entry in `borrow`. Pass it as `borrow` itself."
+            f"{type(methods[0]).__name__} takes one historical study, or all of them together, so "
+            "it cannot be one study's entry in `borrow`. Pass it as `borrow` itself."
         )
-    return resolve(joint[0], studies)
+    return resolve(methods[0], studies)
 
 
 def _by_study(borrow: Any, studies: Mapping[str, Source]) -> dict[str, Any]:
+    """Each study's rule, by the study's name."""
     if isinstance(borrow, Mapping):
         given = {str(name): value for name, value in borrow.items()}
         if set(given) != set(studies):
@@ -53,8 +60,10 @@ def _by_study(borrow: Any, studies: Mapping[str, Source]) -> dict[str, Any]:
                 f"{listing(studies)}. Give exactly one entry for each study."
             )
         return {name: _for_study(given[name], source) for name, source in studies.items()}
-    pieces = split_rows(borrow, studies, "borrow") if is_per_row(borrow) else {}
-    return {name: _for_study(pieces.get(name, borrow), source) for name, source in studies.items()}
+    row_weights = split_rows(borrow, studies, "borrow") if is_per_row(borrow) else {}
+    return {
+        name: _for_study(row_weights.get(name, borrow), source) for name, source in studies.items()
+    }
 
 
 def _for_study(borrow: Any, source: Source) -> Rule | Method:
@@ -62,7 +71,7 @@ def _for_study(borrow: Any, source: Source) -> Rule | Method:
 
 
 def as_rule(borrow: Any) -> Rule | Method:
-    """A shorthand, a number or a rule, as a rule."""
+    """Turn a name or a number into a rule. A rule or a method is returned as it is."""
     if isinstance(borrow, str):
         if borrow not in SHORTHANDS:
             raise ValueError(
@@ -87,6 +96,7 @@ def as_rule(borrow: Any) -> Rule | Method:
 
 
 def _row_weights(borrow: Any, source: Source) -> Array:
+    """One α for each row of `source` that the analysis keeps, checked to lie in [0, 1]."""
     weights = row_values(borrow, source, "borrow")
     outside = ~((weights >= 0) & (weights <= 1))
     if outside.any():

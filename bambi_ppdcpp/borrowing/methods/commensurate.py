@@ -1,4 +1,8 @@
-"""The commensurate prior: δ_s ~ Normal(0, sd²), independently."""
+"""The commensurate prior, in which each historical study drifts independently of the others.
+
+Study s has its linear predictor shifted from the current study's by δ_s ~ Normal(0, sd²). This file
+holds the settings, and `drift` builds the prior.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +27,20 @@ class Commensurate(DriftMethod):
     precision : bambi.Prior or float, optional
         The same for 1/sd², in place of `sd`.
 
+    See Also
+    --------
+    MetaAnalytic : A drift prior in which the current study is exchangeable with the others.
+    Robust : Add a vague part, to guard against conflict.
+
+    Notes
+    -----
+    The linear predictor of historical study s is η + δ_s, with
+
+        δ_s ~ Normal(0, sd²), independently.
+
+    sd = 0 pools the data, and a larger sd borrows less. There is no weight α, so `summarize`
+    reports the weight that is equivalent to the precision gained.
+
     Examples
     --------
     >>> import bambi as bmb
@@ -35,7 +53,8 @@ class Commensurate(DriftMethod):
     precision: Any = None
 
     current_drifts = False
-    hyperparameter_name, argument = "drift_sd", "sd"
+    argument = "sd"
+    hyperparameter_name = "drift_sd"
     default_factor = 2**0.5
     description = (
         "The commensurate prior shifts each historical study from the current one, on the scale "
@@ -50,14 +69,6 @@ class Commensurate(DriftMethod):
         if isinstance(self.precision, float):
             check_number("precision", self.precision, 0)
 
-    @property
-    def references(self) -> tuple[str, ...]:
-        return (
-            "Hobbs BP, Carlin BP, Mandrekar SJ, Sargent DJ (2011). Hierarchical commensurate and "
-            "power prior models for adaptive incorporation of historical information in clinical "
-            "trials. Biometrics 67(3), 1047–1056.",
-        )
-
     def __repr__(self) -> str:
         given = [f"{name}={value!r}" for name, value in vars(self).items() if value is not None]
         return f"Commensurate({', '.join(given)})"
@@ -65,5 +76,13 @@ class Commensurate(DriftMethod):
     @property
     def spread(self) -> ScalarPrior | float | None:
         if isinstance(self.precision, ScalarPrior):
-            return replace(self.precision, power=-0.5)
+            return replace(self.precision, power=-0.5)  # the prior of sd = precision^(−1/2)
         return self.sd if self.precision is None else self.precision**-0.5
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        return (
+            "Hobbs BP, Carlin BP, Mandrekar SJ, Sargent DJ (2011). Hierarchical commensurate and "
+            "power prior models for adaptive incorporation of historical information in clinical "
+            "trials. Biometrics 67(3), 1047–1056.",
+        )

@@ -1,7 +1,19 @@
-"""What the drift priors share: each study's linear predictor is shifted, with some SD."""
+"""Drift priors, which shift each historical study's linear predictor by a normal random effect.
+
+    η_historical = η + δ_s        δ_s ~ Normal, with an SD that is fixed or has a prior
+
+`MetaAnalytic` and `Commensurate` are subclasses of `DriftMethod`, and differ only in whether the
+current study has a random effect too. The SD, or the prior on it, is called the `spread` here.
+
+Given the SD, the model is an ordinary regression with a normal prior on δ. So a prior on the SD is
+integrated out by quadrature: each node is one component of a mixture, which `posterior` weights by
+its marginal likelihood. That avoids the funnel in which samplers diverge. The second half of this
+file places those nodes.
+"""
 
 from abc import abstractmethod
 from dataclasses import replace
+from itertools import compress
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -26,18 +38,18 @@ from bambi_ppdcpp.posterior.model_spec import fully_weighted
 from bambi_ppdcpp.posterior.priors import LAWS, ScalarPrior
 from bambi_ppdcpp.wording import brief
 
-# The grid ends at this many default scales, where a study has long ceased to matter.
-REACH = 1e3
-SPLIT = 32  # points that integrate the prior over each cell
+# The quadrature ends at this multiple of the SD's scale, where the history has no influence left.
+UPPER_MULTIPLE = 1e3
+POINTS_PER_CELL = 32  # of the midpoint rule that finds the prior's mass and moments in a cell
 
 
 class DriftMethod(Method):
-    """A subclass gives these attributes and `spread`, and gets everything else."""
+    """The base class of drift priors. A subclass defines the attributes below, and `spread`."""
 
-    current_drifts: ClassVar[bool]  # whether the current study has a drift of its own too
-    argument: ClassVar[str]  # the field that holds the SD of the drift, or its prior
+    current_drifts: ClassVar[bool]  # whether the current study has a random effect too
+    argument: ClassVar[str]  # the name of the field that holds the drift's SD, or its prior
     hyperparameter_name: ClassVar[str]  # that SD's name in the posterior
-    sd_name: ClassVar[str] = "the drift's SD"  # and in a sentence
+    sd_name: ClassVar[str] = "the drift's SD"  # its name in a sentence
     description: ClassVar[str]  # one sentence for a methods section, with its citation
     default_factor: ClassVar[float] = 1  # multiplies the family's default τ
 
@@ -60,57 +72,41 @@ class DriftMethod(Method):
             )
         names = context.model_data.studies
         return Borrowing(
-            (self._grid(context, *self._prior_and_unit(context)),),
+            (self._grid(context, *self._spread_and_default_scale(context)),),
             dict.fromkeys(names, Weights(np.ones((1, 1)), raw=np.ones((1, 1)))),
             dict.fromkeys(names, repr(self)),
             equivalent=True,
         )
 
-    def _prior_and_unit(
-        self, context: BorrowingContext
-    ) -> tuple[ScalarPrior | float, Array | None]:
-        """The prior on the SD or its fixed value, and the family's default scale if it has one."""
-        name, unit = type(self).__name__, default_scale(context)
-        if self.spread is not None:
-            return self.spread, unit
-        if unit is None:
-            raise ValueError(
-                f"{name} has no default prior for the {context.spec.link} link of the "
-                f"{context.spec.name} family. Give `{self.argument}` on the scale of the link, "
-                f"as in {name}({self.argument}=bambi.Prior('HalfNormal', sigma=0.5))."
-            )
-        return ScalarPrior("HalfNormal", {"sigma": 1.0}, self.default_factor * unit), unit
-
-    def _scales(self, context: BorrowingContext) -> tuple[float, float]:
-        """The SD, or the scale of its prior; and the same with a typical value in place of 0."""
-        spread, unit = self._prior_and_unit(context)
-        chosen = float(np.ravel(spread.scale() if isinstance(spread, ScalarPrior) else spread)[0])
-        return chosen, chosen or float(np.ravel(1.0 if unit is None else unit)[0])
-
     def sweep(self, context: BorrowingContext, borrowing: Borrowing) -> Sweep:
-        (spread, unit), (chosen, typical) = self._prior_and_unit(context), self._scales(context)
-        has_prior = isinstance(spread, ScalarPrior)
+        """Vary the scale of the prior on the SD, or the SD itself if it is fixed."""
+        spread, default = self._spread_and_default_scale(context)
+        chosen, typical = self._scales(context)
 
-        def at(scale: float) -> Mixture:
-            scaled = (
-                spread.times(scale / chosen) if isinstance(spread, ScalarPrior) and scale else scale
-            )
-            return (self._grid(context, scaled, unit),)
+        def prior_at(scale: float) -> Mixture:
+            if isinstance(spread, ScalarPrior) and scale != 0:
+                return (self._grid(context, spread.times(scale / chosen), default),)
+            return (self._grid(context, scale, default),)
 
-        name = f"scale of {self.hyperparameter_name}" if has_prior else self.hyperparameter_name
+        if isinstance(spread, ScalarPrior):
+            name = f"scale of {self.hyperparameter_name}"
+            title = f"scale of the prior on {self.sd_name}"
+        else:
+            name = self.hyperparameter_name
+            title = f"value of {self.sd_name}"
         return Sweep(
-            name,
-            f"{name.capitalize()} (0: pooling)",
-            chosen,
-            np.r_[0, typical * 2 ** np.linspace(-4, 4, 17)],
-            np.inf,
-            at,
-            f"scale of the prior on {self.sd_name}" if has_prior else f"value of {self.sd_name}",
-            "At 0 the history is pooled, and larger values borrow less.",
+            name=name,
+            label=f"{name.capitalize()} (0: pooling)",
+            chosen=chosen,
+            values=np.r_[0, typical * 2 ** np.linspace(-4, 4, 17)],
+            highest=np.inf,
+            at=prior_at,
+            title=title,
+            meaning="At 0 the history is pooled, and larger values borrow less.",
         )
 
     def candidates(self, data: ModelData) -> list[Any]:
-        """Fixed SDs if the method fixes its own, and otherwise half-normal priors."""
+        """Other fixed SDs if this method's is fixed, and otherwise other half-normal priors."""
         typical = self._scales(BorrowingContext(data, with_current=False))[1]
         scales = multiples(typical, (0.125, 0.25, 0.5, 2, 4, 8))
         fixed = isinstance(self.spread, float)
@@ -136,99 +132,63 @@ class DriftMethod(Method):
         return [f"{self.description} {setting} All other parameters were shared by the studies."]
 
     def notes(self, context: BorrowingContext, borrowing: Borrowing) -> list[str]:
-        return _notes(context, type(self).__name__)
+        return _pooled_effect_notes(context, type(self).__name__)
+
+    def _spread_and_default_scale(
+        self, context: BorrowingContext
+    ) -> tuple[ScalarPrior | float, Array | None]:
+        """The prior on the SD or its fixed value, and the family's default scale if it has one."""
+        name, default = type(self).__name__, default_scale(context)
+        if self.spread is not None:
+            return self.spread, default
+        if default is None:
+            raise ValueError(
+                f"{name} has no default prior for the {context.spec.link} link of the "
+                f"{context.spec.name} family. Give `{self.argument}` on the scale of the link, "
+                f"as in {name}({self.argument}=bambi.Prior('HalfNormal', sigma=0.5))."
+            )
+        return ScalarPrior("HalfNormal", {"sigma": 1.0}, self.default_factor * default), default
+
+    def _scales(self, context: BorrowingContext) -> tuple[float, float]:
+        """The fixed SD or the scale of its prior, and a positive scale on which to base a search.
+
+        The two are the same, unless the SD is fixed at 0. The second is then the default scale.
+        """
+        spread, default = self._spread_and_default_scale(context)
+        scale = spread.scale() if isinstance(spread, ScalarPrior) else spread
+        chosen = float(np.ravel(scale)[0])
+        fallback = 1.0 if default is None else float(np.ravel(default)[0])
+        return chosen, chosen or fallback
 
     def _grid(
-        self, context: BorrowingContext, spread: ScalarPrior | float, unit: Array | None
+        self, context: BorrowingContext, spread: ScalarPrior | float, default: Array | None
     ) -> Grid:
+        """The prior's components: one for a fixed SD, or one for each quadrature node."""
         parts = [fully_weighted(rows, True) for rows in context.model_data.studies.values()]
         grid = Grid(parts, current_drifts=self.current_drifts)
         if not isinstance(spread, ScalarPrior):
+            # An SD of 0 is plain pooling.
             return replace(grid, drift_sd=np.full((1, 1), spread)) if spread else grid
-        typical = spread.median() if unit is None else unit
-        typical = np.minimum(typical, REACH * spread.scale()) * np.ones(context.model_data.trials)
-        description = (
-            f"{self.sd_name}, the SD between studies," if self.current_drifts else self.sd_name
-        )
+        typical = spread.median() if default is None else default
+        typical = np.minimum(typical, UPPER_MULTIPLE * spread.scale())
+        typical = typical * np.ones(context.model_data.trials)
+        description = self.sd_name
+        if self.current_drifts:
+            description += ", the SD between studies,"
         hyperparameter = Hyperparameter(
             self.hyperparameter_name, description, spread, np.array([[0, np.inf]])
         )
-        if not context.spec.on_arrays:
+        if not context.spec.on_arrays:  # NUTS samples the SD, so no quadrature is needed
             return replace(grid, drift_sd=typical[:, None], hyperparameter=hyperparameter)
-        return _adapted(context, grid, hyperparameter, typical)
-
-
-def _adapted(
-    context: BorrowingContext, grid: Grid, hyperparameter: Hyperparameter, typical: Array
-) -> Grid:
-    """Cells of the SD, moved to where the history puts its mass, with and without the current data.
-
-    They are laid out in asinh(SD / fine): evenly below the SD that starts to matter, and by
-    ratios above it.
-    """
-    spread = hyperparameter.prior
-    fine = np.minimum(2 * typical / np.sqrt(context.model_data.m + 1), spread.median())[:, None]
-    low, high = (np.reshape(end, (-1, 1)) for end in spread.support())
-    high = np.minimum(high, REACH * np.maximum(typical, spread.scale())[:, None])
-    count = 16 if context.real else 8
-    first, last = np.arcsinh(low / fine), np.arcsinh(high / fine)
-    edges = first + (last - first) * np.linspace(0, 1, count + 1)
-    for attempt in range(10):
-        nodes, log_mass, ends = (
-            values.reshape(len(edges), -1) for values in _cells(spread, edges, fine)
-        )
-        hyperparameter = replace(
-            hyperparameter, edges=fine * np.sinh(concat_rows([edges[:, :1], ends]))
-        )
-        grid = replace(
-            grid, log_weight=log_mass, drift_sd=fine * np.sinh(nodes), hyperparameter=hyperparameter
-        )
-        sides = (None, context.model_data.current)[: 1 + context.with_current]
-        batches = [batch_of(context.spec, grid, current) for current in sides]
-        heights = [b.by_trial(np.where(b.improper, 0, b.laplace_evidence())) for b in batches]
-        masses = special.softmax(np.nan_to_num(heights) + log_mass, axis=-1)
-        masses = masses[..., ::2] + masses[..., 1::2]  # (sides, trials, cells)
-        if attempt and masses.max() < 3.5 / count:
-            break
-        edges = np.array([_respaced(own, masses[:, trial]) for trial, own in enumerate(edges)])
-    return grid
-
-
-def _cells(spread: ScalarPrior, edges: Array, fine: Array) -> tuple[Array, Array, Array]:
-    """Two Gauss nodes for the prior on each cell, their log masses, and where each one's part ends.
-
-    All three have the axes (trials, cells, 2).
-    """
-    width = np.diff(edges, axis=-1)[..., None] / SPLIT
-    at = edges[:, :-1, None] + width * (np.arange(SPLIT) + 0.5)
-    density = np.maximum(spread.log_pdf_of_log(fine[..., None] * np.sinh(at)), -1e100)
-    log_mass = density + np.log(width / np.tanh(at))
-    share = special.softmax(log_mass, axis=-1)
-    log_mass = special.logsumexp(log_mass, axis=-1, keepdims=True)
-    # The first cell may hold a spike at 0, which only the CDF can measure.
-    log_mass[:, 0] = np.log(np.maximum(spread.cdf(fine * np.sinh(edges[:, 1:2])), 1e-300))
-
-    mean = np.sum(share * at, axis=-1, keepdims=True)
-    sd = np.sqrt(np.sum(share * (at - mean) ** 2, axis=-1, keepdims=True) + (width / 100) ** 2)
-    half_skew = np.sum(share * ((at - mean) / sd) ** 3, axis=-1, keepdims=True) / 2
-    z = half_skew + np.hypot(1, half_skew) * [-1, 1]
-    nodes = mean + sd * z
-    ends = np.stack([nodes.mean(axis=-1), edges[:, 1:]], axis=-1)
-    return nodes, log_mass - np.log1p(z**2), ends
-
-
-def _respaced(edges: Array, masses: Array) -> Array:
-    """Widths inverse to the cube root of the density, so that the tails get cells too."""
-    # A peak may hide in a neighbour of the cell that seems to hold it.
-    spilt = np.pad(masses, [(0, 0), (1, 1)])
-    masses = np.maximum(masses, 0.02 * np.maximum(spilt[:, 2:], spilt[:, :-2]))
-    need = np.cbrt(masses * np.diff(edges) ** 2) + 1e-9
-    reached = np.r_[0, np.cumsum(np.sum(need / need.sum(axis=-1, keepdims=True), axis=0))]
-    return np.interp(np.linspace(0, reached[-1], len(edges)), reached, edges)
+        return _adaptive_grid(context, grid, hyperparameter, typical)
 
 
 def default_scale(context: BorrowingContext) -> Array | None:
-    """Of the half-normal prior on τ: 1 for a logit, ½ for a log, or half the residual SD."""
+    """The scale of the default half-normal prior on τ, or None if the link has no default.
+
+    It is half the current data's residual SD for a Gaussian outcome with the identity link.
+    Otherwise the family gives it: usually 1 for a logit link, and ½ for a log link.
+    """
     spec, current = context.spec, context.model_data.current
     if not (spec.traits.normal and spec.link == "identity"):
         scale = spec.traits.default_tau.get(spec.link)
@@ -246,7 +206,10 @@ def default_scale(context: BorrowingContext) -> Array | None:
 
 
 def as_spread(name: str, value: Any) -> ScalarPrior | float | None:
-    """A `bambi.Prior` or a number, as a user gave it. The first then needs Bambi no more."""
+    """Check the user's argument `name`, and convert a `bambi.Prior` to a `ScalarPrior`.
+
+    A `ScalarPrior` is evaluated by SciPy, so simulation workers need not import Bambi.
+    """
     if value is None or isinstance(value, ScalarPrior):
         return value
     if isinstance(value, Real):
@@ -263,18 +226,105 @@ def as_spread(name: str, value: Any) -> ScalarPrior | float | None:
     return density
 
 
-def _notes(context: BorrowingContext, method: str) -> list[str]:
-    notes, model_data = [], context.model_data
+def _pooled_effect_notes(context: BorrowingContext, method: str) -> list[str]:
+    """Warn if the history informs every main effect, so that a treatment effect is pooled."""
+    notes = []
+    terms, studies = context.model_data.terms["X"], context.model_data.studies.values()
     # A history of controls leaves the treatment's term constant, and so cannot inform it.
-    varies = np.any([np.ptp(rows.X[0], axis=0) > 0 for rows in model_data.studies.values()], axis=0)
-    pooled = dict.fromkeys(t for t, own in zip(model_data.terms["X"], varies, strict=True) if own)
-    untouched = [
-        t for t in model_data.terms["X"] if t not in (*pooled, "Intercept") and ":" not in t
-    ]
-    if pooled and not untouched and context.with_current:
+    varies = np.any([np.ptp(rows.X[0], axis=0) > 0 for rows in studies], axis=0)
+    pooled = dict.fromkeys(compress(terms, varies))
+    not_pooled = [term for term in terms if term not in (*pooled, "Intercept") and ":" not in term]
+    if pooled and not not_pooled and context.with_current:
         notes.append(
             f"{method} lets only each study's level drift, so the effects of {listing(pooled)} are "
             "pooled in full. If one is the treatment, and you mean to borrow controls only, leave "
             "the treated rows out of the history."
         )
     return notes
+
+
+def _adaptive_grid(
+    context: BorrowingContext, grid: Grid, hyperparameter: Hyperparameter, typical: Array
+) -> Grid:
+    """Fill `grid` with quadrature nodes for the SD, placed where its posterior has mass.
+
+    The SD's range is cut into cells, with two Gauss nodes in each. The cells are moved until none
+    holds too much of the SD's posterior, given the history alone or given the current data too.
+    That posterior comes from Laplace approximations of the marginal likelihood at each node.
+
+    The cells are laid out in u = asinh(SD / small_sd). `small_sd` is about the history's standard
+    error, below which a drift hardly matters. u is linear in the SD below it, and logarithmic
+    above. `typical` is a typical SD in each trial, with shape (trials,).
+    """
+    spread, model_data = hyperparameter.prior, context.model_data
+    small_sd = np.minimum(2 * typical / np.sqrt(model_data.m + 1), spread.median())[:, None]
+    low, high = (np.reshape(end, (-1, 1)) for end in spread.support())
+    high = np.minimum(high, UPPER_MULTIPLE * np.maximum(typical, spread.scale())[:, None])
+    n_cells = 16 if context.real else 8
+    first, last = np.arcsinh(low / small_sd), np.arcsinh(high / small_sd)
+    edges = first + (last - first) * np.linspace(0, 1, n_cells + 1)
+    conditions = [None, model_data.current] if context.with_current else [None]
+
+    for attempt in range(10):
+        nodes, log_mass, upper_ends = (
+            values.reshape(len(edges), -1) for values in _gauss_nodes(spread, edges, small_sd)
+        )
+        node_edges = small_sd * np.sinh(concat_rows([edges[:, :1], upper_ends]))
+        hyperparameter = replace(hyperparameter, edges=node_edges)
+        drift_sd = small_sd * np.sinh(nodes)
+        grid = replace(grid, log_weight=log_mass, drift_sd=drift_sd, hyperparameter=hyperparameter)
+
+        batches = [batch_of(context.spec, grid, current) for current in conditions]
+        log_evidence = [
+            batch.by_trial(np.where(batch.improper, 0, batch.laplace_evidence()))
+            for batch in batches
+        ]
+        node_mass = special.softmax(np.nan_to_num(log_evidence) + log_mass, axis=-1)
+        cell_mass = node_mass[..., ::2] + node_mass[..., 1::2]  # (conditions, trials, cells)
+        if attempt > 0 and cell_mass.max() < 3.5 / n_cells:
+            break
+        edges = np.array(
+            [_respaced(edges[trial], cell_mass[:, trial]) for trial in range(len(edges))]
+        )
+    return grid
+
+
+def _gauss_nodes(spread: ScalarPrior, edges: Array, small_sd: Array) -> tuple[Array, Array, Array]:
+    """The two-point Gauss rule on each cell, with the prior of the SD as its weight function.
+
+    Returns the nodes, their log prior masses, and the upper end of the interval that each node
+    stands for. All three have shape (trials, cells, 2). `edges`, the nodes and the ends are values
+    of u = asinh(SD / small_sd).
+    """
+    # The prior's mass at evenly spaced points of each cell. The Jacobian d log SD / du is coth u.
+    width = np.diff(edges, axis=-1)[..., None] / POINTS_PER_CELL
+    u = edges[:, :-1, None] + width * (np.arange(POINTS_PER_CELL) + 0.5)
+    log_density = np.maximum(spread.log_pdf_of_log(small_sd[..., None] * np.sinh(u)), -1e100)
+    log_point_mass = log_density + np.log(width / np.tanh(u))
+    share = special.softmax(log_point_mass, axis=-1)
+    log_mass = special.logsumexp(log_point_mass, axis=-1, keepdims=True)
+    # The density may be unbounded at 0, so the first cell's mass is taken from the CDF.
+    log_mass[:, 0] = np.log(np.maximum(spread.cdf(small_sd * np.sinh(edges[:, 1:2])), 1e-300))
+
+    # Two points match a cell's mean, variance and skewness γ if they lie at the standard scores
+    # z = γ/2 ± √(1 + γ²/4), with the weights 1 / (1 + z²).
+    mean = np.sum(share * u, axis=-1, keepdims=True)
+    sd = np.sqrt(np.sum(share * (u - mean) ** 2, axis=-1, keepdims=True) + (width / 100) ** 2)
+    half_skew = np.sum(share * ((u - mean) / sd) ** 3, axis=-1, keepdims=True) / 2
+    z = half_skew + np.hypot(1, half_skew) * [-1, 1]
+    nodes = mean + sd * z
+    upper_ends = np.stack([nodes.mean(axis=-1), edges[:, 1:]], axis=-1)
+    return nodes, log_mass - np.log1p(z**2), upper_ends
+
+
+def _respaced(edges: Array, masses: Array) -> Array:
+    """New cell edges for one trial, from the posterior `masses` of its cells: (conditions, cells).
+
+    Widths are inversely proportional to the cube root of the density, so the tails get cells too.
+    """
+    # A narrow peak may really lie in the next cell, so each has at least 2% of a neighbour's mass.
+    padded = np.pad(masses, [(0, 0), (1, 1)])
+    masses = np.maximum(masses, 0.02 * np.maximum(padded[:, 2:], padded[:, :-2]))
+    need = np.cbrt(masses * np.diff(edges) ** 2) + 1e-9  # density^(1/3) · width
+    cumulative = np.r_[0, np.cumsum(np.sum(need / need.sum(axis=-1, keepdims=True), axis=0))]
+    return np.interp(np.linspace(0, cumulative[-1], len(edges)), cumulative, edges)

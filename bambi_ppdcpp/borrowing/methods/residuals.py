@@ -1,12 +1,21 @@
-"""Both data sets as residuals from the historical fit, for the rules that compare two samples."""
+"""Shared steps of the rules that compare two samples: `CPP`, `ElasticPP` and `TestThenPool`.
+
+Those rules were published for outcomes without covariates. To allow covariates, the model is
+fitted to the historical study, and both data sets are reduced to their residuals from that fit.
+
+`CPP` and `ElasticPP` then calibrate their discrepancy S by simulation. They find a typical S for
+current samples that agree with the history (the congruent anchor), and for samples that are shifted
+by the margin (the incongruent anchor), and pass a sigmoid through the two.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bambi_ppdcpp.arrays.linear import matvec
-from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, select_trials
+from bambi_ppdcpp.arrays.rows import Array, blocks, select_trials
 from bambi_ppdcpp.congruence.calibration import Curve
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.posterior.mle import mle
@@ -14,7 +23,10 @@ from bambi_ppdcpp.posterior.mle import mle
 
 @dataclass(frozen=True)
 class Sample:
-    """Values, each seen `counts` times. `counts` may have leading axes of replicates."""
+    """A sample as a frequency table: each of `values` occurs `counts` times.
+
+    `counts` has shape (values,), or (replicates, values) for many simulated samples at once.
+    """
 
     values: Array
     counts: Array
@@ -29,29 +41,46 @@ class Sample:
 
     @property
     def sum_squares(self) -> Array:
+        """The sum of squared deviations from the mean."""
         return np.maximum(self.counts @ self.values**2 - self.size * self.mean**2, 0)
+
+
+class FittedRows(NamedTuple):
+    """One data set's rows in one trial. Each array has shape (rows,)."""
+
+    fitted: Array  # the mean outcome under the historical fit
+    y: Array  # the outcome, or the weighted number of events if it is binary
+    counts: Array  # the observations that each row stands for
+
+    def normal_residuals(self) -> Sample:
+        return Sample(self.y - self.fitted, self.counts)
 
 
 @dataclass(frozen=True)
 class BinaryRows:
-    """One trial's rows, pooled by their fitted probability."""
+    """Binary outcomes in one trial, as events out of `size` at each distinct fitted risk."""
 
-    p: Array
+    risk: Array
     events: Array
     size: Array
 
     @classmethod
-    def of(cls, p: Array, events: Array, size: Array) -> "BinaryRows":
-        distinct, index = np.unique(np.round(p, 12), return_inverse=True)
-        return cls(distinct, np.bincount(index, events), np.bincount(index, size))
+    def of(cls, rows: FittedRows) -> "BinaryRows":
+        risk, index = np.unique(np.round(rows.fitted, 12), return_inverse=True)
+        return cls(risk, np.bincount(index, rows.y), np.bincount(index, rows.counts))
 
     def residuals(self, events: Array | None = None) -> Sample:
+        """The residuals: −risk for a non-event, and 1 − risk for an event.
+
+        Simulated `events`, (replicates, risks), may be given in place of the observed ones.
+        """
         events = self.events if events is None else events
         counts = np.concatenate([self.size - events, events], axis=-1)
-        return Sample(np.concatenate([-self.p, 1 - self.p]), counts)
+        return Sample(np.concatenate([-self.risk, 1 - self.risk]), counts)
 
 
 def check_model(comparison: Comparison, rule: str) -> None:
+    """Refuse a model that the two-sample rule called `rule` does not cover."""
     comparison.require_unweighted(rule)
     spec = comparison.spec
     if spec.family is None or not (spec.traits.normal or spec.traits.binary):
@@ -63,37 +92,45 @@ def check_model(comparison: Comparison, rule: str) -> None:
 
 
 def fitted_values(comparison: Comparison) -> tuple[Array, Array]:
-    """The historical fit's mean at the current rows, and at the historical ones."""
-    both = comparison.current, comparison.historical
+    """The mean outcome under the historical maximum-likelihood fit, (trials, rows).
+
+    The first array is for the current rows, and the second for the historical ones.
+    """
+    sides = comparison.current, comparison.historical
     if comparison.spec.linear:
         fit = comparison.least_squares(True)
-        return fit.predict(both[0].X) + both[0].offset, fit.predict(both[1].X) + both[1].offset
+        current, historical = (fit.predict(rows.X) + rows.offset for rows in sides)
+        return current, historical
     family = comparison.spec.family
     assert family is not None
-    coef, mean = mle(comparison.spec, [comparison.side(True)]).coefficients, family.mean
-    current, historical = (mean(matvec(rows.X, coef) + rows.offset) for rows in both)
+    coefficients = mle(comparison.spec, [comparison.side(True)]).coefficients
+    current, historical = (
+        family.mean(matvec(rows.X, coefficients) + rows.offset) for rows in sides
+    )
     return current, historical
 
 
-def each_trial(comparison: Comparison) -> Iterator[tuple[int, list[tuple[Array, Array, Array]]]]:
-    """For each usable trial: the fit, outcome and count of the two sides' rows."""
-    fitted = fitted_values(comparison)
-    sides: list[tuple[Rows, Array, Array]] = [
-        (comparison.current, fitted[0], comparison.comparable),
-        (comparison.historical, fitted[1], comparison.historical.weight > 0),
+def each_trial(comparison: Comparison) -> Iterator[tuple[int, list[FittedRows]]]:
+    """Yield the index and the [current, historical] rows of each trial that has not failed.
+
+    Only the comparable current rows, and the historical rows with a positive weight, are kept.
+    """
+    fitted_current, fitted_historical = fitted_values(comparison)
+    sides = [
+        (comparison.current, fitted_current, comparison.comparable),
+        (comparison.historical, fitted_historical, comparison.historical.weight > 0),
     ]
     failed = np.any([np.zeros(comparison.trials, bool), *comparison.failures.values()], axis=0)
     for trial in np.flatnonzero(~failed):
-        one = slice(trial, trial + 1)
-        found = []
-        for rows, fit, used in sides:
+        this_trial = slice(trial, trial + 1)
+        both_sides = []
+        for rows, fitted, used in sides:
             # A case weight repeats a row, so it multiplies a count of events, but not a value.
             y = rows.y if comparison.spec.linear else rows.y * rows.weight
-            mean, y, size = (
-                select_trials(v, one)[0][select_trials(used, one)[0]] for v in (fit, y, rows.count)
-            )
-            found.append((mean, y, size))
-        yield int(trial), found
+            kept = select_trials(used, this_trial)[0]
+            columns = (select_trials(values, this_trial)[0] for values in (fitted, y, rows.count))
+            both_sides.append(FittedRows(*(column[kept] for column in columns)))
+        yield int(trial), both_sides
 
 
 def simulate_binary(
@@ -104,22 +141,24 @@ def simulate_binary(
     seed: int,
     replicates: int,
 ) -> Array:
-    """The statistic for current samples whose risk is the historical fit's plus `shift`."""
+    """The statistic, (replicates,), of simulated current samples against the fixed history.
+
+    Each sample's risks are those of the historical fit plus `shift`.
+    """
     rng = np.random.default_rng(seed)
-    risk = np.clip(current.p + shift, 0, 1)
-    found = []
-    for part in blocks(replicates, len(historical.values) + 2 * len(risk)):
-        events = rng.binomial(
-            current.size.astype(np.int64), risk, (len(range(replicates)[part]), len(risk))
-        )
-        found.append(statistic(current.residuals(events), historical))
-    return np.concatenate(found)
+    risk = np.clip(current.risk + shift, 0, 1)
+    simulated = []
+    for block in blocks(replicates, len(historical.values) + 2 * len(risk)):  # to bound memory
+        block_size = len(range(replicates)[block])
+        events = rng.binomial(current.size.astype(np.int64), risk, (block_size, len(risk)))
+        simulated.append(statistic(current.residuals(events), historical))
+    return np.concatenate(simulated)
 
 
 def possible_shifts(current: BinaryRows, shift: float, rule: str) -> list[float]:
     """Plus and minus `shift`, without a side that would take the mean risk out of [0, 1]."""
-    risk = np.average(current.p, weights=current.size)
-    shifts = [s for s in dict.fromkeys((shift, -shift)) if 0 <= risk + s <= 1]
+    risk = np.average(current.risk, weights=current.size)
+    shifts = [signed for signed in dict.fromkeys((shift, -shift)) if 0 <= risk + signed <= 1]
     if not shifts:
         raise ValueError(
             f"{rule}: a shift of {shift:g} takes the historical risk, {risk:.3g}, out of [0, 1] "
@@ -129,7 +168,10 @@ def possible_shifts(current: BinaryRows, shift: float, rule: str) -> list[float]
 
 
 def anchored_curve(comparison: Comparison, anchors: Array, rule: str, remedy: str) -> Curve:
-    """The sigmoid through the congruent and the incongruent S, (trials, 2)."""
+    """The sigmoid that gives α = 0.99 at the congruent S, and 0.01 at the incongruent one.
+
+    `anchors` holds those two values of S, with shape (trials, 2).
+    """
     # Without historical events every congruent S is 0, which the curve cannot pass through.
     congruent = np.maximum(anchors[:, 0], 1e-3 * anchors[:, 1])
     comparison.require(

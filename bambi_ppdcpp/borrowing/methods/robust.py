@@ -1,4 +1,11 @@
-"""The robust mixture: (1 − v) · the prior with the history + v · the prior without it."""
+"""The robust mixture prior, which lets a conflict with the current data discount the history.
+
+    prior(θ) = (1 − v) · informative(θ) + v · π₀(θ)
+
+The informative part is the prior of any other method, normalised to integrate to 1. The vague part
+is the model's initial prior π₀. The posterior reweights the two by their marginal likelihoods.
+`Robust` takes v from the user, and `sam` chooses it from the current data.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -16,16 +23,17 @@ from bambi_ppdcpp.posterior.engine import require_arrays
 from bambi_ppdcpp.posterior.mixture import Mixture, without_history
 from bambi_ppdcpp.wording import weight
 
-# A vague part that needs a larger conflict than this to take over, in standard errors, is too wide.
+# Warn if the vague part becomes the more probable only beyond this conflict, in standard errors.
 LARGEST_CONFLICT = 4
 
 
 @dataclass(frozen=True)
 class VagueMixture(Wrapper):
-    """A method that mixes the wrapped rule's prior with a vague one, which has the weight v."""
+    """The base class of `Robust` and `SAM`, which differ only in how they choose v."""
 
     @abstractmethod
-    def describe_mixture(self, data: ModelData, vague_weight: float) -> str: ...
+    def describe_mixture(self, data: ModelData, vague_weight: float) -> str:
+        """A few sentences for a methods section, about the mixture and how v was chosen."""
 
     def describe(self, data: ModelData, borrowing: Borrowing) -> list[str]:
         assert borrowing.inner is not None and borrowing.vague_weight is not None
@@ -38,15 +46,16 @@ class VagueMixture(Wrapper):
     def sweep(self, context: BorrowingContext, borrowing: Borrowing) -> Sweep:
         inner, chosen = borrowing.inner, borrowing.vague_weight
         assert inner is not None and chosen is not None
+        is_nested = len(inner.mixture) > 1
         return Sweep(
-            "vague weight",
-            "Weight v of the vague part (1: no borrowing)",
-            chosen.item(),
-            np.arange(21) / 20,
-            1,
-            lambda vague_weight: _mixed(inner.mixture, vague_weight),
-            f"weight of the {'outer ' * (len(inner.mixture) > 1)}vague part",
-            "A weight of 1 ignores the history.",
+            name="vague weight",
+            label="Weight v of the vague part (1: no borrowing)",
+            chosen=chosen.item(),
+            values=np.arange(21) / 20,
+            highest=1,
+            at=lambda vague_weight: _mixed(inner.mixture, vague_weight),
+            title="weight of the outer vague part" if is_nested else "weight of the vague part",
+            meaning="A weight of 1 ignores the history.",
         )
 
     def held_at(self, borrowing: Borrowing) -> "Robust":
@@ -56,19 +65,34 @@ class VagueMixture(Wrapper):
 
 @dataclass(frozen=True)
 class Robust(VagueMixture):
-    """Mix any rule's prior with the initial one, so that a conflict can switch the history off.
+    """A robust mixture of any rule's prior with a vague one, which guards against conflict.
 
-    The posterior mixes the fits with and without the history, by their marginal likelihoods.
-    The first's share is saved as `informative_weight`. The initial prior must be proper, and the
-    wider it is, the longer the history is believed. It needs a model that
-    `inference_method="direct"` covers.
+    When the history predicts the current data poorly, the posterior moves to the vague part and
+    the history is discounted. `Robust(MetaAnalytic())` is the robust MAP prior. It needs a model
+    that `inference_method="direct"` covers.
 
     Parameters
     ----------
-    rule
-        Any value of `borrow`. `max_borrowed` caps its weights.
+    rule : str, float, array, mapping or rule
+        The informative part: any value of `borrow`. `max_borrowed` caps its weights.
     weight : float
-        The prior probability that the history is irrelevant.
+        The prior probability v that the history is irrelevant.
+
+    See Also
+    --------
+    SAM : The same mixture, with v chosen from the current data.
+    MetaAnalytic : The usual informative part.
+    sensitivity : The conclusion at other values of v.
+
+    Notes
+    -----
+    With π₀ the model's initial prior,
+
+        prior(θ) = (1 − v) · informative(θ) + v · π₀(θ).
+
+    The posterior mixes the fits with and without the history, in proportion to 1 − v and v times
+    their marginal likelihoods. The first one's share is saved as `informative_weight`. π₀ must be
+    proper, and the wider it is, the larger the conflict must be before the history is discounted.
 
     Examples
     --------
@@ -79,6 +103,24 @@ class Robust(VagueMixture):
 
     weight: float = 0.2
 
+    def __post_init__(self) -> None:
+        if self.weight != 1 or isinstance(self.weight, bool):
+            check_number("weight", self.weight, 0, 1, from_low=True)
+
+    def borrow(self, context: BorrowingContext) -> Borrowing:
+        inner = informative_part(context, self)
+        settings = f"weight={self.weight:g}"
+        mixed = with_vague_part(context, inner, np.full(1, self.weight), settings, self)
+        # With v = 0 the prior is just the wrapped rule's, so report its α and not an equivalent.
+        return mixed if self.weight else replace(mixed, equivalent=inner.equivalent)
+
+    def describe_mixture(self, data: ModelData, vague_weight: float) -> str:
+        return (
+            "A robust mixture adds a component that ignores the history, so that the history is "
+            "discounted when it predicts the current data poorly (Schmidli et al., 2014). The "
+            f"component had a prior weight of {weight(vague_weight, digits=6)}."
+        )
+
     @property
     def references(self) -> tuple[str, ...]:
         return (
@@ -88,16 +130,9 @@ class Robust(VagueMixture):
             "control information. Biometrics 70(4), 1023–1032.",
         )
 
-    def describe_mixture(self, data: ModelData, vague_weight: float) -> str:
-        return (
-            "A robust mixture adds a component that ignores the history, so that the history is "
-            "discounted when it predicts the current data poorly (Schmidli et al., 2014). The "
-            f"component had a prior weight of {weight(vague_weight, digits=6)}."
-        )
-
     def candidates(self, data: ModelData) -> list[Any]:
         weights = (0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97)
-        return [self, *(replace(self, weight=v) for v in weights if v != self.weight)]
+        return [self, *(replace(self, weight=other) for other in weights if other != self.weight)]
 
     def notes(self, context: BorrowingContext, borrowing: Borrowing) -> list[str]:
         notes, mixture = super().notes(context, borrowing), borrowing.mixture
@@ -112,20 +147,9 @@ class Robust(VagueMixture):
             )
         return notes
 
-    def __post_init__(self) -> None:
-        if self.weight != 1 or isinstance(self.weight, bool):
-            check_number("weight", self.weight, 0, 1, from_low=True)
-
-    def borrow(self, context: BorrowingContext) -> Borrowing:
-        inner = informative_part(context, self)
-        settings = f"weight={self.weight:g}"
-        mixed = with_vague_part(context, inner, np.full(1, self.weight), settings, self)
-        # With no vague part this is the wrapped rule, whose own weights are the ones to report.
-        return mixed if self.weight else replace(mixed, equivalent=inner.equivalent)
-
 
 def informative_part(context: BorrowingContext, method: Wrapper) -> Borrowing:
-    """The wrapped rule's decision, if the model can be mixed with not borrowing."""
+    """Apply the wrapped method, after checking that the model has a proper vague part to mix in."""
     name = type(method).__name__
     require_arrays(context.spec, name, "MetaAnalytic and Commensurate work with any model.")
     if not context.spec.proper:
@@ -141,36 +165,40 @@ def informative_part(context: BorrowingContext, method: Wrapper) -> Borrowing:
 
 
 def with_vague_part(
-    context: BorrowingContext, inner: Borrowing, vague: Array, settings: str, method: Wrapper
+    context: BorrowingContext, inner: Borrowing, vague_weight: Array, settings: str, method: Wrapper
 ) -> Borrowing:
-    """`vague` is v in each trial."""
+    """Normalise the informative prior `inner`, and mix it with the initial prior.
+
+    `vague_weight` is v, with shape (trials,). `settings` is the text of the method's arguments,
+    for the rule's name in the saved result.
+    """
     informative = inner.mixture
     if not all(grid.normalised for grid in informative):
         prior = context.prior(informative)
         for reason, failed in prior.failures.items():
             context.require(~failed, f"In the prior that the history implies, {reason}")
-        total = prior.log_evidence[:, None]
+        log_constant = prior.log_evidence[:, None]
         informative = tuple(
-            replace(grid, log_weight=grid.log_weight - total, normalised=True)
+            replace(grid, log_weight=grid.log_weight - log_constant, normalised=True)
             for grid in informative
         )
 
     name = type(method).__name__
     return replace(
         inner,
-        mixture=_mixed(informative, vague),
+        mixture=_mixed(informative, vague_weight),
         rules={study: f"{name}({rule}, {settings})" for study, rule in inner.rules.items()},
         equivalent=True,
         inner=replace(inner, mixture=informative),
-        vague_weight=vague,
+        vague_weight=vague_weight,
     )
 
 
 def _mixed(informative: Mixture, vague_weight: float | Array) -> Mixture:
     """(1 − v) times a normalised prior, plus v times the prior without the history."""
     with np.errstate(divide="ignore"):
-        log_vague, log_rest = (
-            np.log(np.reshape(v, (-1, 1))) for v in (vague_weight, 1 - vague_weight)
-        )
+        log_vague = np.log(np.reshape(vague_weight, (-1, 1)))
+        log_informative = np.log(np.reshape(1 - vague_weight, (-1, 1)))
+    scaled = [replace(grid, log_share=grid.log_share + log_informative) for grid in informative]
     vague = replace(without_history(informative[0].parts), log_share=log_vague)
-    return *(replace(grid, log_share=grid.log_share + log_rest) for grid in informative), vague
+    return *scaled, vague

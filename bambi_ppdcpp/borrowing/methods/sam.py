@@ -1,4 +1,11 @@
-"""The self-adapting mixture: a robust mixture whose weight comes from a likelihood ratio."""
+"""The self-adapting mixture (SAM) prior: a robust mixture whose weight is a likelihood ratio.
+
+    1 − v = L₀ / (L₀ + max(L₊, L₋))
+
+L₀ is the likelihood of the comparable current rows at the mean outcome that the informative prior
+expects. L₊ and L₋ are the same with that mean moved up and down by a margin. Given v, the mixture
+is built as in `robust`.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +19,7 @@ from bambi_ppdcpp.arrays.rows import Array, blocks
 from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, with_other_margins
 from bambi_ppdcpp.borrowing.methods.robust import VagueMixture, informative_part, with_vague_part
 from bambi_ppdcpp.congruence.model_data import ModelData
+from bambi_ppdcpp.families import Family
 from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.posterior.mixture import Mixture
@@ -20,19 +28,31 @@ from bambi_ppdcpp.wording import brief, weight
 
 @dataclass(frozen=True)
 class SAM(VagueMixture):
-    """The self-adapting mixture: `Robust`, with its weight chosen by the comparable current rows.
+    """The self-adapting mixture prior: `Robust`, with its weight chosen from the current data.
 
-    L₀ is their likelihood at the mean outcome that the rule's prior expects, and L± with that
-    mean moved by ±`margin`. The history gets the prior weight L₀ / (L₀ + max L±).
+    The history gets more prior weight the better the comparable current rows support the mean
+    outcome that it predicts, against a mean that differs by a clinically important margin.
 
     Parameters
     ----------
-    rule
-        Any value of `borrow`.
+    rule : str, float, array, mapping or rule
+        The informative part: any value of `borrow`.
     margin : float
         The smallest difference in the mean outcome that matters: in risk for a binary outcome,
         in the rate for counts with an offset, in the mean time for the exponential and Weibull
         families, and in the typical hazard for the piecewise exponential.
+
+    See Also
+    --------
+    Robust : The same mixture with a weight that you choose, and what it needs of the model.
+
+    Notes
+    -----
+    L₀ is the likelihood of the comparable current rows at the mean outcome that the rule's prior
+    expects. L₊ and L₋ are the same with that mean moved by ±`margin`, by a shift of the linear
+    predictor. The history gets the prior weight
+
+        1 − v = L₀ / (L₀ + max(L₊, L₋)).
 
     Examples
     --------
@@ -41,29 +61,6 @@ class SAM(VagueMixture):
     """
 
     margin: float
-
-    @property
-    def references(self) -> tuple[str, ...]:
-        return (
-            *self.rule.references,
-            "Yang P, Zhao Y, Nie L, Vallejo J, Yuan Y (2023). SAM: self-adapting mixture prior "
-            "to dynamically borrow information from historical data in clinical trials. "
-            "Biometrics 79(4), 2857–2868.",
-        )
-
-    def describe_mixture(self, data: ModelData, vague_weight: float) -> str:
-        scale = "in the rate" if data.is_rate else "on the scale of the outcome"
-        scale = "in the hazard" if data.spec.traits.baseline_hazard else scale
-        return (
-            "A self-adapting mixture adds a component that ignores the history (Yang et al., "
-            "2023). Its prior weight comes from the likelihood ratio, in the comparable current "
-            "data, between the mean that the history predicts and that mean moved by a margin. "
-            f"The margin was {brief(self.margin, 6)} {scale}, which gave the component a prior "
-            f"weight of {weight(vague_weight)}."
-        )
-
-    def candidates(self, data: ModelData) -> list[Any]:
-        return with_other_margins(self)
 
     def __post_init__(self) -> None:
         check_number("margin", self.margin, 0)
@@ -81,50 +78,88 @@ class SAM(VagueMixture):
         return with_vague_part(context, inner, special.expit(-log_ratio), settings, self)
 
     def _log_ratio(self, context: BorrowingContext, mixture: Mixture) -> Array:
-        """log L₀ − log max L±."""
+        """log L₀ − log max(L₊, L₋), with shape (trials,)."""
         family, model_data = context.spec.family, context.model_data
         assert family is not None
-        rows, p = model_data.current, model_data.current.X.shape[-1]
-        prior, comparable = context.prior(mixture).draws, context.comparable(mixture)
-        share = rows.count * comparable
+        rows = model_data.current
+        p = rows.X.shape[-1]  # a draw holds p coefficients, and then the shape
+        prior = context.prior(mixture).draws
+        comparable = context.comparable(mixture)
+        share = rows.count * comparable  # each row's weight in the mean outcome
         share = share / np.maximum(share.sum(axis=-1, keepdims=True), 1e-300)
-        level = family.level(rows)
+        shape_weights = family.level(rows)
 
         def linear_predictor(values: Array) -> Array:
-            """With a baseline hazard, but without the offset: (trials, draws, rows)."""
-            return values[..., :p] @ rows.X.mT + values[..., p:] @ level[..., None]
+            """η with any baseline hazard, but without the offset: (trials, draws, rows)."""
+            return values[..., :p] @ rows.X.mT + values[..., p:] @ shape_weights[..., None]
 
+        # The prior expectation of the mean outcome, summed over blocks of draws to bound memory.
         expected = np.zeros(model_data.trials)
-        for some in blocks(prior.values.shape[1], model_data.trials * len(rows), least=16):
-            mean = matvec(family.mean(linear_predictor(prior.values[:, some])), share)
-            expected = expected + np.sum(prior.weights[:, some] * mean, axis=-1)
-        centre = prior.weights[:, None] @ prior.values
-        eta = linear_predictor(centre)[:, 0] * np.ones((model_data.trials, 1))
-        share = np.broadcast_to(share, eta.shape)
+        for block in blocks(prior.values.shape[1], model_data.trials * len(rows), least=16):
+            mean = matvec(family.mean(linear_predictor(prior.values[:, block])), share)
+            expected = expected + np.sum(prior.weights[:, block] * mean, axis=-1)
 
+        # The three hypothesised means, (trials, 3). One outside the family's range is left out.
         moved = [family.moved_mean(expected, by) for by in (self.margin, -self.margin)]
-        wanted = np.column_stack([expected, *moved])
-        possible = np.isfinite(wanted)
-        wanted = np.where(possible, wanted, expected[:, None])
+        means = np.column_stack([expected, *moved])
+        possible = np.isfinite(means)
+        means = np.where(possible, means, expected[:, None])
 
-        def excess(shift: Array, wanted: Array, trial: Array) -> Array:
-            return np.sum(share[trial] * family.mean(eta[trial] + shift[..., None]), -1) - wanted
-
-        # The shift lies between those that would bring the highest and the lowest row there.
-        on_link = LINKS[family.link].link(wanted)
-        room = 1e-9 * (np.abs(on_link) + np.abs(eta).max(axis=-1, keepdims=True)) + 1e-300
-        ends = (
-            on_link - eta.max(-1, keepdims=True) - room,
-            on_link - eta.min(-1, keepdims=True) + room,
-        )
-        shift = elementwise.find_root(excess, ends, args=(wanted, np.arange(len(eta))[:, None])).x
-
+        # Hold the parameters at their prior means, and shift η to give each of those outcomes.
+        prior_mean = prior.weights[:, None] @ prior.values
+        eta = linear_predictor(prior_mean)[:, 0] * np.ones((model_data.trials, 1))
+        shift = _shift_to_means(family, eta, share, means)
+        shifted = prior_mean[..., :p] @ rows.X.mT + rows.offset[:, None] + shift[..., None]
         totals = family.totals(rows, rows.weight * comparable)
-        own = centre[..., :p] @ rows.X.mT + rows.offset[:, None] + shift[..., None]
-        height = family.summed_terms(own, centre[..., p:], totals)
+        log_likelihood = family.summed_terms(shifted, prior_mean[..., p:], totals)
         context.require(
-            possible[:, 1:].any(axis=-1) & np.isfinite(height).all(axis=-1),
+            possible[:, 1:].any(axis=-1) & np.isfinite(log_likelihood).all(axis=-1),
             f"SAM cannot move the history's mean outcome by {self.margin:g}. Lower `margin`, which "
             "is on the scale of the outcome.",
         )
-        return np.nan_to_num(height[:, 0] - np.where(possible, height, -np.inf)[:, 1:].max(axis=-1))
+        best_alternative = np.where(possible, log_likelihood, -np.inf)[:, 1:].max(axis=-1)
+        return np.nan_to_num(log_likelihood[:, 0] - best_alternative)
+
+    def describe_mixture(self, data: ModelData, vague_weight: float) -> str:
+        scale = "in the rate" if data.is_rate else "on the scale of the outcome"
+        scale = "in the hazard" if data.spec.traits.baseline_hazard else scale
+        return (
+            "A self-adapting mixture adds a component that ignores the history (Yang et al., "
+            "2023). Its prior weight comes from the likelihood ratio, in the comparable current "
+            "data, between the mean that the history predicts and that mean moved by a margin. "
+            f"The margin was {brief(self.margin, 6)} {scale}, which gave the component a prior "
+            f"weight of {weight(vague_weight)}."
+        )
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        return (
+            *self.rule.references,
+            "Yang P, Zhao Y, Nie L, Vallejo J, Yuan Y (2023). SAM: self-adapting mixture prior "
+            "to dynamically borrow information from historical data in clinical trials. "
+            "Biometrics 79(4), 2857–2868.",
+        )
+
+    def candidates(self, data: ModelData) -> list[Any]:
+        return with_other_margins(self)
+
+
+def _shift_to_means(family: Family, eta: Array, share: Array, means: Array) -> Array:
+    """The constants to add to η so that the rows' average mean outcome equals each of `means`.
+
+    `eta` and the averaging weights `share` are (trials, rows). The result has the shape of `means`.
+    """
+    share = np.broadcast_to(share, eta.shape)
+
+    def excess(shift: Array, target: Array, trial: Array) -> Array:
+        return np.sum(share[trial] * family.mean(eta[trial] + shift[..., None]), -1) - target
+
+    # The root lies between the shifts that bring the highest and the lowest row to the target.
+    # The bracket is widened a little, since those are equal when all rows have the same η.
+    target_eta = LINKS[family.link].link(means)
+    slack = 1e-9 * (np.abs(target_eta) + np.abs(eta).max(axis=-1, keepdims=True)) + 1e-300
+    bracket = (
+        target_eta - eta.max(-1, keepdims=True) - slack,
+        target_eta - eta.min(-1, keepdims=True) + slack,
+    )
+    return elementwise.find_root(excess, bracket, args=(means, np.arange(len(eta))[:, None])).x
