@@ -1,9 +1,11 @@
-"""What identifies a model, so that a fit of another one can be told from its own.
+"""A fingerprint of a model, by which to check that a result is a fit of that model.
 
 The fingerprint is saved with every result, and must come out the same on any machine and with
-either generation of Bambi. So only the user's own values are hashed. Whatever was computed from
+either generation of Bambi. So only the user's data values are hashed. Whatever was computed from
 them is kept as numbers, and compared with a tolerance. Aliases, the names of the studies, and the
-order of rows and of terms leave the posterior as it is, and are no part of it.
+order of rows and of terms do not change the posterior, so they do not change the fingerprint.
+
+`group` saves the fingerprint, and its `check_fit` compares two.
 """
 
 import math
@@ -17,7 +19,7 @@ from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.versions import constants, regressions
 
-# Each entry, as an error names it.
+# The entries of a fingerprint, each with the words in which an error reports a difference.
 ENTRIES = {
     "formula": "another formula",
     "family": "another family",
@@ -35,11 +37,11 @@ ENTRIES = {
     "cap": "another `max_borrowed`",
     "weights": "other weights",
 }
-# Those that give the parameters their meaning, whatever the data and the prior.
+# The entries that give the parameters their meaning, whatever the data and the prior.
 LIKELIHOOD = ("formula", "family", "link", "known_sigma", "cuts")
-# An entry that follows from others is named only if they are the same.
 DATA = ("current", "historical")
-FOLLOWS = {
+# What each entry is derived from. A difference is reported only if none of those differs too.
+DEPENDS_ON = {
     **dict.fromkeys(DATA, ("formula",)),  # which chooses the columns
     "cuts": ("family", "current"),
     "coding": ("formula", "family", *DATA),
@@ -47,33 +49,31 @@ FOLLOWS = {
     "priors": (*LIKELIHOOD, "current", "coding"),
     "weights": (*LIKELIHOOD, *DATA, "priors", "case_weights", "rule", "cap"),
 }
-SHOWN = (*LIKELIHOOD, "rule", "cap")
-TOLERANCE = 1e-6
+SHOWN = (*LIKELIHOOD, "rule", "cap")  # the entries whose two values an error quotes
+TOLERANCE = 1e-6  # the relative difference up to which two numbers are the same
 
 
 def fingerprint(analysis: Analysis) -> dict[str, Any]:
-    """Text, numbers and lists of them, as JSON holds them."""
-    model, model_data, cap = (
-        analysis.nuts.model,
-        analysis.model_data,
-        analysis.model_data.max_borrowed,
-    )
+    """The fingerprint, as a dictionary with the keys of `ENTRIES` that JSON can hold."""
+    model, model_data = analysis.nuts.model, analysis.model_data
+    # A sum of the rows' hashes does not depend on their order.
     hashes = [source.row_hashes() for source in analysis.aligned.sources]
-    digests = [f"{len(rows)} rows, {int(rows.sum()):016x}" for rows in hashes]
-    multipliers = [rows / 2.0**64 for rows in hashes]
-    sources = list(
-        zip([model_data.current, *model_data.studies.values()], multipliers, strict=True)
-    )
+    digests = [f"{len(row_hashes)} rows, {int(row_hashes.sum()):016x}" for row_hashes in hashes]
+    # Scaled to [0, 1], a hash is a pseudo-random multiplier that stays with its row.
+    multipliers = [row_hashes / 2.0**64 for row_hashes in hashes]
+    all_rows = [model_data.current, *model_data.studies.values()]
+    sources = list(zip(all_rows, multipliers, strict=True))
     studies = dict(zip(model_data.studies, sources[1:], strict=True))
+    design_checksums = np.sum([_design_checksums(*source) for source in sources], axis=0)
     return {
         "formula": _formula(analysis),
         "family": analysis.spec.name,
         "link": ", ".join(model.family.link[name].name for name in regressions(model)),
-        "known_sigma": _plain(analysis.spec.known_sigma),
+        "known_sigma": _as_json(analysis.spec.known_sigma),
         "current": digests[0],
         "historical": sorted(digests[1:]),
-        "cuts": _plain(getattr(model.family, "cuts", None)),
-        "coding": sorted(np.sum([_coding(*source) for source in sources], axis=0).tolist()),
+        "cuts": _as_json(getattr(model.family, "cuts", None)),
+        "coding": sorted(design_checksums.tolist()),
         "case_weights": sorted(
             _checksums(rows.extra.get("case_weight", np.ones((1, 1))), multiplier).item()
             for rows, multiplier in studies.values()
@@ -81,10 +81,10 @@ def fingerprint(analysis: Analysis) -> dict[str, Any]:
         "priors": dict(_priors(model)),
         "centred": bool(model.center_predictors),
         "potentials": [
-            [str(names), _plain(function)] for names, function in model.potentials or ()
+            [str(names), _as_json(function)] for names, function in model.potentials or ()
         ],
         "rule": rule_text(analysis.borrowing.rules.values()),
-        "cap": _plain(cap),
+        "cap": _as_json(model_data.max_borrowed),
         "weights": sorted(
             _checksums(analysis.borrowing.weights[name].alpha, multiplier).item()
             for name, (_, multiplier) in studies.items()
@@ -93,7 +93,10 @@ def fingerprint(analysis: Analysis) -> dict[str, Any]:
 
 
 def differences(model: Mapping[str, Any], fit: Mapping[str, Any]) -> list[str]:
-    """What the fit has in place of the model's, among the entries that both record."""
+    """A phrase for each way in which the fit's fingerprint differs from the model's.
+
+    Only the entries that both record are compared.
+    """
     differing = [
         name
         for name in ENTRIES
@@ -101,7 +104,7 @@ def differences(model: Mapping[str, Any], fit: Mapping[str, Any]) -> list[str]:
     ]
     phrases = []
     for name in differing:
-        if set(FOLLOWS.get(name, ())) & set(differing):
+        if set(DEPENDS_ON.get(name, ())) & set(differing):
             continue
         phrase = ENTRIES[name]
         if name in SHOWN:
@@ -115,7 +118,7 @@ def differences(model: Mapping[str, Any], fit: Mapping[str, Any]) -> list[str]:
 
 
 def _formula(analysis: Analysis) -> str:
-    """With the terms of each parameter in alphabetical order."""
+    """The model's formulas as text, with the terms of each in alphabetical order."""
     formulas = []
     for regression in analysis.design.regressions:
         terms = sorted(term.name for term in (*regression.common, *regression.offsets))
@@ -125,14 +128,19 @@ def _formula(analysis: Analysis) -> str:
     return "; ".join(formulas)
 
 
-def _coding(rows: Rows, multiplier: Array) -> Array:
+def _design_checksums(rows: Rows, multiplier: Array) -> Array:
+    """The checksums of the design matrices, the outcome, the offset, the trials and censoring."""
     arrays = [rows.X, rows.y, rows.offset, rows.size, rows.censoring]
     arrays += [values for key, values in sorted(rows.extra.items()) if key.startswith("X ")]
     return np.concatenate([_checksums(values, multiplier) for values in arrays])
 
 
 def _checksums(values: Array, multiplier: Array) -> Array:
-    """For each column, a sum that changes with any row, and in which no digits cancel."""
+    """For each column, a sum that changes with any row's value but not with the rows' order.
+
+    It is the sum of the values times their rows' multipliers, plus a multiple of the column's norm.
+    The second term is the larger, so the total is never near 0 and a relative tolerance suits it.
+    """
     rows = len(multiplier)
     columns = np.atleast_3d(np.asarray(values, dtype=float))[0]
     columns = np.broadcast_to(columns, (rows, columns.shape[1]))
@@ -140,34 +148,42 @@ def _checksums(values: Array, multiplier: Array) -> Array:
 
 
 def _priors(model: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the name and the prior of every term and of every auxiliary parameter."""
     for component in regressions(model).values():
         for term in component.terms.values():
             if getattr(term, "kind", "") != "offset":
-                yield term.name, _plain(term.prior)
+                yield term.name, _as_json(term.prior)
     for name, component in constants(model).items():
-        yield name, _plain(component.prior)
+        yield name, _as_json(component.prior)
 
 
-def _plain(value: Any) -> Any:
-    """A prior, or any other setting. A function is known by its name alone."""
+def _as_json(value: Any) -> Any:
+    """A prior or any other setting, as values that JSON can hold. A function becomes its name."""
     if value is None or isinstance(value, str):
         return value
     if hasattr(value, "args") and hasattr(value, "name"):
-        return [value.name, {name: _plain(argument) for name, argument in value.args.items()}]
+        return [value.name, {name: _as_json(argument) for name, argument in value.args.items()}]
     numbers = np.ravel(value)
     if numbers.dtype.kind not in "biuf":
         return getattr(value, "__name__", type(value).__name__)
-    listed = [n if math.isfinite(n) else str(n) for n in numbers.astype(float).tolist()]
+    listed = [
+        number if math.isfinite(number) else str(number)
+        for number in numbers.astype(float).tolist()
+    ]
     return listed[0] if len(set(listed)) == 1 else listed
 
 
 def rule_text(rules: Iterable[str]) -> str:
-    """Without the module and address of Python's default `repr`, and with 1.0 as 1."""
+    """The distinct rules as one text that is the same in any Python process.
+
+    The module and the address in Python's default `repr` are removed, and 1.0 is written as 1.
+    """
     named = (re.sub(r"<\S*?(\w+) object at 0x\w+>", r"\1", rule) for rule in rules)
     return "; ".join(sorted({re.sub(r"(?<=\d)\.0\b| at 0x\w+", "", rule) for rule in named}))
 
 
 def _same(first: Any, second: Any) -> bool:
+    """Whether two entries are equal, with numbers compared to within `TOLERANCE`."""
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)
     if isinstance(first, list) and isinstance(second, list):

@@ -1,4 +1,9 @@
-"""Would the conclusion survive less borrowing, or more?"""
+"""Sensitivity analysis: whether the conclusion would change with less borrowing, or with more.
+
+`sensitivity` varies one setting of the prior, computes one parameter's posterior at each value, and
+finds the tipping point at which the decision changes. `sweep` gives the prior at each value, and
+`tipping` holds the search.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -28,18 +33,18 @@ from bambi_ppdcpp.diagnostics.sweep import (
 )
 from bambi_ppdcpp.diagnostics.tipping import (
     by_thirds,
-    interpolated,
+    format_weight,
+    interpolate_crossing,
     scan,
-    shown,
-    solved,
+    solve_crossing,
     tipping_point,
     with_turning_points,
 )
 from bambi_ppdcpp.messages import check_choice, check_integer, check_number, progress, warn
 from bambi_ppdcpp.posterior.engine import Posterior, choose_engine, has_failed, require_reliable
 
-DRAWS = 8192
-ARRAY_METHODS = ("exact", "quadrature", "importance")
+DRAWS = 8192  # of the posterior at each value
+ARRAY_METHODS = ("exact", "quadrature", "importance")  # the ways to compute it that need no MCMC
 
 
 def sensitivity(
@@ -56,18 +61,18 @@ def sensitivity(
     random_seed: int = 0,
     drift: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Follow one parameter from no borrowing, through the chosen weights, to pooling.
+    """Show how one parameter's posterior depends on the amount borrowed, and find a tipping point.
 
-    Below the chosen weights, all of them are scaled towards 0; above, each moves towards 1. The
-    path is indexed by the mean weight. A method with no α follows its own dial, under the same
-    names: `Robust` and `SAM` the weight v of the vague part, and `MetaAnalytic` and
-    `Commensurate` the scale of the prior on their SD. Models that `inference_method="direct"`
-    covers need no MCMC. Others reweight draws where they can, and refit where they cannot.
+    The tipping point is the nearest amount at which the decision changes. For a power prior, the
+    mean weight α is varied from 0 (no borrowing), through the chosen weights, to 1 (pooling). A
+    method with no α has another setting varied, and the result still calls it `weight`. For
+    `Robust` and `SAM` it is the weight v of the vague part, and for `MetaAnalytic` and
+    `Commensurate` the scale of the prior on their SD.
 
     Parameters
     ----------
     model : PowerPriorModel
-        With `Normalized`, the chosen weight is the posterior mean of α, held fixed.
+        The analysis. With `Normalized`, the chosen weight is the posterior mean of α, held fixed.
     var_name : str
         One parameter, named as `arviz.summary` names it. A factor with two levels may be named
         without its level.
@@ -76,12 +81,13 @@ def sensitivity(
     weights : array_like, optional
         The mean weights to visit, in steps of 0.05 by default. 0, 1 and the chosen weight are
         always among them, except that a single-arm trial has no result at 0. For a method with
-        its own dial, they are values of that. If the default steps miss a change of the decision,
+        no α, they are values of its setting. If the default steps miss a change of the decision,
         the values on either side of it are added.
     ref_val : float
-        The reference value.
+        The value that the parameter is compared with, such as 0 for no effect.
     direction : {"auto", "greater", "less"}
-        Which side of `ref_val` counts. "auto" is the likelier side at the chosen weights.
+        The side of `ref_val` that means success. "auto" is the more probable side at the chosen
+        weights.
     threshold : float, optional
         The probability that the decision needs. By default it is the one at which the interval
         just excludes `ref_val`.
@@ -93,23 +99,44 @@ def sensitivity(
         The seed of any sampling.
     drift : array_like, optional
         Hidden biases to visit in place of weights: amounts by which the history's linear
-        predictor lies above that of like patients today. The result then runs along `drift`,
-        from `chosen_drift`, which is 0. Weights that a rule found are kept as they are.
+        predictor exceeds that of similar current patients. The result then runs along `drift`,
+        from `chosen_drift`, which is 0. The weights that a rule chose are kept as they are.
 
     Returns
     -------
     xarray.Dataset
-        Along `weight`: `mean`, `sd`, `lower`, `upper`, `prob`, `decision`, `n_borrowed`,
-        `ess_gained`, `method` and `pareto_k`. `ess_gained` is the number of current
-        observations times (variance without borrowing / variance − 1). The scalars are
-        `chosen_weight` and `tipping_point`, the nearest weight at which the decision changes,
-        or NaN if there is none. It is also sought between and below the steps, over the range in
-        `attrs["searched"]`. `attrs["conclusion"]` says this in words.
+        These variables run along `weight`.
+
+        - `mean`, `sd`, `lower`, `upper`: the parameter's posterior, and its interval.
+        - `prob`, `decision`: the probability of success, and whether it reaches `threshold`.
+        - `n_borrowed`, `ess_gained`: the observations borrowed, and those gained in precision.
+        - `method`, `pareto_k`: how the posterior was computed, and the diagnostic of any
+          reweighting.
+
+        The scalars are `chosen_weight` and `tipping_point`, the nearest weight at which the
+        decision changes, or NaN if there is none. It is also sought between and below the steps,
+        over the range in `attrs["searched"]`. `attrs["conclusion"]` says this in words.
 
     Warns
     -----
     BorrowingWarning
         If the chosen weights cost precision.
+
+    See Also
+    --------
+    plot_sensitivity : Plot the result.
+    summarize : The amount that the analysis itself borrowed.
+
+    Notes
+    -----
+    Below the chosen mean weight, all the weights are scaled towards 0. Above it, each moves
+    linearly towards 1. With n current observations, and V and V₀ the parameter's posterior variance
+    with and without borrowing,
+
+        ess_gained = n · (V₀ / V − 1).
+
+    Models that `inference_method="direct"` covers need no MCMC. For others, NUTS draws are
+    reweighted by Pareto-smoothed importance sampling, and the model is refitted where that fails.
 
     Examples
     --------
@@ -130,79 +157,99 @@ def sensitivity(
 
     check_fit(model, idata)
     context = BorrowingContext(analysis.model_data, seed=random_seed, draws=DRAWS)
-    sweep, path, grid = _plan(analysis, context, weights, drift)
-    # The history keeps its last posterior, which `point` finds again if the mixture is the same.
+    sweep, path, grid = _sweep_and_grid(analysis, context, weights, drift)
+    # The context reuses its last posterior if it gets the very same prior, so cache that too.
     sweep = replace(sweep, at=lru_cache(maxsize=1)(sweep.at))
-    var_name, point = _method(analysis, context, sweep, path, var_name, idata, (ref_val, ci_prob))
+    var_name, point_at = _posterior_function(
+        analysis, context, sweep, path, var_name, idata, (ref_val, ci_prob)
+    )
+
+    # Work outwards from the chosen value, so that there is always a nearby fit to reweight.
     outwards = sorted(grid, key=lambda value: abs(value - sweep.chosen))
-    points = {value: point(value) for value in progress(outwards, "Sensitivity", progressbar)}
+    points = {value: point_at(value) for value in progress(outwards, "Sensitivity", progressbar)}
     if direction == "auto":
         direction = "greater" if points[sweep.chosen].estimate.prob_above.item() >= 0.5 else "less"
+    on_arrays = all(point.method in ARRAY_METHODS for point in points.values())
 
-    def beyond(above: Array) -> Array:
-        return above if direction == "greater" else 1 - above
-
-    on_arrays = all(visited.method in ARRAY_METHODS for visited in points.values())
+    def prob_success(prob_above: Array) -> Array:
+        return prob_above if direction == "greater" else 1 - prob_above
 
     @cache
     def margin(value: float) -> float:
-        unasked = analysis.spec.on_arrays and value not in points
-        if unasked and has_failed(context.posterior(sweep.at(value))):
+        """Pr(success) − threshold. A failed fit off the grid gives NaN, and no error."""
+        off_grid = value not in points
+        if analysis.spec.on_arrays and off_grid and has_failed(context.posterior(sweep.at(value))):
             return np.nan
-        return beyond(point(value).estimate.prob_above).item() - threshold
-
-    # Where each value may take a NUTS fit, the user's own values are the only ones.
-    default_steps = weights is None and drift is None
-    further = _further(analysis, sweep, path, grid, on_arrays) if on_arrays or default_steps else []
-    margins = scan({value: margin(value) for value in grid}, further, sweep.chosen, margin)
-    if on_arrays:
-        margins = with_turning_points(margins, margin)
+        return prob_success(point_at(value).estimate.prob_above).item() - threshold
 
     def locate(low: float, high: float) -> float:
         tolerance = 1e-12 if points[sweep.chosen].method == "exact" else 0.005
-        root = solved(margin, low, high, sweep.highest, tolerance) if on_arrays else np.nan
-        return interpolated(margin, low, high, threshold) if np.isnan(root) else root
+        root = solve_crossing(margin, low, high, sweep.highest, tolerance) if on_arrays else np.nan
+        return interpolate_crossing(margin, low, high, threshold) if np.isnan(root) else root
 
+    # Find the tipping point. If each value may take a NUTS fit, and the user listed the values,
+    # no others are tried.
+    default_steps = weights is None and drift is None
+    thorough = on_arrays or default_steps
+    further = _search_values(analysis, sweep, path, grid, on_arrays) if thorough else []
+    margins = scan({value: margin(value) for value in grid}, further, sweep.chosen, margin)
+    if on_arrays:
+        margins = with_turning_points(margins, margin)
     tipping = tipping_point(margins, sweep.chosen, locate)
     if default_steps:
-        grid = _showing(tipping, grid, margins)
-        points = {value: point(value) for value in grid}
+        grid = _grid_around(tipping, grid, margins)
+        points = {value: point_at(value) for value in grid}
 
-    mean, sd, lower, upper, above = np.array([points[w].estimate for w in grid])[..., 0].T
-    at = int(np.searchsorted(grid, sweep.chosen))
-    plain_sd = sd[0] if path and grid[0] == 0 else _sd_unborrowed(analysis, context, var_name)
-    gained = analysis.model_data.current.count.sum() * ((plain_sd / sd) ** 2 - 1)
-    if gained[at] < (0 if path else -0.5):  # a mixture's two SDs have separate Monte Carlo errors
+    # Tabulate the posterior along the grid.
+    estimates = np.array([points[value].estimate for value in grid])[..., 0]
+    mean, sd, lower, upper, prob_above = estimates.T
+    chosen_index = int(np.searchsorted(grid, sweep.chosen))
+    if path and grid[0] == 0:
+        sd_without = sd[0]
+    else:
+        sd_without = _sd_without_borrowing(analysis, context, var_name)
+    gained = analysis.model_data.current.count.sum() * ((sd_without / sd) ** 2 - 1)
+    # Off the weight path the two SDs have separate Monte Carlo errors, so allow for those.
+    if gained[chosen_index] < (0 if path else -0.5):
         warn(
-            f"Borrowing cost precision: the posterior SD of {var_name!r} is {sd[at]:.4g}, against "
-            f"{plain_sd:.4g} without the history, an effective loss of {-gained[at]:.1f} "
-            "observations."
+            f"Borrowing cost precision: the posterior SD of {var_name!r} is "
+            f"{sd[chosen_index]:.4g}, against {sd_without:.4g} without the history, an effective "
+            f"loss of {-gained[chosen_index]:.1f} observations."
         )
-    columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "prob": beyond(above)}
-    columns |= {"decision": beyond(above) >= threshold, "ess_gained": gained}
+    prob = prob_success(prob_above)
+    columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "prob": prob}
+    columns |= {"decision": prob >= threshold, "ess_gained": gained}
     for name in ("n_borrowed", "method", "pareto_k"):
         columns[name] = np.array([getattr(points[value], name) for value in grid])
     if path:
         columns["n_borrowed"] = grid * analysis.model_data.m
-    claim = f"Pr({var_name} {'>' if direction == 'greater' else '<'} {ref_val:g}) ≥ {threshold:g}"
-    claim += " holds" if columns["decision"][at] else " fails"
     dim = "weight" if drift is None else "drift"
     variables: dict[str, Any] = {name: (dim, values) for name, values in columns.items()}
     variables |= {f"chosen_{dim}": sweep.chosen, "tipping_point": tipping}
-    attrs = {"var_name": var_name, "ref_val": ref_val, "direction": direction, "dial": sweep.label}
-    attrs |= {"threshold": threshold, "ci_prob": ci_prob}
-    attrs["searched"] = searched = np.array([min(margins), max(margins)])
-    attrs["conclusion"] = _conclusion(claim, sweep, searched, tipping, on_arrays or default_steps)
+
+    claim = f"Pr({var_name} {'>' if direction == 'greater' else '<'} {ref_val:g}) ≥ {threshold:g}"
+    claim += " holds" if columns["decision"][chosen_index] else " fails"
+    searched = np.array([min(margins), max(margins)])
+    attrs = {
+        "var_name": var_name,
+        "ref_val": ref_val,
+        "direction": direction,
+        "dial": sweep.label,  # the label of the axis in `plot_sensitivity`
+        "threshold": threshold,
+        "ci_prob": ci_prob,
+        "searched": searched,
+        "conclusion": _conclusion(claim, sweep, searched, tipping, thorough),
+    }
     return xr.Dataset(variables, {dim: grid}, attrs)
 
 
-def _plan(
+def _sweep_and_grid(
     analysis: Analysis,
     context: BorrowingContext,
     weights: ArrayLike | None,
     drift: ArrayLike | None,
 ) -> tuple[Sweep, WeightPath | None, Array]:
-    """What is varied, the path if that is the weights, and the values to visit."""
+    """The sweep, its path if it varies the weights α, and the sorted values to report."""
     if drift is not None:
         if weights is not None:
             raise ValueError("Give `weights` or `drift`, not both: the curve has one axis.")
@@ -211,29 +258,33 @@ def _plan(
             raise ValueError(f"`drift` must be a list of numbers, not {drift!r}.")
         return bias_sweep(analysis, values), None, np.unique(np.r_[0, values])
     sweep, path = default_sweep(analysis, context)
+    # Use every fourth value where each takes a NUTS fit.
     default = sweep.values if path or analysis.spec.on_arrays else sweep.values[1::4]
     grid = default if weights is None else np.ravel(weights).astype(float)
     if not np.all((grid >= 0) & (grid <= sweep.highest) & np.isfinite(grid)):
         raise ValueError(f"`weights` must lie in [0, {sweep.highest:g}], not {weights!r}.")
-    grid = np.unique(np.r_[sweep.chosen, grid, [0, 1] * (sweep.highest == 1)])
-    return sweep, path, grid[grid > 0] if path and analysis.model_data.single_arm else grid
+    ends = [0, 1] if sweep.highest == 1 else []
+    grid = np.unique(np.r_[sweep.chosen, grid, ends])
+    if path and analysis.model_data.single_arm:  # which has no posterior without borrowing
+        grid = grid[grid > 0]
+    return sweep, path, grid
 
 
-def _further(
+def _search_values(
     analysis: Analysis, sweep: Sweep, path: WeightPath | None, grid: Array, on_arrays: bool
 ) -> list[float]:
-    """Other values at which the decision may differ, though it is the same at the grid's."""
+    """Values off the grid at which to look for a change of the decision that the grid may miss."""
     model_data = analysis.model_data
     if path is not None:
-        # A large history does most of its work within the first step. Go down to this many
-        # borrowed observations: fewer where a value costs little, or there are no other controls.
+        # A large history has most of its effect below a weight of 0.05. So search down to `fewest`
+        # borrowed observations, which is lower where a fit is cheap or there are no other controls.
         if model_data.single_arm:
             fewest = 0.01 if on_arrays else 1
         else:
             fewest = 0.3 if on_arrays else model_data.current.count.sum() / 20
         steps = by_thirds(0.05, fewest / model_data.m.item())
         values = np.r_[steps, 0.05, 0.1, 0.25, 0.5, 0.75]
-        if np.ptp(np.concatenate([part.alpha for part in path.parts], axis=None)) > 0:
+        if path.is_uneven:
             values = np.r_[values, path.chosen + steps]  # where discarded rows start to count
     elif not on_arrays or sweep.highest == 1:  # a probability is monotone in a mixture's weight
         return []
@@ -246,16 +297,20 @@ def _further(
     return values[inside & new].tolist()
 
 
-def _showing(tipping: float, grid: Array, margins: Mapping[float, float]) -> Array:
-    """The grid, with the values around the tipping point if it does not show that change."""
+def _grid_around(tipping: float, grid: Array, margins: Mapping[float, float]) -> Array:
+    """The grid, with searched values added around the tipping point if it hides that change."""
     above = int(np.searchsorted(grid, tipping))
-    if np.isnan(tipping) or len({margins[w] >= 0 for w in grid[max(0, above - 1) : above + 1]}) > 1:
+    if np.isnan(tipping):
         return grid
-    low, high = grid[above - 1] if above else -np.inf, grid[above]
+    neighbours = grid[max(0, above - 1) : above + 1]
+    if len({margins[value] >= 0 for value in neighbours}) > 1:
+        return grid
+    low = grid[above - 1] if above else -np.inf
+    high = grid[above]
     return np.union1d(grid, [value for value in margins if low < value < high])
 
 
-def _method(
+def _posterior_function(
     analysis: Analysis,
     context: BorrowingContext,
     sweep: Sweep,
@@ -264,14 +319,19 @@ def _method(
     idata: Any,
     decision: tuple[float, float],
 ) -> tuple[str, Callable[[float], Point]]:
-    """The parameter's full name, and a function from a value to its posterior there."""
+    """The parameter's full name, and a cached function from a sweep's value to its posterior.
+
+    The function uses the array engine where that passes its diagnostic, and NUTS otherwise.
+    `decision` is the pair (`ref_val`, `ci_prob`).
+    """
     spec, names = analysis.spec, list(analysis.names)
+    # Refuse an unknown name now, before any sampling. `find_scalar` raises the error.
     has_column = _term(var_name) in map(_term, names)
     if (has_column and spec.plain) or len(analysis.mixture) > 1:
         var_name = find_scalar(var_name, names)
     elif not has_column:
-        known = analysis.nuts.model.new_backend().model.named_vars
-        if not any(name in known for name in (var_name, _term(var_name))):
+        pymc_names = analysis.nuts.model.new_backend().model.named_vars
+        if not any(name in pymc_names for name in (var_name, _term(var_name))):
             find_scalar(var_name, names)
 
     nuts = replace(analysis.nuts, progressbar=False)
@@ -282,7 +342,7 @@ def _method(
             refitter.add(sweep.chosen, posterior)
 
     @cache
-    def point(value: float) -> Point:
+    def point_at(value: float) -> Point:
         mixture = sweep.at(value)
 
         def from_arrays(posterior: Posterior) -> Point:
@@ -291,19 +351,20 @@ def _method(
             if path is None:
                 weights = Gain(context, replace(analysis.borrowing, mixture=mixture)).weights
                 studies = analysis.model_data.studies
-                gained = sum(np.sum(w.alpha * studies[name].count) for name, w in weights.items())
-            found = posterior.estimate(names.index(var_name), *decision)
-            return Point(found, posterior.method, n_borrowed=gained)
+                gained = sum(np.sum(weights[name].alpha * studies[name].count) for name in weights)
+            estimate = posterior.estimate(names.index(var_name), *decision)
+            return Point(estimate, posterior.method, n_borrowed=gained)
 
         by_nuts = (lambda: refitter(value)) if len(mixture) == 1 else None
         return choose_engine(spec, lambda: context.posterior(mixture), from_arrays, by_nuts)
 
     with suppress(ValueError):
         var_name = find_scalar(var_name, names)
-    return var_name, point
+    return var_name, point_at
 
 
-def _sd_unborrowed(analysis: Analysis, context: BorrowingContext, var_name: str) -> float:
+def _sd_without_borrowing(analysis: Analysis, context: BorrowingContext, var_name: str) -> float:
+    """The parameter's posterior SD given the current data alone, or NaN if arrays give none."""
     if (
         not analysis.spec.on_arrays
         or analysis.model_data.single_arm
@@ -314,6 +375,7 @@ def _sd_unborrowed(analysis: Analysis, context: BorrowingContext, var_name: str)
 
 
 def _conclusion(claim: str, sweep: Sweep, searched: Array, tipping: float, thorough: bool) -> str:
+    """The result as a sentence. `thorough` says that values off the grid were searched too."""
     if np.isnan(tipping):
         low, high = searched
         span = "" if (low, high) == (0, sweep.highest) else f" from {low:.3g} to {high:.3g}"
@@ -321,7 +383,7 @@ def _conclusion(claim: str, sweep: Sweep, searched: Array, tipping: float, thoro
             return f"{claim} at every {sweep.name} tried{span}: they show no tipping point."
         return f"{claim} at every {sweep.name}{span}: there is no tipping point."
     if sweep.highest == 1:
-        chosen, changed = shown(sweep.chosen, tipping), shown(tipping, sweep.chosen)
+        chosen, changed = format_weight(sweep.chosen, tipping), format_weight(tipping, sweep.chosen)
         return f"{claim} at the chosen {sweep.name}, {chosen}, and changes at {changed}."
     return f"{claim} at a {sweep.name} of {sweep.chosen:.4g}, and changes at {tipping:.4g}."
 
@@ -332,7 +394,10 @@ def _term(name: str) -> str:
 
 
 def _has_every_group(analysis: Analysis, posterior: xr.Dataset) -> bool:
-    """A fit has no effect for a historical group whose rows all had weight 0."""
+    """Whether a fit has an effect for every group that only the history has.
+
+    It has none for a group whose rows all had weight 0, and then cannot be reweighted.
+    """
     return all(
         posterior.sizes.get(historical_dim(factor)) == len(labels)
         for factor, labels in analysis.design.new_groups.items()

@@ -1,4 +1,9 @@
-"""How much was borrowed, as a table and as text."""
+"""Summaries of how much was borrowed: `summarize`, `balance`, and the text of `print(model)`.
+
+All are read from the `borrowing` group that `group` writes, so they need neither the data nor a
+fit. In that group, `attrs["weights"]` is "own" if the method has weights α, and "equivalent" for a
+drift prior or a mixture, which reports the weight that is equivalent to the precision gained.
+"""
 
 import textwrap
 from typing import Any
@@ -9,10 +14,10 @@ import xarray as xr
 
 from bambi_ppdcpp.diagnostics.group import is_pointwise, read_group, study_rows
 
-# Shares of a study's rows: from the first it counts as borrowed, and below the second a weight
-# is small enough to cost precision.
-MOST, LITTLE = 0.9, 0.1
-MOVED = 0.25  # standard errors
+BORROWED_SHARE = 0.9  # from this mean weight, a study's verdict is "borrowed"
+SMALL_SHARE = 0.1  # below this mean weight, borrowing conflicting rows can cost precision
+MOVED = 0.25  # a study that moves an estimate by more standard errors is never called discarded
+# The figures that concern all the studies together, with their titles in `print(model)`.
 WHOLE_HISTORY = {"pull": "Pull", "prior_ess": "Prior ESS", "informative_weight": "Pr(relevant)"}
 NOT_RANDOMISED = (
     "The comparison is not randomised: this is a single-arm trial, and nothing in the data can "
@@ -31,18 +36,37 @@ def summarize(idata: Any) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        `p_cm` and `p_cm_mcse`; `alpha`, the mean weight, with its range `alpha_min` to
-        `alpha_max`; `n_comparable`, `n_historical` and `n_borrowed`; the `verdict`, which is
-        "borrowed" from 90% of the rows, "discarded" below 1%, and "partly borrowed" between;
-        the `rule`; and the `warnings` that apply, one to a line. For a drift prior or a mixture,
-        `alpha` and `n_borrowed` are the equivalent weight and the observations gained, and
-        the verdict is "no gain" where the history moves the result without sharpening it. A
-        study that moves the result is never called discarded.
+        Indexed by study, with these columns.
 
-        Three more concern the whole history, and are NaN where they do not apply or would take
-        MCMC. `pull` is how far borrowing moved the mean of the comparable current rows, in its
-        standard errors. `prior_ess` is the prior's effective sample size, and
-        `informative_weight` is the posterior weight of the history in a mixture.
+        - `p_cm`, `p_cm_mcse`: the congruence measure, which is ½ when the data sets agree, and
+          its Monte Carlo standard error.
+        - `alpha`, `alpha_min`, `alpha_max`: the mean weight, and its range over the rows.
+        - `n_comparable`, `n_historical`, `n_borrowed`: the numbers of comparable current
+          observations, of historical ones, and of those borrowed.
+        - `verdict`: "borrowed" from a mean weight of 0.9, "discarded" below 0.01, and "partly
+          borrowed" between. A study that moves the result is never called discarded.
+        - `rule`, `warnings`: the rule, and the warnings that apply, one to a line.
+        - `pull`: how far borrowing moved the mean of the comparable current rows, in its standard
+          errors.
+        - `prior_ess`: the prior's effective sample size.
+        - `informative_weight`: the posterior weight of the history in a robust mixture.
+
+        The last three concern the whole history, and are NaN where they do not apply or would
+        take MCMC.
+
+    See Also
+    --------
+    sensitivity : Whether the conclusion depends on the amount borrowed.
+    plot_borrowing : The weight of each historical row.
+    balance : Covariate balance under case weights.
+
+    Notes
+    -----
+    A drift prior or a mixture has no α. `n_borrowed` is then the number of observations gained,
+    n · (V₀ / V − 1), and `alpha` is its share of the historical ones. n counts the comparable
+    current observations, and V and V₀ are the posterior variances of their mean linear predictor
+    with and without borrowing. The verdict is "no gain" where the history moves the result without
+    making it more precise.
 
     Examples
     --------
@@ -56,13 +80,20 @@ def summarize(idata: Any) -> pd.DataFrame:
 
 
 def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
+    """One study's row of the table that `summarize` returns."""
     alpha = study["alpha"].to_numpy()
     share = study["n_borrowed"].item() / study["n_historical"].item()
     rounded = np.round(share, 12)
-    cases = [rounded >= MOST, rounded >= 0.01, rounded >= 0]
-    verdict = str(np.select(cases, ["borrowed", "partly borrowed", "discarded"], "not computed"))
-    if verdict == "discarded" and _moved_the_result(study):
+    if rounded >= BORROWED_SHARE:
+        verdict = "borrowed"
+    elif rounded >= 0.01:
+        verdict = "partly borrowed"
+    elif not rounded >= 0:  # NaN, where an equivalent weight would take MCMC
+        verdict = "not computed"
+    elif _moved_the_result(study):
         verdict = "partly borrowed" if study.attrs["weights"] == "own" else "no gain"
+    else:
+        verdict = "discarded"
     return {
         "p_cm": study["p_cm"].item(),
         "p_cm_mcse": study["p_cm_mcse"].item(),
@@ -80,7 +111,11 @@ def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
 
 
 def _moved_the_result(study: xr.Dataset) -> bool:
-    """A small share of a large history can do so, as can a history that adds no precision."""
+    """Whether a study with a mean weight near 0 still changed an estimate.
+
+    A small share of a large history can do so, as can a history that adds no precision. Where the
+    shift is unknown, borrowing over 5% of the comparable current sample size counts as a change.
+    """
     has_weights = study.attrs["weights"] == "own"
     if has_weights and study["n_borrowed"] == 0:
         return False
@@ -93,15 +128,15 @@ def _moved_the_result(study: xr.Dataset) -> bool:
 
 
 def _cautions(study: xr.Dataset, share: float) -> list[str]:
-    """The method's known weaknesses, where this analysis is exposed to them."""
+    """The known weaknesses of borrowing that apply to this study, whose mean weight is `share`."""
     if study.attrs["single_arm"]:
         return [NOT_RANDOMISED]
     if share == 0:
         return []
     cautions = ["Borrowing raises the type I error under moderate drift: see planning.simulate."]
-    if share < LITTLE and study.attrs["weights"] == "own":
+    if share < SMALL_SHARE and study.attrs["weights"] == "own":
         cautions.append("A small α on conflicting rows can cost precision: see sensitivity.")
-    if is_pointwise(study) and study["alpha_raw"].mean() < MOST:
+    if is_pointwise(study) and study["alpha_raw"].mean() < BORROWED_SHARE:
         cautions.append("Pointwise weights on a partly conflicting study can lower coverage.")
     return cautions
 
@@ -126,13 +161,15 @@ def describe_borrowing(borrowing: xr.Dataset) -> str:
         fields.append(("Cap", borrowing.attrs["max_borrowed"]))
     for name, title in WHOLE_HISTORY.items():
         if np.isfinite(value := borrowing[name].item()):
-            fields.append((title, f"{value:z.{1 if name == 'prior_ess' else 2}f}"))
+            decimals = 1 if name == "prior_ess" else 2
+            fields.append((title, f"{value:z.{decimals}f}"))
     if borrowing.attrs["single_arm"]:
         fields.append(("Design", "single arm, so the comparison is not randomised"))
     return "\n".join(f"{key:>14}: {value}" for key, value in fields)
 
 
 def _study_fields(name: Any, row: pd.Series) -> list[tuple[str, str]]:
+    """The (title, text) pairs that `print(model)` shows for one row of `summarize`."""
     p_cm = "not computed" if np.isnan(row["p_cm"]) else f"{row['p_cm']:.3f}"
     if row["p_cm_mcse"] > 0:
         p_cm += f" (Monte Carlo error {row['p_cm_mcse']:.1g})"
@@ -150,11 +187,10 @@ def _study_fields(name: Any, row: pd.Series) -> list[tuple[str, str]]:
 
 
 def balance(source: Any) -> pd.DataFrame:
-    """Tabulate each covariate's standardised difference, before and after the case weights.
+    """Tabulate each covariate's standardised mean difference, before and after case weighting.
 
-    It is the current mean minus the historical one, over the root of the mean of the two
-    unweighted variances. The covariates are the columns of a study's `Propensity`, or for other
-    weights the model's predictors that vary in the study. Factors are shown by level.
+    The covariates are the columns of a study's `Propensity`, or for other weights the model's
+    predictors that vary in the study. Factors are shown by level.
 
     Parameters
     ----------
@@ -167,6 +203,19 @@ def balance(source: Any) -> pd.DataFrame:
         By `study` and `covariate`: `before`, `after`, and the study's `effective_size`, which is
         Kish's (Σw)² / Σw². A study with no covariate has one row, for its size.
 
+    See Also
+    --------
+    plot_balance : The same as a plot, with the overlap of the propensity scores.
+    Propensity : Case weights that balance the covariates.
+
+    Notes
+    -----
+    The standardised difference is
+
+        (current mean − historical mean) / √((s_c² + s_h²) / 2),
+
+    where s_c² and s_h² are the unweighted variances in the two data sets.
+
     Examples
     --------
     >>> from bambi_ppdcpp import PowerPriorModel, Propensity, balance, datasets
@@ -178,12 +227,15 @@ def balance(source: Any) -> pd.DataFrame:
     names = {"difference_before": "before", "difference_after": "after"}
     table = read_case_weights(source)[[*names, "effective_size"]].rename(names)
     frame = table.to_dataframe(["study", "balance_covariate"])
-    known = frame["before"].notna()
-    only_size = ~known.groupby("study").transform("any") & (known.groupby("study").cumcount() == 0)
-    return frame[known | only_size].rename_axis(["study", "covariate"])
+    has_difference = frame["before"].notna()
+    by_study = has_difference.groupby("study")
+    # A study with no covariate keeps its first row, to show its effective size.
+    size_only = ~by_study.transform("any") & (by_study.cumcount() == 0)
+    return frame[has_difference | size_only].rename_axis(["study", "covariate"])
 
 
 def read_case_weights(source: Any) -> xr.Dataset:
+    """The `borrowing` group of a model or a result, which must have case weights."""
     borrowing = read_group(source)
     if "case_weight_method" not in borrowing:
         raise ValueError(

@@ -1,4 +1,10 @@
-"""Warnings about times to an event: a history that was followed for longer, and tied times."""
+"""Warnings for time-to-event outcomes, which `warnings` adds to the others.
+
+There are two checks. A history with longer follow-up than the trial can bias the treatment effect,
+if the family does not fit both periods. Event times that are heavily tied, as when events are seen
+only at visits, can bias it because the likelihood takes them as exact. Where it can, each check
+refits the model without the problem, and warns only if an effect moves.
+"""
 
 from dataclasses import replace
 
@@ -14,12 +20,12 @@ from bambi_ppdcpp.messages import describe_study, listing
 from bambi_ppdcpp.posterior.mle import mle
 from bambi_ppdcpp.posterior.model_spec import WeightedRows, fully_weighted
 
-# A shift of an effect that is worth a warning, in its standard errors.
-NOTABLE_SHIFT = 0.35
-GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
+NOTABLE_SHIFT = 0.35  # the shift of an effect that is worth a warning, in its standard errors
+GOLDEN_RATIO = (5**0.5 - 1) / 2  # the fractional parts of its multiples fill [0, 1] evenly
 
 
 def survival_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str, list[str]]:
+    """The warnings for each study, by name. There are none unless the outcome is a time."""
     model_data, spec = analysis.model_data, analysis.spec
     notes: dict[str, list[str]] = {name: [] for name in model_data.studies}
     is_time = "censoring" in model_data.current.extra or spec.traits.time
@@ -34,9 +40,13 @@ def survival_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str
     if spec.distribution is not None and spec.distribution.baseline:
         for name in longer:
             notes[name].append(_censoring_note(analysis, name))
-    elif longer := [name for name in longer if name in borrowed]:
-        for name in longer if (note := _follow_up_note(analysis, context, longer)) else ():
-            notes[name].append(note)
+    else:
+        longer_and_borrowed = [name for name in longer if name in borrowed]
+        if longer_and_borrowed:
+            note = _follow_up_note(analysis, context, longer_and_borrowed)
+            if note:
+                for name in longer_and_borrowed:
+                    notes[name].append(note)
     if note := _ties_note(analysis):
         for name in notes:
             notes[name].append(note)
@@ -44,19 +54,21 @@ def survival_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str
 
 
 def _was_followed_longer(analysis: Analysis, study: str) -> bool:
-    """Whether more of its patients outlast the trial's last time than chance would explain."""
+    """Whether at least 5% of a study's times, and more than chance explains, exceed the trial's."""
     model_data = analysis.model_data
     rows = model_data.observed_studies[study]
     beyond = int(np.sum(rows.y > model_data.last_time))
     if beyond < 0.05 * len(rows):
         return False
-    # With equal follow-up, this is the chance that the longest times are all the history's.
+    # With equal follow-up, this is the probability that the longest times are all the history's.
     controls = model_data.comparable.sum() or len(model_data.current)
     rank = np.arange(beyond)
-    return bool(np.sum(np.log((len(rows) - rank) / (len(rows) + controls - rank))) < np.log(1e-3))
+    log_p_value = np.sum(np.log((len(rows) - rank) / (len(rows) + controls - rank)))
+    return bool(log_p_value < np.log(1e-3))
 
 
 def _censoring_note(analysis: Analysis, study: str) -> str:
+    """Say how many events were lost when the piecewise exponential model censored a study."""
     model_data = analysis.model_data
     before, after = model_data.observed_studies[study], model_data.studies[study]
     events = [int(np.sum(rows.censoring <= 0)) for rows in (before, after)]
@@ -69,6 +81,11 @@ def _censoring_note(analysis: Analysis, study: str) -> str:
 
 
 def _follow_up_note(analysis: Analysis, context: BorrowingContext, studies: list[str]) -> str:
+    """The warning if the extra follow-up of `studies` moves an effect, and otherwise "".
+
+    The shift must be notable, and some coefficient's Hausman statistic must be beyond chance. A
+    model that needs MCMC is not checked, and always gets a warning.
+    """
     end, family = analysis.model_data.last_time.item(), analysis.spec.name
     cause = (
         f"Follow-up in {', '.join(map(describe_study, studies))} is longer than the trial's, which "
@@ -96,33 +113,38 @@ def _follow_up_note(analysis: Analysis, context: BorrowingContext, studies: list
 
 
 def _ties_note(analysis: Analysis) -> str:
-    """Compare the maximum-likelihood effects with those from times that are spread evenly."""
+    """The warning if tied event times bias an effect, and otherwise "".
+
+    The bias is estimated as the change in the maximum-likelihood estimates when each event is moved
+    within the interval in which it was recorded.
+    """
     model_data, spec = analysis.model_data, analysis.spec
-    parts = [
-        fully_weighted(model_data.current, False),
-        *(p for p in analysis.mixture[0].parts if p.weight.any()),
-    ]
+    borrowed = [part for part in analysis.mixture[0].parts if part.weight.any()]
+    parts = [fully_weighted(model_data.current, False), *borrowed]
     tied = [has_tied_events(part.rows).item() for part in parts]
     effects = np.flatnonzero(np.array(model_data.terms["X"]) != "Intercept")
     if not any(tied) or not len(effects):
         return ""
-    if spec.distribution is None:  # a Weibull regression stands in for the family
+    if spec.distribution is None:  # only PyMC can fit this family, so use a Weibull regression
         spec = replace(spec, distribution=Weibull("log"), shape_prior=None)
     assert spec.distribution is not None
-    first = parts[tied.index(True)].rows
-    event_times, counts = np.unique(first.y[first.censoring == 0], return_counts=True)
+    # Infer the interval between recordings, such as a month, from the first data set with ties.
+    tied_rows = parts[tied.index(True)].rows
+    event_times, counts = np.unique(tied_rows.y[tied_rows.censoring == 0], return_counts=True)
     gaps = np.diff(event_times[counts > 1])
-    step = float(np.median(gaps)) if len(gaps) else float(event_times[counts.argmax()]) or 1.0
+    commonest_time = float(event_times[counts.argmax()])
+    step = float(np.median(gaps)) if len(gaps) else (commonest_time or 1.0)
     rounded_down = event_times[0] == 0
 
     recorded = mle(spec, parts)
-    spread = [
-        _spread(part, recorded.coefficients[0], step, rounded_down) if is_tied else part
+    untied_parts = [
+        _break_ties(part, recorded.coefficients[0], step, rounded_down) if is_tied else part
         for part, is_tied in zip(parts, tied, strict=True)
     ]
-    family = spec.distribution.for_trials(spread[0].rows)
-    untied = mle(replace(spec, distribution=family), spread)
-    sd = np.sqrt(np.diag(np.linalg.pinv(recorded.target.curvature(recorded.theta)[1][0])))
+    family = spec.distribution.for_trials(untied_parts[0].rows)
+    untied = mle(replace(spec, distribution=family), untied_parts)
+    information = recorded.target.curvature(recorded.theta)[1][0]
+    sd = np.sqrt(np.diag(np.linalg.pinv(information)))
     shift = np.abs(recorded.coefficients - untied.coefficients)[0, effects] / sd[effects]
     if not shift.max() > NOTABLE_SHIFT:
         return ""
@@ -134,10 +156,14 @@ def _ties_note(analysis: Analysis) -> str:
     )
 
 
-def _spread(
+def _break_ties(
     part: WeightedRows, coefficients: Array, step: float, rounded_down: bool
 ) -> WeightedRows:
-    """With each time moved within its step, evenly among patients of like prognosis."""
+    """Move each event time by a fraction of `step`, forwards if times were rounded down.
+
+    The fractions are a low-discrepancy sequence along the linear predictor. So they are even among
+    patients of similar prognosis, and add almost no noise to the estimates.
+    """
     rows: Rows = part.rows
     time, event = rows.y[0], rows.censoring[0] == 0
     order = np.lexsort((rows.X[0] @ coefficients, time, event))
@@ -147,13 +173,16 @@ def _spread(
 
 
 def _ties_remedy(analysis: Analysis, step: float, rounded_down: bool) -> str:
+    """Advice on breaking the ties, with a line of code to paste if the time is a plain column."""
     usage = analysis.design.usage
     time = usage.time or analysis.design.response.name
     status = next((use.name for use in usage.columns.values() if use.status), None)
     if usage.event is not None:
         is_event = f" * data.eval({usage.event!r})"
+    elif status:
+        is_event = f" * (data[{status!r}] == 'none')"
     else:
-        is_event = f" * (data[{status!r}] == 'none')" if status else ""
+        is_event = ""
     advice = "Spread each event over the period in which it happened, in every data set with ties"
     if time not in usage.columns:
         return f"{advice}, by a uniform random amount."

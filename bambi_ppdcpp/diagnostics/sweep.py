@@ -1,4 +1,12 @@
-"""One parameter's posterior along a path of priors."""
+"""The priors that a sensitivity analysis visits, and their posteriors where those need MCMC.
+
+A `Sweep` gives the prior at each value of one setting. The setting is the method's, if it names one
+(`Method.sweep`). Otherwise it is the mean weight α (`weight_sweep`), or on request a hidden bias of
+the history (`bias_sweep`).
+
+`NutsRefitter` gives the posterior at each value for a model that only NUTS can fit. It saves fits
+by Pareto-smoothed importance sampling of the draws that it already has.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,31 +27,54 @@ from bambi_ppdcpp.posterior.mixture import Mixture, is_plain, power_prior
 from bambi_ppdcpp.posterior.model_spec import WeightedRows
 from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
 
-# Stricter than the usual 0.7: a tipping point rests on a tail probability, which needs weights
-# of finite variance.
+# The largest Pareto shape at which draws are reweighted. It is stricter than the usual 0.7, because
+# a tipping point rests on a tail probability, which needs importance weights of finite variance.
 PARETO_LIMIT = 0.5
 HIDDEN_BIAS = "hidden bias"
 
 
 @dataclass(frozen=True)
 class WeightPath:
-    """Straight lines from zero to the chosen weights, and on to one, indexed by the mean weight."""
+    """The historical rows' weights α as a function of their mean.
 
-    parts: list[WeightedRows]
-    chosen: float
+    The path has two straight segments: from 0 to the chosen weights, and from those to 1.
+    """
 
-    def steps(self, weight: float) -> tuple[float, float]:
-        """How far along each of the two lines `weight` is."""
+    parts: list[WeightedRows]  # the studies, with the chosen weights
+    chosen: float  # the mean of those weights
+
+    def fractions(self, weight: float) -> tuple[float, float]:
+        """The fraction of each segment that has been covered at the mean weight `weight`."""
         if weight < self.chosen:
             return weight / self.chosen, 0.0
-        return 1.0, (weight - self.chosen) / (1 - self.chosen) if weight > self.chosen else 0.0
+        if weight > self.chosen:
+            return 1.0, (weight - self.chosen) / (1 - self.chosen)
+        return 1.0, 0.0
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the chosen weights differ between rows or between studies."""
+        return bool(np.ptp(np.concatenate([part.alpha for part in self.parts], axis=None)) > 0)
 
     def at(self, weight: float) -> list[WeightedRows]:
-        first, second = self.steps(weight)
-        return [p._replace(alpha=first * p.alpha + second * (1 - p.alpha)) for p in self.parts]
+        """The studies, with weights whose mean is `weight`."""
+        first, second = self.fractions(weight)
+        return [
+            part._replace(alpha=first * part.alpha + second * (1 - part.alpha))
+            for part in self.parts
+        ]
+
+
+def default_sweep(analysis: Analysis, context: BorrowingContext) -> tuple[Sweep, WeightPath | None]:
+    """The sweep that the method names, with no path; or else that of the weights, with its path."""
+    if (sweep := analysis.method.sweep(context, analysis.borrowing)) is not None:
+        return sweep, None
+    path = weight_path(analysis)
+    return weight_sweep(path), path
 
 
 def weight_path(analysis: Analysis) -> WeightPath:
+    """The path through the weights that this analysis chose."""
     studies = analysis.model_data.studies
     parts = [
         WeightedRows(rows, analysis.weights[name].alpha, True) for name, rows in studies.items()
@@ -53,37 +84,33 @@ def weight_path(analysis: Analysis) -> WeightPath:
 
 
 def weight_sweep(path: WeightPath) -> Sweep:
-    varies = bool(np.ptp(np.concatenate([part.alpha for part in path.parts], axis=None)) > 0)
+    """The sweep of the mean weight, from no borrowing to pooling."""
     return Sweep(
-        "weight",
-        "Mean weight α (0: no borrowing, 1: pooling)",
-        path.chosen,
-        np.arange(21) / 20,
-        1,
-        lambda weight: power_prior(path.at(weight)),
-        f"{'mean ' * varies}weight on the history",
-        "A weight of 0 ignores the history, and 1 pools it.",
+        name="weight",
+        label="Mean weight α (0: no borrowing, 1: pooling)",
+        chosen=path.chosen,
+        values=np.arange(21) / 20,
+        highest=1,
+        at=lambda weight: power_prior(path.at(weight)),
+        title="mean weight on the history" if path.is_uneven else "weight on the history",
+        meaning="A weight of 0 ignores the history, and 1 pools it.",
     )
 
 
-def default_sweep(analysis: Analysis, context: BorrowingContext) -> tuple[Sweep, WeightPath | None]:
-    """The method's own setting if it has one to vary, and otherwise the weights with their path."""
-    if (sweep := analysis.method.sweep(context, analysis.borrowing)) is not None:
-        return sweep, None
-    path = weight_path(analysis)
-    return weight_sweep(path), path
-
-
 def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
-    """The history's linear predictor is shifted by a known amount. Chosen weights are kept."""
+    """The sweep of a hidden bias, which is added to the history's linear predictor as an offset.
+
+    Whatever the method chose from the current outcomes, such as α, stays as it was chosen.
+    """
     model_data = analysis.model_data
     if not analysis.spec.one_predictor:
         raise ValueError(f"The {analysis.spec.name} family has no one linear predictor to shift.")
     method = analysis.method.held_at(analysis.borrowing)
 
-    def at(bias: float) -> Mixture:
+    def prior_at(bias: float) -> Mixture:
         studies = {
-            k: replace(rows, offset=rows.offset + bias) for k, rows in model_data.studies.items()
+            name: replace(rows, offset=rows.offset + bias)
+            for name, rows in model_data.studies.items()
         }
         if is_plain(analysis.mixture):
             pairs = zip(analysis.mixture[0].parts, studies.values(), strict=True)
@@ -92,63 +119,78 @@ def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
         return BorrowingContext(shifted).run(method).mixture
 
     label = "Hidden bias of the history, on the scale of the link"
-    return Sweep(HIDDEN_BIAS, label, 0.0, values, np.inf, at)
+    return Sweep(HIDDEN_BIAS, label, chosen=0.0, values=values, highest=np.inf, at=prior_at)
 
 
 class Point(NamedTuple):
+    """The posterior of one parameter at one value of a sweep."""
+
     estimate: Estimate
-    method: str
-    pareto_k: float = np.nan
+    method: str  # how it was computed
+    pareto_k: float = np.nan  # the diagnostic of the importance weights, if draws were reweighted
     n_borrowed: float = np.nan
 
 
-class _Anchor(NamedTuple):
-    weight: float
-    values: Array
-    lines: Array  # (draws, 2): the log-likelihood that each line of the path adds
+class _StoredFit(NamedTuple):
+    """The NUTS draws at one value of a sweep."""
+
+    value: float
+    draws: Array  # of the parameter that is followed
+    log_likelihoods: Array  # (draws, 2): what each whole segment of the weight path adds
 
 
 class NutsRefitter:
-    """NUTS at each value. Along a `path` it first tries to reweight the nearest draws."""
+    """A function from a value of a sweep to the posterior of `var_name` there, by NUTS.
+
+    Along a weight `path` the log-posterior is linear in the fraction of each segment. So the draws
+    of the nearest fit can be reweighted, and NUTS runs again only if the Pareto diagnostic fails.
+    Without a path, every value takes a fit. `decision` is the pair (`ref_val`, `ci_prob`).
+    """
 
     def __init__(
         self,
         nuts: NutsSampler,
-        at: Callable[[float], Mixture],
+        prior_at: Callable[[float], Mixture],
         path: WeightPath | None,
         var_name: str,
         decision: tuple[float, float],
         seed: Any,
     ):
-        self.nuts, self.at, self.path, self.var_name = nuts, at, path, var_name
-        self.decision, self.rng = decision, np.random.default_rng(seed)
-        self.anchors: list[_Anchor] = []
+        self.nuts = nuts
+        self.prior_at = prior_at
+        self.path = path
+        self.var_name = var_name
+        self.decision = decision
+        self.rng = np.random.default_rng(seed)
+        self.fits: list[_StoredFit] = []
 
-    def add(self, weight: float, posterior: xr.Dataset) -> None:
+    def __call__(self, value: float) -> Point:
+        nearest = min(self.fits, key=lambda fit: abs(fit.value - value), default=None)
+        if nearest is not None and nearest.value == value:
+            return Point(self._estimate(nearest.draws, np.ones(len(nearest.draws))), "fit")
+        if nearest is not None and self.path is not None:
+            change = np.subtract(self.path.fractions(value), self.path.fractions(nearest.value))
+            moved = change != 0  # the other segment may hold −∞, and 0 · −∞ is NaN
+            weights, pareto_k = pareto_smooth(nearest.log_likelihoods[:, moved] @ change[moved])
+            if pareto_k <= PARETO_LIMIT:
+                return Point(self._estimate(nearest.draws, weights), "reweighted", pareto_k)
+        posterior, problems = self.nuts.refit(self.prior_at(value)[0], self.rng, 2000)
+        for problem in problems:
+            warn(f"The fit at {value:.3g} {problem}")
+        self.add(value, posterior)
+        return self(value)._replace(method="refit")
+
+    def add(self, value: float, posterior: xr.Dataset) -> None:
+        """Store the draws of a fit at `value`."""
         draws = labelled_draws(posterior)
         self.var_name = find_scalar(self.var_name, draws)
-        lines = np.empty((0, 2))
+        log_likelihoods = np.empty((0, 2))
         if self.path is not None:
             evaluator = DrawEvaluator(self.nuts.model, self.nuts.spec, posterior)
             rest = [part._replace(alpha=1 - part.alpha) for part in self.path.parts]
             sums = [evaluator.likelihood.weighted_sum(parts) for parts in (self.path.parts, rest)]
-            lines = np.column_stack(evaluator.evaluate(sums))
-        self.anchors.append(_Anchor(weight, draws[self.var_name], lines))
+            log_likelihoods = np.column_stack(evaluator.evaluate(sums))
+        self.fits.append(_StoredFit(value, draws[self.var_name], log_likelihoods))
 
-    def __call__(self, weight: float) -> Point:
-        anchor = min(self.anchors, key=lambda a: abs(a.weight - weight), default=None)
-        if anchor is not None and anchor.weight == weight:
-            return Point(self._estimate(anchor.values, np.ones(len(anchor.values))), "fit")
-        if anchor is not None and self.path is not None:
-            change = np.subtract(self.path.steps(weight), self.path.steps(anchor.weight))
-            weights, k = pareto_smooth(anchor.lines[:, change != 0] @ change[change != 0])
-            if k <= PARETO_LIMIT:
-                return Point(self._estimate(anchor.values, weights), "reweighted", k)
-        posterior, complaints = self.nuts.refit(self.at(weight)[0], self.rng, 2000)
-        for text in complaints:
-            warn(f"The fit at {weight:.3g} {text}")
-        self.add(weight, posterior)
-        return self(weight)._replace(method="refit")
-
-    def _estimate(self, values: Array, weights: Array) -> Estimate:
-        return weighted_estimate(values[None], weights[None] / weights.sum(), *self.decision)
+    def _estimate(self, draws: Array, weights: Array) -> Estimate:
+        return weighted_estimate(draws[None], weights[None] / weights.sum(), *self.decision)

@@ -1,4 +1,13 @@
-"""The search for the nearest value at which a decision changes."""
+"""The search for a tipping point: the nearest value of a setting at which the decision changes.
+
+The *margin* at a value is the posterior probability there minus the decision's threshold, so the
+tipping point is a root of the margin. `sensitivity` uses these steps in order:
+
+1. `scan` evaluates the margin outwards from the chosen value, until its sign changes.
+2. `with_turning_points` looks for a pair of roots that lies between two of those values.
+3. `tipping_point` picks the nearest change. `solve_crossing` locates it by Brent's method, or
+   `interpolate_crossing` by interpolation where each value costs an MCMC fit.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 
@@ -7,25 +16,21 @@ from scipy import optimize, special
 
 from bambi_ppdcpp.arrays.rows import Array
 
-# The posterior probability minus the threshold, at any value.
+# The posterior probability minus the threshold, at any value. It is NaN where the fit fails.
 Margin = Callable[[float], float]
 
 
 class _NoPosteriorError(Exception):
-    pass
-
-
-def by_thirds(start: float, smallest: float) -> Array:
-    """Distances that shrink from `start` by a factor of 3, down to about `smallest`."""
-    return start / 3.0 ** np.arange(1, max(0, np.ceil(np.log(start / smallest) / np.log(3))) + 1)
+    """Stops the root finder at a value where the fit fails."""
 
 
 def scan(
     known: Mapping[float, float], further: Collection[float], chosen: float, margin: Margin
 ) -> dict[float, float]:
-    """Add the margins at `further` values, outwards from `chosen` as far as the first change.
+    """Add the margins at `further` values to the `known` ones, and sort them by value.
 
-    A value at which there is no posterior has a margin of NaN, and is left out.
+    On each side of `chosen` it works outwards, and stops at the first change of sign. A value at
+    which there is no posterior has a margin of NaN, and is left out.
     """
     margins = dict(known)
     for side in (-1, 1):
@@ -39,46 +44,67 @@ def scan(
 
 
 def with_turning_points(margins: Mapping[float, float], margin: Margin) -> dict[float, float]:
-    """Where the margin nears 0 and turns back, it may cross twice between two values."""
-    values, heights = list(margins), np.array(list(margins.values()))
-    more = {}
+    """Add any point between the known values at which the margin briefly changes sign.
+
+    Where the margin nears 0 and turns back, it may cross twice between two values. So its distance
+    from 0 is minimised around each such turn.
+    """
+    values, known = list(margins), np.array(list(margins.values()))
+    crossings = {}
     for k in range(1, len(values) - 1):
-        side = 1 if heights[k] >= 0 else -1
-        rises = side * (heights[[k - 1, k + 1]] - heights[k])
-        if rises.min() > 0 and abs(heights[k]) < rises.max():
+        sign = 1 if known[k] >= 0 else -1
+        rises = sign * (known[[k - 1, k + 1]] - known[k])
+        if rises.min() > 0 and abs(known[k]) < rises.max():
             low, high = values[k - 1], values[k + 1]
             turn = optimize.minimize_scalar(
-                lambda value, side=side: np.nan_to_num(side * margin(value), nan=1),
+                lambda value, sign=sign: np.nan_to_num(sign * margin(value), nan=1),
                 bounds=(low, high),
                 options={"xatol": (high - low) / 200},
             )
             if turn.fun < 0:
-                more[float(turn.x)] = side * turn.fun
-    return dict(sorted({**margins, **more}.items()))
+                crossings[float(turn.x)] = sign * turn.fun
+    return dict(sorted({**margins, **crossings}.items()))
 
 
 def tipping_point(
     margins: Mapping[float, float], chosen: float, locate: Callable[[float, float], float]
 ) -> float:
-    """The change nearest to `chosen`. `locate` finds one between two values."""
-    values, heights = np.array(list(margins)), np.array(list(margins.values()))
-    changes = np.flatnonzero(np.diff(heights >= 0))
-    nearest = *changes[values[changes] < chosen][-1:], *changes[values[changes] >= chosen][:1]
-    points = [locate(*values[k : k + 2]) for k in nearest]
-    return float(min(points, key=lambda value: abs(value - chosen), default=np.nan))
+    """The root of the margin that is nearest to `chosen`, or NaN if its sign never changes.
+
+    `margins` is sorted by value. `locate` finds the root between two neighbouring values.
+    """
+    values = np.array(list(margins))
+    decisions = np.array(list(margins.values())) >= 0
+    changes = np.flatnonzero(np.diff(decisions))
+    last_below = changes[values[changes] < chosen][-1:]
+    first_above = changes[values[changes] >= chosen][:1]
+    roots = [locate(values[k], values[k + 1]) for k in (*last_below, *first_above)]
+    return float(min(roots, key=lambda root: abs(root - chosen), default=np.nan))
 
 
-def interpolated(margin: Margin, low: float, high: float, threshold: float) -> float:
-    """A probability's z-score is nearly straight, and by ratios where the values lie far apart."""
-    least = min(1e-3, threshold / 2, (1 - threshold) / 2)  # draws cannot show a smaller tail
-    chances = np.clip([threshold + margin(low), threshold + margin(high)], least, 1 - least)
-    first, second = special.ndtri(chances) - special.ndtri(threshold)
-    share = first / (first - second)
-    return low * (high / low) ** share if 0 < 2 * low <= high else low + (high - low) * share
+def interpolate_crossing(margin: Margin, low: float, high: float, threshold: float) -> float:
+    """The root between `low` and `high`, by linear interpolation of the probability's probit.
+
+    The probit is nearly linear in the value. Where `high` is at least twice `low`, it is
+    interpolated in the logarithm of the value.
+    """
+    least = min(1e-3, threshold / 2, (1 - threshold) / 2)  # draws cannot resolve a smaller tail
+    probabilities = np.clip([threshold + margin(low), threshold + margin(high)], least, 1 - least)
+    z_low, z_high = special.ndtri(probabilities) - special.ndtri(threshold)
+    fraction = z_low / (z_low - z_high)
+    if 0 < 2 * low <= high:
+        return low * (high / low) ** fraction
+    return low + (high - low) * fraction
 
 
-def solved(margin: Margin, low: float, high: float, highest: float, tolerance: float) -> float:
-    """NaN if some value between the two has no posterior."""
+def solve_crossing(
+    margin: Margin, low: float, high: float, highest: float, tolerance: float
+) -> float:
+    """The root between `low` and `high`, or NaN if some value between them has no posterior.
+
+    A root may lie very close to 0 or to `highest`, the setting's upper limit. So where either is
+    an end of the interval, the search measures distances from that end.
+    """
     start, end = (high, low) if high in (0, highest) and low != 0 else (low, high)
     try:
         return _root(margin, start, end, tolerance)
@@ -87,30 +113,41 @@ def solved(margin: Margin, low: float, high: float, highest: float, tolerance: f
 
 
 def _root(margin: Margin, start: float, end: float, tolerance: float) -> float:
-    """To a relative `tolerance` in its distance from `start`, which may be minute."""
+    """Brent's method on the logarithm of the distance from `start`.
 
-    def at(log_share: float) -> float:
-        return start + (end - start) * np.exp(log_share) if log_share else end
+    `tolerance` is therefore relative to that distance, which may be tiny.
+    """
 
-    def height(log_share: float) -> float:
-        if np.isnan(result := margin(at(log_share))):
+    def value_at(log_fraction: float) -> float:
+        return start + (end - start) * np.exp(log_fraction) if log_fraction else end
+
+    def margin_at(log_fraction: float) -> float:
+        if np.isnan(result := margin(value_at(log_fraction))):
             raise _NoPosteriorError
         return result
 
-    far, met = 0.0, margin(start) >= 0
+    # Approach `start` until the decision is the same as there, which brackets the root.
+    decision_at_start = margin(start) >= 0
+    far = 0.0
     for near in -(2.0 ** np.arange(10)):
-        if (height(near) >= 0) == met:
-            return at(optimize.brentq(height, near, far, xtol=tolerance))
+        if (margin_at(near) >= 0) == decision_at_start:
+            return value_at(optimize.brentq(margin_at, near, far, xtol=tolerance))
         far = near
     return start
 
 
-def shown(value: float, *others: float, decimals: int = 3) -> str:
-    """A weight, with the digits that it takes to tell it from 0, from 1 and from `others`."""
+def by_thirds(start: float, smallest: float) -> Array:
+    """start/3, start/9 and so on, as far as the first that is no more than `smallest`."""
+    n_steps = max(0, np.ceil(np.log(start / smallest) / np.log(3)))
+    return start / 3.0 ** np.arange(1, n_steps + 1)
+
+
+def format_weight(value: float, *others: float, decimals: int = 3) -> str:
+    """A weight as text, with enough decimals to tell it from 0, from 1 and from `others`."""
     if np.isnan(value) or 0 < abs(value) < 1e-5:
         return f"{value:.3g}"
     gaps = [gap for gap in (abs(value) / 10, abs(1 - value)) if gap > 0]
     gaps += [abs(value - other) for other in others if abs(value - other) > 0]
-    needed = -int(np.floor(np.log10(min(gaps, default=1)) + 1e-9))
-    whole, _, fraction = f"{value:.{min(max(decimals, needed), 16)}f}".partition(".")
+    decimals_needed = -int(np.floor(np.log10(min(gaps, default=1)) + 1e-9))
+    whole, _, fraction = f"{value:.{min(max(decimals, decimals_needed), 16)}f}".partition(".")
     return f"{whole}.{fraction[:decimals]}{fraction[decimals:].rstrip('0')}".rstrip(".")

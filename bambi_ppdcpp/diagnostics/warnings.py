@@ -1,4 +1,11 @@
-"""The warnings that an analysis raises, and keeps in its result."""
+"""The checks that run when a model is made, and the text of their warnings.
+
+`data_warnings` looks at the data frames alone, before any weight is chosen. `study_warnings` looks
+at the analysis: whether borrowing moved an estimate too far, whether the default priors matter, and
+whether the rows are what the model takes them for. The statistics are in `borrowing.gain` and
+`borrowing.influence`. Each check returns its warnings as texts, here called notes, which the model
+raises and saves in the `borrowing` group.
+"""
 
 import re
 
@@ -26,17 +33,19 @@ from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.diagnostics.survival_warnings import survival_warnings
 from bambi_ppdcpp.messages import listing
 
-LARGEST_PULL = 2
-DISAGREEMENT = 0.05
-# The chance that agreeing data draw a warning about an indicator, and about any other term.
-FALSE_ALARMS = 0.024, 0.008
-PRIOR_SHIFT = 0.5  # posterior SDs
-TOTALS_RATIO = 10
-STUDY_NAMES = re.compile(r"(?i)(study|trial)[_. ]?(id|name|no|number)?")
-BY_ROW = "[frame.iloc[[k]] for k in range(len(frame))]"
+LARGEST_PULL = 2  # warn if borrowing moves an estimate by more standard errors than this
+HETEROGENEITY_LEVEL = 0.05  # of the test that the historical studies share one intercept
+# The family-wise significance levels of the tests for a shifted coefficient. The treatment is among
+# the 0/1 columns, so they get the larger one.
+INDICATOR_LEVEL, OTHER_LEVEL = 0.024, 0.008
+PRIOR_SHIFT = 0.5  # warn if the default priors move an effect by more posterior SDs than this
+TOTALS_RATIO = 10  # rows with this many times the other data set's exposure are probably totals
+STUDY_NAMES = re.compile(r"(?i)(study|trial)[_. ]?(id|name|no|number)?")  # of a column of studies
+BY_ROW = "[frame.iloc[[k]] for k in range(len(frame))]"  # code that makes each row a study
 
 
 def data_warnings(usage: FormulaUsage, aligned: Aligned) -> dict[str, list[str]]:
+    """For each study, any signs of other units, mismatched labels or repeated patients."""
     notes, earlier = {}, {aligned.current.label: aligned.current.frame}
     repeats = repeat_notes(usage, aligned)
     for name, source in aligned.studies.items():
@@ -47,30 +56,31 @@ def data_warnings(usage: FormulaUsage, aligned: Aligned) -> dict[str, list[str]]
 
 
 def study_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str, list[str]]:
+    """For each study, the warnings about the analysis. Those about all the studies are repeated."""
     comparisons, borrowed = context.comparisons, analysis.n_borrowed
     gain = Gain(context, analysis.borrowing)
-    shared = [*analysis.method.notes(context, analysis.borrowing)]
-    shared += [*_shared_notes(analysis, gain, sum(borrowed.values()))]
-    shared += _shift_notes(analysis, context)
+    # These are given to the studies that are borrowed from.
+    if_borrowed = [*analysis.method.notes(context, analysis.borrowing)]
+    if_borrowed += _whole_history_notes(analysis, gain, sum(borrowed.values()))
+    if_borrowed += _shift_notes(analysis, context)
     # These concern the analysis whether or not anything is borrowed.
-    general = [*default_prior_warnings(context, gain, analysis.design), *_constant_notes(analysis)]
-    general += analysis.spec.distribution.notes() if analysis.spec.distribution else []
-    times, tables = (
-        survival_warnings(analysis, context),
-        table_warnings(analysis.aligned, context, gain),
-    )
+    general = default_prior_warnings(context, gain, analysis.design)
+    general += _constant_term_notes(analysis)
+    if analysis.spec.distribution:
+        general += analysis.spec.distribution.notes()
+    times = survival_warnings(analysis, context)
+    tables = table_warnings(analysis.aligned, context, gain)
     notes = {}
     for name, comparison in comparisons.items():
         notes[name] = list(comparison.notes)
+        uses_p_cm = "congruence" in analysis.weights[name].details
         if analysis.model_data.deaths.any():
             notes[name].append(
                 "Every count is 0 or 1, where a Poisson outcome would often be higher. So the rows "
                 "are read as patients who died or did not: they are counted as patients, and p_CM "
                 "scores them as censored exponential times. The likelihood is the same."
             )
-        elif "congruence" in analysis.weights[name].details and _ends_at_events(
-            analysis.model_data
-        ):
+        elif uses_p_cm and _ends_at_events(analysis.model_data):
             notes[name].append(
                 "Rows with an event have less exposure than their rate implies, as when follow-up "
                 "ends at the event. p_CM is then wrong, and borrows most at the wrong hazard. If "
@@ -82,46 +92,76 @@ def study_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str, l
                 "not reliably detect such a shift, and the borrowing rests on extrapolation."
             )
         if borrowed[name] != 0 or analysis.borrowing.equivalent:
-            notes[name] += shared
+            notes[name] += if_borrowed
         notes[name] += [*times[name], *tables[name], *_exposure_notes(comparison), *general]
     return notes
 
 
-def _shared_notes(analysis: Analysis, gain: Gain, total: float) -> list[str]:
-    """Those that concern the history as a whole."""
-    notes, n, pull = [], gain.n.item(), analysis.figures["pull"]
-    plain = not analysis.borrowing.equivalent
-    if plain and total > n * (1 + 1e-9) > 0:
+def _whole_history_notes(analysis: Analysis, gain: Gain, total: float) -> list[str]:
+    """Warn if the history outweighs the trial, pulls it far, or is heterogeneous.
+
+    `total` is the number of observations borrowed from all the studies.
+    """
+    notes = []
+    n, pull = gain.n.item(), analysis.figures["pull"]
+    has_alpha = not analysis.borrowing.equivalent
+    if has_alpha and n > 0 and total > n * (1 + 1e-9):
         notes.append(
             f"More rows are borrowed ({total:.1f}) than the current data have comparable rows "
             f"({n:g}), so the history outweighs them. To cap it, pass max_borrowed='current'."
         )
     if abs(pull) > LARGEST_PULL:
         rows = "current rows'" if gain.comparable.all() else "current controls'"
-        what = "hazard" if analysis.spec.family and analysis.spec.family.baseline else "mean"
+        quantity = "hazard" if analysis.spec.family and analysis.spec.family.baseline else "mean"
         notes.append(
-            f"Borrowing moved the {rows} {what} by {abs(pull):.1f} of "
+            f"Borrowing moved the {rows} {quantity} by {abs(pull):.1f} of "
             "its standard errors: the history conflicts with them, and is borrowed all the same. "
             f"{_remedies(analysis)} Check the conclusion with sensitivity()."
         )
-    if plain and total > 0 and (p := _p_same_level(analysis)) < DISAGREEMENT:
+    if has_alpha and total > 0 and (p_value := _p_same_level(analysis)) < HETEROGENEITY_LEVEL:
         notes.append(
-            f"The historical studies disagree among themselves beyond chance (p = {p:.2g}), which "
-            "weights do not allow for. borrow=MetaAnalytic() does, with no `max_borrowed`."
+            f"The historical studies disagree among themselves beyond chance (p = {p_value:.2g}), "
+            "which weights do not allow for. borrow=MetaAnalytic() does, with no `max_borrowed`."
         )
     return notes
 
 
+def _remedies(analysis: Analysis) -> str:
+    """Advice for a history that conflicts with the trial, suited to the method in use.
+
+    It never suggests a robust mixture, which under wide priors on several terms can fail to
+    discount the history.
+    """
+    if len(analysis.mixture) > 1:
+        return (
+            "A mixture lets go of the history only if its vague part predicts the data better, so "
+            "give every term a narrower prior, or use borrow=MetaAnalytic()."
+        )
+    if analysis.borrowing.equivalent:
+        return "Allow for more drift, with a wider prior on its SD."
+    return "Allow for drift with borrow=MetaAnalytic() and no `max_borrowed`, or borrow less."
+
+
+def _p_same_level(analysis: Analysis) -> float:
+    """The p-value for heterogeneity among the studies whose rule is not "none", or NaN."""
+    rules = analysis.borrowing.rules
+    studies = [rows for name, rows in analysis.model_data.studies.items() if rules[name] != "none"]
+    if len(studies) < 2 or analysis.spec.family is None:
+        return np.nan
+    return p_same_level(analysis.spec, studies)
+
+
 def _shift_notes(analysis: Analysis, context: BorrowingContext) -> list[str]:
-    """Coefficients that borrowing moved by much, and further than agreeing data would."""
+    """Warn of coefficients that borrowing moved far, and significantly by Hausman's test."""
     model_data = analysis.model_data
     if not (analysis.spec.on_arrays and analysis.mixture[0].borrows) or model_data.single_arm:
         return []
     effects = ~np.isin(model_data.terms["X"], ["Intercept", *model_data.constant_terms])
-    # The treatment is among the indicators, so they share most of the false alarms.
+    # Bonferroni's correction, within the 0/1 columns and within the others.
     indicator = np.isin(model_data.current.X[0], (0, 1)).all(axis=0)
-    counts = [max(int(np.sum(effects & kind)), 1) for kind in (indicator, ~indicator)]
-    level = np.where(indicator, FALSE_ALARMS[0] / counts[0], FALSE_ALARMS[1] / counts[1])
+    n_indicators = max(int(np.sum(effects & indicator)), 1)
+    n_others = max(int(np.sum(effects & ~indicator)), 1)
+    level = np.where(indicator, INDICATOR_LEVEL / n_indicators, OTHER_LEVEL / n_others)
     shift = shift_by_history(context, analysis.mixture)
     moved = effects & (np.abs(shift.size) > LARGEST_PULL)
     moved &= np.abs(shift.z) > special.ndtri(1 - level / 2)
@@ -140,15 +180,16 @@ def _shift_notes(analysis: Analysis, context: BorrowingContext) -> list[str]:
 
 
 def default_prior_warnings(context: BorrowingContext, gain: Gain, design: Design) -> list[str]:
-    """Where much wider priors than the defaults would give another answer."""
+    """Warn if much wider priors than the defaults would give another answer."""
     if (shift := shift_by_default_priors(context, gain)) is None:
         return []
+    # The shift has an entry for each coefficient, and a last one for the mean linear predictor.
     terms = np.array([*context.model_data.terms["X"], "level"])
     effects = ~np.isin(terms, ["Intercept", "level"]) & context.with_current
     if not context.model_data.single_arm:
         effects &= ~np.isin(terms, context.model_data.constant_terms)
     moved = effects & (np.abs(shift.size) > PRIOR_SHIFT)
-    # Beside an effect, the level is seldom the answer.
+    # If the model has an effect, the mean is seldom of interest, so it must move twice as far.
     moved[-1] = abs(shift.size[-1]) > PRIOR_SHIFT * (2 if effects.any() else 1)
     if not moved.any():
         return []
@@ -169,36 +210,42 @@ def default_prior_warnings(context: BorrowingContext, gain: Gain, design: Design
     ]
 
 
-def _constant_notes(analysis: Analysis) -> list[str]:
-    """A constant covariate that no borrowed row varies either."""
+def _constant_term_notes(analysis: Analysis) -> list[str]:
+    """Warn of a term that is constant in both the current rows and the borrowed ones."""
     model_data = analysis.model_data
     if model_data.single_arm or not model_data.constant_terms:
         return []
     borrowed = [part.rows.X[0, part.weight[0] > 0] for part in analysis.mixture[0].parts]
     varies = np.ptp(np.concatenate([model_data.current.X[0], *borrowed]), axis=0) > 0
     terms = zip(model_data.terms["X"], varies, strict=True)
-    unknown = {term for term, known in terms if not known and term in model_data.constant_terms}
-    if not unknown:
+    unidentified = {
+        term for term, is_varied in terms if not is_varied and term in model_data.constant_terms
+    }
+    if not unidentified:
         return []
     return [
-        f"The term {listing(sorted(unknown))} is constant in the current data and in the rows that "
-        "are borrowed, so its posterior is only its prior. Remove it from the formula."
+        f"The term {listing(sorted(unidentified))} is constant in the current data and in the rows "
+        "that are borrowed, so its posterior is only its prior. Remove it from the formula."
     ]
 
 
 def _exposure_notes(comparison: Comparison) -> list[str]:
-    """Totals under a family whose dispersion is that of one patient."""
+    """Warn if rows look like totals, under a family that gives each one patient's dispersion."""
     if not comparison.spec.traits.overdispersed or comparison.spec.link != "log":
         return []
-    current, past = comparison.current.offset[0], comparison.historical.offset[0]
-    if len(past) < 30:
-        ratio = np.exp(past.max() - np.quantile(current, 0.9))
+    current, historical = comparison.current.offset[0], comparison.historical.offset[0]
+    # The offsets are log exposures. In a short table, one row of totals is enough to matter.
+    if len(historical) < 30:
+        ratio = np.exp(historical.max() - np.quantile(current, 0.9))
     else:
-        ratio = np.exp(np.median(past) - np.median(current))
-    reverse = np.exp(np.median(current) - np.median(past))
+        ratio = np.exp(np.median(historical) - np.median(current))
+    reverse = np.exp(np.median(current) - np.median(historical))
     if max(ratio, reverse) < TOTALS_RATIO:
         return []
-    larger, smaller = (comparison.label, CURRENT)[:: 1 if ratio > reverse else -1]
+    if ratio > reverse:
+        larger, smaller = comparison.label, CURRENT
+    else:
+        larger, smaller = CURRENT, comparison.label
     return [
         f"Rows of {larger} have {max(ratio, reverse):.0f} times the exposure of {smaller}. "
         "Unless the units differ they are totals, but the negative binomial family takes each row "
@@ -208,28 +255,37 @@ def _exposure_notes(comparison: Comparison) -> list[str]:
 
 
 def table_warnings(aligned: Aligned, context: BorrowingContext, gain: Gain) -> dict[str, list[str]]:
-    """Under a drift prior: a frame that seems to hold several studies."""
+    """Under a drift prior, warn of each historical frame that seems to hold several studies.
+
+    The signs are a column named like a study's identifier that the formula does not use, or several
+    rows of totals with the same covariates.
+    """
     notes: dict[str, list[str]] = {name: [] for name in aligned.studies}
     if gain.borrowing.mixture[0].drift_sd is None:
         return notes
     for name, source in aligned.studies.items():
         rows, frame = context.model_data.studies[name], source.original
-        labels = [c for c in frame if STUDY_NAMES.fullmatch(str(c)) and frame[c].nunique() > 1]
+        labels = [
+            column
+            for column in frame
+            if STUDY_NAMES.fullmatch(str(column)) and frame[column].nunique() > 1
+        ]
         labels = [column for column in labels if column not in source.found.values()]
         repeated = len(np.unique(rows.X[0], axis=0)) < len(rows)
         totals = repeated and _are_totals(rows, context.model_data)
         if labels or totals:
             split = f"dict(list(frame.groupby({labels[0]!r})))" if labels else BY_ROW
+            of_totals = " of totals" if totals else ""
             notes[name].append(
                 f"In {source.label}, the drift prior takes the {len(rows)} rows"
-                f"{' of totals' * totals} as one study. If they are separate studies, pass a "
+                f"{of_totals} as one study. If they are separate studies, pass a "
                 f"frame for each, as {split}."
             )
     return notes
 
 
 def _are_totals(rows: Rows, model_data: ModelData) -> bool:
-    """Whether each row counts many trials, or the events of much more than one patient."""
+    """Whether the rows look like totals: many binomial trials, or several patients' events."""
     if np.all(rows.size > 5):
         return True
     family = model_data.spec.distribution
@@ -239,20 +295,12 @@ def _are_totals(rows: Rows, model_data: ModelData) -> bool:
     return bool(np.median(rows.count) > 5 or (few_current_rows and np.mean(rows.y) > 3))
 
 
-def _remedies(analysis: Analysis) -> str:
-    """A mixture is not offered: under wide priors on several terms it can fail to switch."""
-    if len(analysis.mixture) > 1:
-        return (
-            "A mixture lets go of the history only if its vague part predicts the data better, so "
-            "give every term a narrower prior, or use borrow=MetaAnalytic()."
-        )
-    if analysis.borrowing.equivalent:
-        return "Allow for more drift, with a wider prior on its SD."
-    return "Allow for drift with borrow=MetaAnalytic() and no `max_borrowed`, or borrow less."
-
-
 def _ends_at_events(model_data: ModelData) -> bool:
-    """Whether single events crowd into the short exposures, by a score test on the offset."""
+    """Whether follow-up seems to end at the event, in rows that the model takes for counts.
+
+    Events then have shorter exposures than a constant rate implies. That is detected by a score
+    test of the offset's coefficient, at 5 standard errors.
+    """
     y, offset = model_data.current.y[0], model_data.current.offset[0]
     if model_data.spec.link not in ("log", "cloglog") or not np.ptp(offset) or not y.any():
         return False
@@ -263,20 +311,12 @@ def _ends_at_events(model_data: ModelData) -> bool:
     return bool(y @ centred < -5 * np.sqrt(expected @ centred**2))
 
 
-def _p_same_level(analysis: Analysis) -> float:
-    """Among the studies that the user has not switched off."""
-    rules = analysis.borrowing.rules
-    studies = [rows for name, rows in analysis.model_data.studies.items() if rules[name] != "none"]
-    if len(studies) < 2 or analysis.spec.family is None:
-        return np.nan
-    return p_same_level(analysis.spec, studies)
-
-
 def _extrapolates(comparison: Comparison) -> bool:
-    """Whether the typical current row is over 3 SDs further out than a historical one may be.
+    """Whether the median comparable current row lies far outside the historical covariates.
 
-    The rows' total weight times the leverage is 1 plus the squared Mahalanobis distance, and
-    averages the rank over the historical rows.
+    A row's leverage times the history's total weight is 1 plus its squared Mahalanobis distance.
+    Over the historical rows, that averages the design's rank. The limit is twice the rank plus 3²,
+    which is about 3 SDs further out than a historical row may be.
     """
     space, rows = comparison.historical_space, comparison.historical
     leverage = space.leverage(comparison.overlap.design(comparison.current))[comparison.comparable]

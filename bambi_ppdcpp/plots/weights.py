@@ -1,4 +1,8 @@
-"""Plots of what was borrowed, of the calibration, and of the sensitivity analysis."""
+"""Three plots of the weights α: by row, on the calibration curve, and in a sensitivity analysis.
+
+`plot_borrowing` and `plot_calibration` read the `borrowing` group, so they work on a model or on a
+saved result. `plot_sensitivity` draws what `sensitivity` returned.
+"""
 
 import json
 from typing import TYPE_CHECKING, Any, Literal
@@ -9,7 +13,7 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.diagnostics.group import is_pointwise, read_group, study_rows
-from bambi_ppdcpp.diagnostics.tipping import shown
+from bambi_ppdcpp.diagnostics.tipping import format_weight
 from bambi_ppdcpp.messages import check_choice
 from bambi_ppdcpp.plots.style import GUIDE, Legend, axes, finish, series
 
@@ -17,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# Beyond this many points, a vector file would be too heavy to open.
+# More points than this are rasterised, since a vector file of them would be too slow to open.
 RASTER = 5000
 
 
@@ -45,6 +49,12 @@ def plot_borrowing(
     Returns
     -------
     matplotlib.axes.Axes
+        The Axes that hold the plot.
+
+    See Also
+    --------
+    summarize : The mean weight of each study, as a table.
+    plot_calibration : How the weights follow from the discrepancy between the data sets.
 
     Examples
     --------
@@ -62,23 +72,26 @@ def plot_borrowing(
             "with 'ppdcpp' to plot the current rows' p_CM without a covariate."
         )
     levels = _levels(borrowing, covariate)
-    ax, crosses = axes(ax), None
+    ax = axes(ax)
+    crosses = None  # the legend's entry for discarded rows, once there are any
     legend: Legend = []
     for number, (name, study) in enumerate(studies.items()):
         colour, marker, _ = series(number)
         if by_current:
             x, y = study["current_obs"].to_numpy(), study["p_cm_current"].to_numpy()
-            dropped = np.zeros(len(x), dtype=bool)
+            discarded = np.zeros(len(x), dtype=bool)
         else:
             x = _positions(study, covariate, bool(levels), number, len(studies))
             y = study["alpha" if kind == "alpha" else "p_cm_historical"].to_numpy()
-            dropped = study["alpha"].to_numpy() == 0
+            discarded = study["alpha"].to_numpy() == 0
         style: dict[str, Any] = {"s": 22, "linewidths": 1, "rasterized": len(x) > RASTER}
-        dots = ax.scatter(x[~dropped], y[~dropped], marker=marker, fc="none", ec=colour, **style)
+        dots = ax.scatter(
+            x[~discarded], y[~discarded], marker=marker, fc="none", ec=colour, **style
+        )
         share = f"{study['n_borrowed'].item():.1f} of {study['n_historical'].item():.7g} borrowed"
         legend.append((dots, f"{name}\n{share}"))
-        if dropped.any():
-            ax.scatter(x[dropped], y[dropped], marker="x", color=colour, **style)
+        if discarded.any():
+            ax.scatter(x[discarded], y[discarded], marker="x", color=colour, **style)
             crosses = crosses or ax.scatter([], [], marker="x", color="0.2", **style)
     if crosses:
         legend.append((crosses, "discarded row"))
@@ -94,6 +107,7 @@ def plot_borrowing(
 
 
 def _levels(borrowing: xr.Dataset, covariate: str | None) -> list[str]:
+    """The levels of `covariate` if it is a factor, and otherwise an empty list."""
     if covariate is None:
         return []
     if "covariate" not in borrowing.coords:
@@ -103,16 +117,18 @@ def _levels(borrowing: xr.Dataset, covariate: str | None) -> list[str]:
 
 
 def _positions(
-    study: xr.Dataset, covariate: str | None, factor: bool, number: int, of: int
+    study: xr.Dataset, covariate: str | None, is_factor: bool, number: int, n_studies: int
 ) -> Array:
+    """The horizontal position of each row of the study that is `number` among `n_studies`."""
     if covariate is None:
         return study["historical_obs"].to_numpy()
     x = study["covariate_value"].sel(covariate=covariate).to_numpy()
-    if not factor:
+    if not is_factor:
         return x
-    # Each study has its own lane within a level, and its rows are spread evenly across it.
-    spread = np.arange(len(x)) * 0.6180339887 % 1
-    return x + 0.7 * ((number + 0.1 + 0.8 * spread) / of - 0.5)
+    # Each study has a strip within each level. Multiples of the golden ratio jitter its rows evenly
+    # across the strip, with no random numbers.
+    jitter = np.arange(len(x)) * 0.6180339887 % 1
+    return x + 0.7 * ((number + 0.1 + 0.8 * jitter) / n_studies - 0.5)
 
 
 def plot_calibration(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
@@ -128,6 +144,17 @@ def plot_calibration(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     matplotlib.axes.Axes
+        The Axes that hold the plot.
+
+    See Also
+    --------
+    Calibration : The settings of PPD-CPP's curve.
+    plot_borrowing : The weight of each historical row.
+
+    Notes
+    -----
+    The curve is α = 1 / (1 + exp(a + b · log S)). The dotted lines mark the values of S at which
+    it gives full borrowing and none.
 
     Examples
     --------
@@ -168,7 +195,10 @@ def plot_calibration(idata: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_sensitivity(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the effect and its interval against the weight, the method's dial, or a hidden bias.
+    """Plot a sensitivity analysis: the posterior mean and interval against the amount borrowed.
+
+    The horizontal axis is whatever `sensitivity` varied: the weight α, a method's setting such as
+    the scale of τ, or a hidden bias. Vertical lines mark the chosen value and the tipping point.
 
     Parameters
     ----------
@@ -180,6 +210,11 @@ def plot_sensitivity(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     matplotlib.axes.Axes
+        The Axes that hold the plot.
+
+    See Also
+    --------
+    sensitivity : Compute the result to plot.
 
     Examples
     --------
@@ -189,28 +224,33 @@ def plot_sensitivity(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(result, xr.Dataset) or "tipping_point" not in result:
         raise TypeError("Pass what `sensitivity(model, var_name)` returned.")
-    ax, (colour, _, _) = axes(ax), series(0)
+    ax = axes(ax)
+    colour = series(0)[0]
     dim = "drift" if "drift" in result.dims else "weight"
-    weight, chosen, tipping = (result[name] for name in (dim, f"chosen_{dim}", "tipping_point"))
+    values, chosen, tipping = (result[name] for name in (dim, f"chosen_{dim}", "tipping_point"))
     marks = chosen.item(), tipping.item()
-    is_weight = dim == "weight" and weight.max() == 1
-    at, changed = (shown(v, *marks, decimals=2) if is_weight else f"{v:.3g}" for v in marks)
-    band = ax.fill_between(weight, result["lower"], result["upper"], color=colour, alpha=0.2, lw=0)
+    is_weight = dim == "weight" and values.max() == 1  # and not a drift's scale or a bias
+    if is_weight:
+        chosen_text, tipping_text = (format_weight(mark, *marks, decimals=2) for mark in marks)
+    else:
+        chosen_text, tipping_text = (f"{mark:.3g}" for mark in marks)
+    band = ax.fill_between(values, result["lower"], result["upper"], color=colour, alpha=0.2, lw=0)
     legend: Legend = [
-        (ax.plot(weight, result["mean"], color=colour)[0], "posterior mean"),
+        (ax.plot(values, result["mean"], color=colour)[0], "posterior mean"),
         (band, f"{100 * result.attrs['ci_prob']:g}% interval"),
         (ax.axhline(result.attrs["ref_val"], **GUIDE), "reference value"),
-        (ax.axvline(chosen.item(), color="black", linestyle="--"), f"chosen: {at}"),
+        (ax.axvline(chosen.item(), color="black", linestyle="--"), f"chosen: {chosen_text}"),
     ]
     if np.isnan(tipping):
         legend.append((ax.plot([], [], linestyle="none")[0], "no tipping point"))
     else:
         line = ax.axvline(tipping.item(), color=series(1)[0], linestyle=":", linewidth=2)
-        legend.append((line, f"tipping point: {changed}"))
-    steps = np.diff(weight)
-    by_ratios = len(steps) > 5 and steps.max() > 50 * steps[0]
-    if dim == "weight" and by_ratios and (not is_weight or tipping < 0.05):
-        ax.set_xscale("symlog", linthresh=weight[1].item(), linscale=0.3)
+        legend.append((line, f"tipping point: {tipping_text}"))
+    # Use a log axis for a drift's scale, or for a tipping point that a linear axis would hide.
+    steps = np.diff(values)
+    is_geometric = len(steps) > 5 and steps.max() > 50 * steps[0]
+    if dim == "weight" and is_geometric and (not is_weight or tipping < 0.05):
+        ax.set_xscale("symlog", linthresh=values[1].item(), linscale=0.3)
         ax.xaxis.set_major_formatter("{x:g}")
     ax.margins(x=0.02)
     xlabel = result.attrs.get("dial", "Mean weight α (0: no borrowing, 1: pooling)")

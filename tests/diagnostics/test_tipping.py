@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 from support import quiet
 
 import bambi_ppdcpp as pp
-from bambi_ppdcpp.diagnostics.tipping import interpolated, shown
+from bambi_ppdcpp.diagnostics.tipping import format_weight, interpolate_crossing
 
 pytestmark = [
     pytest.mark.usefixtures("no_nuts"),
@@ -78,7 +78,7 @@ def test_between_two_fits_the_tipping_point_is_interpolated():
         return stats.norm.cdf(excess(borrowed, 0.6, 0, 0) + CRITICAL) - 0.975
 
     right = optimize.brentq(margin, 8, 24)
-    assert interpolated(margin, 8, 24, 0.975) == pytest.approx(right, rel=0.02)
+    assert interpolate_crossing(margin, 8, 24, 0.975) == pytest.approx(right, rel=0.02)
 
 
 def test_a_binary_single_arm_agrees_with_beta_posteriors():
@@ -134,7 +134,7 @@ def test_a_small_tipping_point_keeps_its_digits_wherever_it_is_shown():
     ],
 )
 def test_a_weight_is_not_rounded_onto_an_end_or_another_weight(values, text):
-    assert shown(*values) == text
+    assert format_weight(*values) == text
 
 
 def biased(family, rule, **more):
