@@ -1,4 +1,8 @@
-"""A plot of how alike the case weights made the populations."""
+"""The plot of covariate balance, which shows how alike case weighting made the populations.
+
+Its first panel is a Love plot of the standardised mean differences that `balance` tabulates. The
+others show the overlap of the propensity scores, one for each weighted study.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -16,21 +20,27 @@ if TYPE_CHECKING:
 
 
 def plot_balance(source: Any, *, ax: Any = None) -> Any:
-    """Plot the standardised differences of `balance`, beside the overlap of the scores.
+    """Plot covariate balance before and after case weighting, and the propensity scores' overlap.
 
-    Weights that came from no score get a histogram of the weights in place of the overlap.
+    The first panel shows each covariate's standardised mean difference. Each weighted study then
+    has histograms of the propensity score, or of its weights if they did not come from a score.
 
     Parameters
     ----------
     source : PowerPriorModel, InferenceData or DataTree
         A model with `case_weights`, or its result, fresh or loaded from a file.
-    ax : pair of matplotlib.axes.Axes, optional
-        Where to draw. One Axes gets the differences alone.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        Where to draw: one Axes for the differences, and optionally one for each weighted study.
 
     Returns
     -------
     numpy.ndarray of matplotlib.axes.Axes
         The differences, then each weighted study's overlap; or `ax`, if it was given.
+
+    See Also
+    --------
+    balance : The standardised differences as a table, with their formula.
+    Propensity : Case weights from a propensity score.
 
     Examples
     --------
@@ -53,16 +63,18 @@ def plot_balance(source: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def _panels(studies: int, lines: int) -> Any:
+def _panels(n_studies: int, n_lines: int) -> Any:
+    """The Axes of a new figure: the differences on the left, and one for each study beside them."""
     import matplotlib.pyplot as plt  # chooses a backend, so not on import
 
-    height = min(max(4, 2.4 * studies, 1 + 0.2 * lines), 30)
-    layout: Any = [["differences", f"study {number}"] for number in range(studies)]
+    height = min(max(4, 2.4 * n_studies, 1 + 0.2 * n_lines), 30)
+    layout: Any = [["differences", f"study {number}"] for number in range(n_studies)]
     panels = plt.subplot_mosaic(layout, figsize=(12, height), layout="constrained")[1]
     return np.array(list(panels.values()))
 
 
 def _draw_differences(ax: "Axes", studies: dict[str, xr.Dataset]) -> None:
+    """Draw a line for each covariate and study, from its difference before weighting to after."""
     legend: Legend = []
     for number, (name, study) in enumerate(studies.items()):
         colour, marker, _ = series(number)
@@ -82,6 +94,7 @@ def _draw_differences(ax: "Axes", studies: dict[str, xr.Dataset]) -> None:
 
 
 def _draw_overlap(ax: "Axes", name: str, study: xr.Dataset, number: int) -> None:
+    """Draw one study's histograms of the propensity score, or of its weights if it has no score."""
     colour, weight = series(number)[0], study["case_weight"].to_numpy()
     if study["propensity_historical"].isnull().all():
         share, edges = np.histogram(weight, 20)
@@ -89,11 +102,11 @@ def _draw_overlap(ax: "Axes", name: str, study: xr.Dataset, number: int) -> None
         finish(ax, "Case weight", "Share of rows", [(bars, name)])
         return
     # Against a large history most scores are near 0, where only the log odds tell them apart.
-    current, past = (
+    current, historical = (
         special.logit(study[f"propensity_{side}"].to_numpy().clip(1e-12, 1 - 1e-12))
         for side in ("current", "historical")
     )
-    edges = np.histogram_bin_edges(np.r_[current, past], 30)
+    edges = np.histogram_bin_edges(np.r_[current, historical], 30)
 
     def draw(values: Any, weights: Any, **style: Any) -> Any:
         total = np.histogram(values, edges, weights=weights)[0]
@@ -101,7 +114,7 @@ def _draw_overlap(ax: "Axes", name: str, study: xr.Dataset, number: int) -> None
 
     legend: Legend = [
         (draw(current, None, fill=True, color="0.8"), "current"),
-        (draw(past, None, color=colour, linestyle="--"), name),
-        (draw(past, weight, color=colour, linewidth=2), f"{name},\nweighted"),
+        (draw(historical, None, color=colour, linestyle="--"), name),
+        (draw(historical, weight, color=colour, linewidth=2), f"{name},\nweighted"),
     ]
     finish(ax, "Log odds of being current", "Share of rows", legend)

@@ -1,4 +1,8 @@
-"""Plots of operating characteristics."""
+"""The plot of a design's operating characteristics, such as power and type I error.
+
+It draws one variable of the Dataset that `planning.simulate` or `planning.sample_size` returns,
+against one of the scenario's settings.
+"""
 
 from collections.abc import Mapping
 from itertools import product
@@ -14,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+# The variables that can be plotted, with the label of the vertical axis.
 LABELS = {
     "p_success": "Pr(success)",
     "alpha": "Mean weight α",
@@ -65,49 +70,75 @@ def plot_operating_characteristics(
     Returns
     -------
     matplotlib.axes.Axes
+        The Axes that hold the plot.
+
+    See Also
+    --------
+    planning.simulate : Compute operating characteristics over scenarios.
+    planning.sample_size : Find the sample size that gives a target power.
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import planning, plot_operating_characteristics
+    >>> result = planning.simulate(
+    ...     "y ~ treatment",
+    ...     planning.normal_trial(n=50, m=50),
+    ...     {"drift": [0, 0.4, 0.8]},
+    ...     success=planning.Success("treatment"),
+    ...     n_trials=200,
+    ...     priors="reference",
+    ... )
+    >>> ax = plot_operating_characteristics(result, "p_success", x="drift")
     """
     if not isinstance(result, xr.Dataset) or "n_failed" not in result:
         raise TypeError("Pass what `planning.simulate` or `planning.sample_size` returned.")
     var_name = var_name or ("p_success" if "p_success" in result else "alpha")
     check_choice("var_name", var_name, [name for name in LABELS if name in result])
-    found = _select(result, coords or {})[[var_name, f"{var_name}_mcse"]]
-    settings = [str(dim) for dim in found.dims if dim not in ("rule", "parameter")]
+    selected = _select(result, coords or {})[[var_name, f"{var_name}_mcse"]]
+    settings = [str(dim) for dim in selected.dims if dim not in ("rule", "parameter")]
     if not settings:
         raise ValueError("No scenario setting varies. Give `scenarios` a list of values.")
-    x = x or max(settings, key=lambda dim: (dim != "look", found.sizes[dim]))
+    x = x or max(settings, key=lambda dim: (dim != "look", selected.sizes[dim]))
     check_choice("x", x, settings)
-    labelled = found[x].dtype.kind in "OU"
-    found = found if labelled else found.sortby(x)
-    others = [str(dim) for dim in found[var_name].dims if dim != x]
+    is_categorical = selected[x].dtype.kind in "OU"
+    if not is_categorical:
+        selected = selected.sortby(x)
+    curve_dims = [str(dim) for dim in selected[var_name].dims if dim != x]
 
     ax, legend = axes(ax), []
-    for number, position in enumerate(product(*(range(found.sizes[dim]) for dim in others))):
-        curve = found.isel(dict(zip(others, position, strict=True)))
+    for number, position in enumerate(product(*(range(selected.sizes[dim]) for dim in curve_dims))):
+        curve = selected.isel(dict(zip(curve_dims, position, strict=True)))
         mean, error = curve[var_name].to_numpy(), 2 * curve[f"{var_name}_mcse"].to_numpy()
         colour, marker, dashes = series(number)
-        at = curve[x].to_numpy()
-        ax.fill_between(at, mean - error, mean + error, color=colour, alpha=0.15, linewidth=0)
-        (line,) = ax.plot(at, mean, color=colour, linestyle=dashes, marker=marker, markersize=4)
-        parts = [
+        x_values = curve[x].to_numpy()
+        ax.fill_between(x_values, mean - error, mean + error, color=colour, alpha=0.15, linewidth=0)
+        (line,) = ax.plot(
+            x_values, mean, color=colour, linestyle=dashes, marker=marker, markersize=4
+        )
+        label_parts = [
             str(curve[dim].item()) if dim == "rule" else f"{dim} = {curve[dim].item()}"
-            for dim in others
-            if dim in ("rule", "look") or found.sizes[dim] > 1
+            for dim in curve_dims
+            if dim in ("rule", "look") or selected.sizes[dim] > 1
         ]
-        legend.append((line, ", ".join(parts)))
+        legend.append((line, ", ".join(label_parts)))
     if x == "n" and "sample_size" in result:
         ax.axvline(result["sample_size"].item(), **GUIDE)
     if x == "look":
-        ax.set_xticks(found[x].to_numpy())
-    for label in ax.get_xticklabels() if labelled else []:
-        label.set_parse_math(False)
+        ax.set_xticks(selected[x].to_numpy())
+    if is_categorical:
+        for label in ax.get_xticklabels():
+            label.set_parse_math(False)
     ylabel = LABELS[var_name]
-    if "parameter" in found.coords and found["parameter"].size == 1:
-        ylabel += f" ({found['parameter'].item()})"
+    if "parameter" in selected.coords and selected["parameter"].size == 1:
+        ylabel += f" ({selected['parameter'].item()})"
     return finish(ax, x, ylabel, [entry for entry in legend if entry[1]])
 
 
 def _select(result: xr.Dataset, coords: Mapping[str, Any]) -> xr.Dataset:
-    """Like `sel`, but 0.6 finds the 0.6000000000000001 that `linspace` made."""
+    """Select as `Dataset.sel` does, but match floats to within rounding error.
+
+    So 0.6 selects the 0.6000000000000001 that `linspace` made.
+    """
     for dim, wanted in coords.items():
         check_choice("coords", dim, [str(name) for name in result.dims])
         grid = result[dim].to_numpy()

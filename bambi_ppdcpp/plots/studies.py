@@ -1,4 +1,8 @@
-"""A forest plot of the studies, the prior that they imply, and the current controls."""
+"""The forest plot of the historical studies, the prior that they imply, and the current controls.
+
+`diagnostics.study_estimates` computes each study's estimate for one reference set of patients. This
+file adds the lines for the prior and the posterior, and draws them all.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,28 +24,29 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# More studies than this are sorted by their estimates, and share a few lines with no names.
-NAMED, SHARED = 35, 12
+MAX_NAMED = 35  # more studies than this are sorted by their estimates, and drawn without names
+CROWDED_HEIGHT = 12  # they then share the height of this many lines
+# The number of the series, in `style`, for each kind of line.
 STYLES = {"study": 0, "prior": 1, "current": 3, "posterior": 2}
 
 
 class Line(NamedTuple):
-    kind: str
+    """One line of the forest plot."""
+
+    kind: str  # a key of `STYLES`
     label: str
-    interval: Interval | str  # or why there is none
+    interval: Interval | str  # a text says why there is no interval
 
 
 def plot_studies(
     model: Any, idata: Any = None, *, ci_prob: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot each study, the prior that they imply, and the current controls, as a forest.
+    """Draw a forest plot of each study, the prior that they imply, and the current controls.
 
     Every line is the mean outcome of the same patients: the comparable current rows, or in a
     single-arm trial the history's. It is a rate for counts with an offset, and for a time to
-    event the probability of no event by those patients' median time. A study, or the controls,
-    shows its own likeliest value and likelihood-ratio interval, with case weights but no prior
-    and no α. Slopes and any σ or shape are estimated from all sources together. The prior and
-    the posterior show their medians. An arrow marks an interval that leaves the plot.
+    event the probability of no event by those patients' median time. An arrow marks an interval
+    that leaves the plot.
 
     Parameters
     ----------
@@ -57,6 +62,18 @@ def plot_studies(
     Returns
     -------
     matplotlib.axes.Axes
+        The Axes that hold the plot.
+
+    See Also
+    --------
+    MetaAnalytic : A prior from a random-effects meta-analysis of the studies.
+    plot_borrowing : The weights, for any model.
+
+    Notes
+    -----
+    A study, or the controls, shows its maximum-likelihood estimate and a likelihood-ratio interval,
+    with case weights but no prior and no α. Slopes and any σ or shape are estimated from all the
+    sources together. The prior and the posterior show their medians and equal-tailed intervals.
 
     Examples
     --------
@@ -70,22 +87,23 @@ def plot_studies(
     if reason := obstacle(analysis):
         raise ValueError(f"{reason} `plot_borrowing` and `summarize` work with any model.")
     check_fit(model, idata)
-    levels = StudyEstimates(analysis)
-    lines = _own_lines(analysis, levels, ci_prob)
-    after = len(analysis.model_data.studies)
-    lines[after:after] = _prior_lines(analysis, levels, ci_prob)
+    estimates = StudyEstimates(analysis)
+    lines = _data_lines(analysis, estimates, ci_prob)
+    n_studies = len(analysis.model_data.studies)
+    lines = [*lines[:n_studies], *_prior_lines(analysis, estimates, ci_prob), *lines[n_studies:]]
     if idata is not None:
-        interval = levels.patients.interval(_draws(analysis, levels, idata), ci_prob)
-        lines.append(Line("posterior", f"{_controls(analysis)}, posterior", interval))
+        draws = _posterior_draws(analysis, estimates, idata)
+        interval = estimates.patients.interval(draws, ci_prob)
+        lines.append(Line("posterior", f"{_controls_label(analysis)}, posterior", interval))
     if ax is None:
         ax = axes(None)
         ax.figure.set_size_inches(7.5, height(analysis))  # type: ignore[union-attr]
-    label = f"{_quantity(analysis, levels)}, with {100 * ci_prob:g}% interval"
-    return _draw(axes(ax), lines, after, label)
+    label = f"{_outcome_label(analysis, estimates)}, with {100 * ci_prob:g}% interval"
+    return _draw(axes(ax), lines, n_studies, label)
 
 
 def obstacle(analysis: Analysis) -> str:
-    """Why this model has no forest plot, if it has none."""
+    """The reason why this model has no forest plot, or "" if it has one."""
     if analysis.spec.family is None or (is_timed(analysis) and analysis.spec.shape_prior is None):
         return (
             "A forest plot of this model would take a NUTS fit for each study. It is drawn for "
@@ -95,21 +113,24 @@ def obstacle(analysis: Analysis) -> str:
 
 
 def height(analysis: Analysis) -> float:
-    """Of the figure, in inches."""
+    """The height that the figure needs, in inches."""
     studies = len(analysis.model_data.studies)
-    return 0.8 + 0.23 * ((SHARED if studies > NAMED else studies) + 5)
+    return 0.8 + 0.23 * ((CROWDED_HEIGHT if studies > MAX_NAMED else studies) + 5)
 
 
-def _controls(analysis: Analysis) -> str:
+def _controls_label(analysis: Analysis) -> str:
     if not analysis.model_data.comparable.any():
         return "Controls"
     return "Current data" if analysis.model_data.comparable.all() else "Current controls"
 
 
-def _own_lines(analysis: Analysis, levels: StudyEstimates, ci_prob: float) -> list[Line]:
-    names = [*analysis.model_data.studies, _controls(analysis)]
+def _data_lines(analysis: Analysis, estimates: StudyEstimates, ci_prob: float) -> list[Line]:
+    """A line for each study, and then one for the comparable current rows if there are any."""
+    names = [*analysis.model_data.studies, _controls_label(analysis)]
     lines = []
-    for name, part, interval in zip(names, levels.parts, levels.intervals(ci_prob), strict=False):
+    for name, part, interval in zip(
+        names, estimates.parts, estimates.intervals(ci_prob), strict=False
+    ):
         size = np.sum(part.rows.size * part.rows.weight)
         label = name if analysis.model_data.is_rate else f"{name} (n = {size:.0f})"
         kind = "study" if part.historical else "current"
@@ -117,7 +138,8 @@ def _own_lines(analysis: Analysis, levels: StudyEstimates, ci_prob: float) -> li
     return lines
 
 
-def _prior_lines(analysis: Analysis, levels: StudyEstimates, ci_prob: float) -> list[Line]:
+def _prior_lines(analysis: Analysis, estimates: StudyEstimates, ci_prob: float) -> list[Line]:
+    """The prior's line. A robust mixture has two: without its vague part, and with it."""
     mixture = analysis.mixture
     if not mixture[0].borrows:
         return [Line("prior", "Prior", "nothing is borrowed")]
@@ -128,24 +150,28 @@ def _prior_lines(analysis: Analysis, levels: StudyEstimates, ci_prob: float) -> 
         informative = (replace(mixture[0], log_share=np.zeros((1, 1))),)
         priors = {"Prior, informative part": informative, "Prior, with the vague part": mixture}
     lines = []
-    for label, own in priors.items():
-        prior = BorrowingContext(analysis.model_data, draws=8192).prior(own)
-        sound = not has_failed(prior).any()
-        interval = levels.patients.interval(prior.draws, ci_prob) if sound else "not estimable"
+    for label, components in priors.items():
+        prior = BorrowingContext(analysis.model_data, draws=8192).prior(components)
+        reliable = not has_failed(prior).any()
+        interval = (
+            estimates.patients.interval(prior.draws, ci_prob) if reliable else "not estimable"
+        )
         lines.append(Line("prior", label, interval))
     return lines
 
 
-def _draws(analysis: Analysis, levels: StudyEstimates, idata: Any) -> Draws:
+def _posterior_draws(analysis: Analysis, estimates: StudyEstimates, idata: Any) -> Draws:
+    """A fit's draws of the coefficients and the shape, with equal weights."""
     values = draw_columns(require_group(idata, "posterior"), analysis.names)
-    if values.shape[1] == levels.columns:  # any shape is fixed
-        values = np.column_stack([values, np.tile(levels.shape, (len(values), 1))])
+    if values.shape[1] == estimates.columns:  # any shape is fixed, so the fit has no draws of it
+        values = np.column_stack([values, np.tile(estimates.shape, (len(values), 1))])
     return Draws(values[None], np.ones((1, len(values))))
 
 
-def _quantity(analysis: Analysis, levels: StudyEstimates) -> str:
+def _outcome_label(analysis: Analysis, estimates: StudyEstimates) -> str:
+    """What the horizontal axis shows, in the names of the user's columns."""
     design = analysis.design
-    if (landmark := levels.patients.landmark) is not None:
+    if (landmark := estimates.patients.landmark) is not None:
         return (
             f"Probability of no event by {design.usage.time or design.response.name} = {landmark:g}"
         )
@@ -158,14 +184,20 @@ def _quantity(analysis: Analysis, levels: StudyEstimates) -> str:
     return f"Mean of {design.usage.time or design.response.name}"
 
 
-def _draw(ax: "Axes", lines: list[Line], studies: int, xlabel: str) -> "Axes":
-    crowded = studies > NAMED
+def _draw(ax: "Axes", lines: list[Line], n_studies: int, xlabel: str) -> "Axes":
+    """Draw the lines from top to bottom, with labels on the left and numbers on the right.
+
+    The first `n_studies` lines are the studies, which a grey line separates from the rest.
+    """
+    crowded = n_studies > MAX_NAMED
     if crowded:
-        drawn = [line for line in lines[:studies] if isinstance(line.interval, Interval)]
-        lines = sorted(drawn, key=lambda line: line.interval[0]) + lines[studies:]
-        studies = len(drawn)
-    room = SHARED if crowded else studies
-    places = np.r_[np.linspace(0, room - 1, studies), room + 0.5 + np.arange(len(lines) - studies)]
+        drawn = [line for line in lines[:n_studies] if isinstance(line.interval, Interval)]
+        lines = sorted(drawn, key=lambda line: line.interval[0]) + lines[n_studies:]
+        n_studies = len(drawn)
+    studies_height = CROWDED_HEIGHT if crowded else n_studies
+    study_places = np.linspace(0, studies_height - 1, n_studies)
+    other_places = studies_height + 0.5 + np.arange(len(lines) - n_studies)
+    places = np.r_[study_places, other_places]
     low, high = _limits(lines)
     digits = int(max(0, 2 - np.floor(np.log10(high - low))))
     labels, numbers = {}, {}
@@ -178,15 +210,15 @@ def _draw(ax: "Axes", lines: list[Line], studies: int, xlabel: str) -> "Axes":
         if not thin:
             labels[place], numbers[place] = label, interval
     if crowded:
-        labels[room / 2] = f"{studies} studies,\nin order of\ntheir estimates"
-    ax.axhline(room - 0.25, color="0.8", linewidth=0.8)
+        labels[studies_height / 2] = f"{n_studies} studies,\nin order of\ntheir estimates"
+    ax.axhline(studies_height - 0.25, color="0.8", linewidth=0.8)
     ax.set(xlim=(low, high), ylim=(places[-1] + 0.7, -0.7))
     ax.set_yticks(list(labels), list(labels.values()), parse_math=False)
-    beside = ax.secondary_yaxis("right")
-    beside.set_ticks(list(numbers), list(numbers.values()))
-    beside.spines["right"].set_visible(False)
+    right_axis = ax.secondary_yaxis("right")
+    right_axis.set_ticks(list(numbers), list(numbers.values()))
+    right_axis.spines["right"].set_visible(False)
     ax.tick_params(axis="y", length=0)
-    beside.tick_params(axis="y", length=0, pad=8)
+    right_axis.tick_params(axis="y", length=0, pad=8)
     ax.grid(axis="x", color="0.92")
     ax.set_axisbelow(True)
     return finish(ax, xlabel, "", [])
@@ -195,6 +227,7 @@ def _draw(ax: "Axes", lines: list[Line], studies: int, xlabel: str) -> "Axes":
 def _draw_interval(
     ax: "Axes", place: float, interval: Interval, limits: tuple[float, float], kind: str, thin: bool
 ) -> None:
+    """Draw one estimate and its interval, with an arrow at any limit that the interval passes."""
     colour, marker, _ = series(STYLES[kind])
     ax.hlines(place, *interval[1:], color=colour, linewidth=0.6 if thin else 1.6)
     ax.plot(interval.centre, place, marker=marker, color=colour, markersize=1.5 if thin else 6)
@@ -205,12 +238,18 @@ def _draw_interval(
 
 
 def _limits(lines: list[Line]) -> tuple[float, float]:
-    """Room for what the data say. A vague prior may widen that, but not flatten it."""
+    """The limits of the horizontal axis.
+
+    They cover every interval of the data. A vague prior may widen them by at most that span on each
+    side, so that it does not squeeze the other lines.
+    """
     drawn = [line for line in lines if isinstance(line.interval, Interval)]
-    everything = np.array([line.interval for line in drawn])
-    data = everything[[line.kind != "prior" for line in drawn]]
-    span = np.ptp(data) or 1.0
-    low, high = np.clip([everything.min(), everything.max()], data.min() - span, data.max() + span)
+    intervals = np.array([line.interval for line in drawn])
+    data_intervals = intervals[[line.kind != "prior" for line in drawn]]
+    span = np.ptp(data_intervals) or 1.0
+    low, high = np.clip(
+        [intervals.min(), intervals.max()], data_intervals.min() - span, data_intervals.max() + span
+    )
     margin = 0.03 * ((high - low) or 1.0)
     return low - margin, high + margin
 

@@ -1,4 +1,8 @@
-"""Kaplan–Meier curves of each source and arm, beside the fitted ones."""
+"""The plot of Kaplan–Meier curves for each data source and arm, beside the fitted curves.
+
+The Kaplan–Meier curves show whether the history's survival is like the trial's. A fitted curve is
+the model's survival function averaged over an arm's patients, so the two can be compared directly.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -45,7 +49,7 @@ def plot_survival(
     model : PowerPriorModel
         A model of a time to event, with no left censoring.
     idata : InferenceData or DataTree, optional
-        A fit of this model.
+        A fit of this model, which adds the fitted curves.
     by : str, optional
         The column that holds the arms. By default it is a predictor with few values: the first
         that is constant in one source, as a treatment usually is, or else the first.
@@ -57,6 +61,12 @@ def plot_survival(
     Returns
     -------
     matplotlib.axes.Axes
+        The Axes that hold the plot.
+
+    See Also
+    --------
+    PiecewiseExponential : A proportional-hazards family with a flexible baseline.
+    plot_studies : Each study's survival at one time, adjusted for covariates.
 
     Examples
     --------
@@ -75,23 +85,28 @@ def plot_survival(
     posterior = None if idata is None else require_group(idata, "posterior")
     check_fit(model, idata)
     by = _arm_column(analysis) if by is None else by
-    arms = _arms(analysis, by, [len(own) for own in rows])
+    arms = _arms(analysis, by, [len(source_rows) for source_rows in rows])
 
     ax, legend = axes(ax), Legend()
     for number, (level, members) in enumerate(arms.items()):
         colour, arm = series(number)[0], "" if by is None else f"{by} = {level}, "
-        parts = [own.take(np.flatnonzero(kept)) for own, kept in zip(rows, members, strict=True)]
+        parts = [
+            source_rows.take(np.flatnonzero(kept))
+            for source_rows, kept in zip(rows, members, strict=True)
+        ]
         for place, (name, part) in enumerate(zip(names, parts, strict=True)):
             if len(part):
+                # The current data are solid, and the studies take turns with the other styles.
                 dash = DASHES[1 + (place - 1) % 3] if place else "-"
                 (line,) = ax.step(*_kaplan_meier(part), where="post", c=colour, ls=dash, lw=1)
                 unweighted = ",\nunweighted" if np.ptp(part.weight) else ""
                 legend.append((line, f"{arm}{name} ({len(part)}{unweighted})"))
         if posterior is not None:
-            seen = parts[:1] if len(parts[0]) else [part for part in parts if part.weight.any()]
-            times = np.linspace(min(0, rows[0].y.min()), rows[0].y.max(), 81)
-            curves = _fitted(analysis, posterior, seen, times) if seen else None
-            if curves is not None:
+            # Average over the arm's current patients, or over the history's if it has none.
+            patients = parts[:1] if len(parts[0]) else [part for part in parts if part.weight.any()]
+            if patients:
+                times = np.linspace(min(0, rows[0].y.min()), rows[0].y.max(), 81)
+                curves = _fitted_survival(analysis, posterior, patients, times)
                 limits = np.quantile(curves, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
                 band = ax.fill_between(times, *limits, color=colour, alpha=0.15, linewidth=0)
                 (line,) = ax.plot(times, curves.mean(axis=0), color=colour, lw=2.2, alpha=0.7)
@@ -103,13 +118,18 @@ def plot_survival(
 
 
 def _check_times(analysis: Analysis, rows: list[Rows]) -> None:
+    """Refuse an outcome that is not a plain or right-censored time."""
     if "censoring" not in rows[0].extra and not analysis.spec.traits.positive:
         raise ValueError(
             f"The response {analysis.design.response.name!r} is not a time to event. Write it as "
             "Surv(time, event), with a family such as 'piecewise_exponential' or 'weibull'."
         )
-    for source, own in zip(analysis.aligned.sources, rows, strict=True):
-        if np.any(own.censoring < 0) or "lower" in own.extra or "weight" in own.extra:
+    for source, source_rows in zip(analysis.aligned.sources, rows, strict=True):
+        if (
+            np.any(source_rows.censoring < 0)
+            or "lower" in source_rows.extra
+            or "weight" in source_rows.extra
+        ):
             raise ValueError(
                 f"There are left-censored, truncated or weighted() times in {source.label}, and "
                 "Kaplan–Meier curves are for plain right-censored ones. Use `predict` instead."
@@ -117,6 +137,10 @@ def _check_times(analysis: Analysis, rows: list[Rows]) -> None:
 
 
 def _arm_column(analysis: Analysis) -> str | None:
+    """Guess the column that holds the arms: a predictor with two to four values, or else None.
+
+    One that is constant in some source comes first, as a history often holds controls only.
+    """
     uses, sources = analysis.design.usage.columns, analysis.aligned.sources
     candidates = [
         name
@@ -124,12 +148,14 @@ def _arm_column(analysis: Analysis) -> str | None:
         if uses[name].predictor and not (uses[name].group_only or uses[name].amount)
         if 1 < pd.concat([source.frame[name] for source in sources]).nunique() <= 4
     ]
-    constant = [n for n in candidates if any(s.frame[n].nunique() == 1 for s in sources)]
+    constant = [
+        name for name in candidates if any(source.frame[name].nunique() == 1 for source in sources)
+    ]
     return next(iter(constant + candidates), None)
 
 
 def _arms(analysis: Analysis, by: str | None, lengths: list[int]) -> dict[Any, list[Array]]:
-    """For each arm, its rows in each source."""
+    """For each arm, a mask of its rows in each source. `lengths` are the sources' sizes."""
     if by is None:
         return {None: [np.ones(length, dtype=bool) for length in lengths]}
     if not isinstance(by, str):
@@ -149,30 +175,34 @@ def _arms(analysis: Analysis, by: str | None, lengths: list[int]) -> dict[Any, l
 
 
 def _column(source: Source, name: str) -> pd.Series:
-    """One of the model's columns, after any repair, or else one of the user's."""
-    if found := matches(name, source.frame):
-        return source.frame[found[0]]
+    """The column `name`, as the model repaired it if it uses it, and else from the user's frame."""
+    if keys := matches(name, source.frame):
+        return source.frame[keys[0]]
     key = find(name, source.original, source.label, [name])
     return cells.read_column(source.original[key][source.kept])[0]
 
 
 def _kaplan_meier(rows: Rows) -> tuple[Array, Array]:
+    """The times and the values of the Kaplan–Meier curve, starting from a survival of 1."""
     time, censored = rows.y[0], rows.censoring[0] > 0
     curve = stats.ecdf(stats.CensoredData.right_censored(time, censored)).sf
     return np.r_[min(0, time.min()), curve.quantiles], np.r_[1, curve.probabilities]
 
 
-def _fitted(analysis: Analysis, posterior: xr.Dataset, parts: list[Rows], times: Array) -> Array:
+def _fitted_survival(
+    analysis: Analysis, posterior: xr.Dataset, parts: list[Rows], times: Array
+) -> Array:
     """The survival function averaged over these patients: (draws, times)."""
-    draws = _spaced(posterior.sizes["chain"] * posterior.sizes["draw"], DRAWS)
+    draws = _evenly_spaced(posterior.sizes["chain"] * posterior.sizes["draw"], DRAWS)
     curves, sizes = [], []
     for part in parts:
         used = np.flatnonzero(part.weight[0])
-        rows = part.take(used[_spaced(len(used), PATIENTS)])
+        rows = part.take(used[_evenly_spaced(len(used), PATIENTS)])
         outcome, parameters = _distribution(analysis, posterior, rows, draws)
         share = rows.weight[0] / rows.weight.sum()
-        beyond = (outcome.interval(parameters, np.full((1, 1, len(rows)), t), "obs") for t in times)
-        curves.append(np.column_stack([survival[0] @ share for survival, _ in beyond]))
+        # Under "obs", the first of the two probabilities is that of an outcome above the time.
+        tails = (outcome.interval(parameters, np.full((1, 1, len(rows)), t), "obs") for t in times)
+        curves.append(np.column_stack([survival[0] @ share for survival, _ in tails]))
         sizes.append(part.weight.sum())
     return np.average(curves, axis=0, weights=sizes)
 
@@ -180,7 +210,10 @@ def _fitted(analysis: Analysis, posterior: xr.Dataset, parts: list[Rows], times:
 def _distribution(
     analysis: Analysis, posterior: xr.Dataset, rows: Rows, draws: Array
 ) -> tuple[Any, Any]:
-    """The outcome's distribution and its parameters: from arrays where that saves compiling."""
+    """The outcome's distribution, and its parameters at `rows` for the draws with these indices.
+
+    They come from the family's formulas where possible, which saves compiling a PyMC model.
+    """
     spec, columns = analysis.spec, rows.X.shape[-1]
     free_shape = len(analysis.names) > columns
     if spec.family is None or (spec.family.shape_name and not free_shape):
@@ -191,5 +224,6 @@ def _distribution(
     return spec.family.outcome, spec.family.parameters(eta, values[..., columns:])
 
 
-def _spaced(length: int, most: int) -> Array:
+def _evenly_spaced(length: int, most: int) -> Array:
+    """At most `most` evenly spaced indices into a sequence of this length."""
     return np.linspace(0, length - 1, min(length, most)).round().astype(int)
