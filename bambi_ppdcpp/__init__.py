@@ -1,9 +1,11 @@
-"""Borrow historical data in Bambi models, with calibrated power priors.
+"""Borrow historical data in Bambi models, with power priors, MAP priors and robust mixtures.
+
+Start with `PowerPriorModel`. `summarize`, `sensitivity` and `report` describe an analysis, and
+`planning` simulates a design before the trial is run.
 
 The names below, and those in the `__all__` of `planning` and `datasets`, are the public
-interface. Other modules may change in any release.
-
-Each is imported when it is first used, so that a simulation's workers never wait for PyMC.
+interface. Other modules may change in any release. Each name is imported when it is first used, so
+that the worker processes of a simulation never wait for PyMC to load.
 """
 
 from importlib import import_module
@@ -74,7 +76,8 @@ __all__ = [
     "sensitivity",
     "summarize",
 ]
-_HOMES = {
+# The module that defines each public name. The rest of `__all__` are modules themselves.
+_MODULE_OF = {
     "Commensurate": "borrowing.methods.commensurate",
     "CPP": "borrowing.methods.cpp",
     "ElasticPP": "borrowing.methods.elastic",
@@ -108,8 +111,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    """Import a public name on its first use."""
+    if name in _MODULE_OF:
+        return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
     if name in __all__:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,8 @@
-"""One real analysis, as diagnostics and planning see it: its design, rows, prior and engine."""
+"""One real analysis: the model, its data, and the prior that the borrowing method chose.
+
+`PowerPriorModel` builds an `Analysis` whenever its weights are computed. Diagnostics, plots,
+planning and the report read this object, and never the model's private attributes.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.sampling import NutsSampler
 from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Method, Weights
 from bambi_ppdcpp.borrowing.gain import Gain
@@ -21,25 +24,29 @@ from bambi_ppdcpp.posterior.model_spec import ModelSpec
 
 @dataclass(frozen=True)
 class Analysis:
-    design: Design
-    aligned: Aligned  # the frames, after any repair
-    model_data: ModelData  # the same as arrays, with the model and its initial priors
+    """Everything that is known about an analysis before any draws are taken."""
+
+    design: Design  # how a data frame is coded as design matrices
+    aligned: Aligned  # the data frames, after any repair
+    model_data: ModelData  # the same data as arrays, with the model and its initial priors
     method: Method
-    borrowing: Borrowing
-    weights: Mapping[str, Weights]  # the method's own, or else the equivalent ones
+    borrowing: Borrowing  # the prior that the method chose
+    weights: Mapping[str, Weights]  # by study: the method's α, or else the equivalent weights
     figures: Mapping[str, float]  # pull, prior_ess, informative_weight and largest_shift
-    posterior: Posterior | None  # on arrays, where the model has one
-    names: Sequence[str] = ()  # the coefficients and any free shape, under their present aliases
+    posterior: Posterior | None  # None for a model that only MCMC can fit
+    names: Sequence[str] = ()  # of the coefficients and any estimated shape, with their aliases
 
     @classmethod
     def of(
         cls, design: Design, aligned: Aligned, context: BorrowingContext, method: Method
     ) -> "Analysis":
+        """Apply `method` to the data in `context`, and measure what borrowing did."""
         borrowing = context.run(method)
         gain = Gain(context, borrowing)
         posterior = gain.posterior if context.spec.on_arrays else None
         if posterior is not None and len(borrowing.mixture) > 1:
-            require_reliable(posterior)  # NUTS too mixes its fits by these marginal likelihoods
+            # A robust mixture is weighted by these marginal likelihoods, even if NUTS fits it.
+            require_reliable(posterior)
         names = ("pull", "prior_ess", "informative_weight")
         figures = {name: np.ravel(getattr(gain, name))[0].item() for name in names}
         figures["largest_shift"] = largest_shift(context, gain)
@@ -69,14 +76,16 @@ class Analysis:
 
     @property
     def n_borrowed(self) -> dict[str, float]:
-        counts: dict[str, Array] = {
-            name: rows.count for name, rows in self.model_data.studies.items()
+        """The number of observations borrowed from each study."""
+        studies = self.model_data.studies
+        return {
+            name: float(np.sum(weights.alpha * studies[name].count))
+            for name, weights in self.weights.items()
         }
-        return {name: float(np.sum(w.alpha * counts[name])) for name, w in self.weights.items()}
 
 
 def analysis_of(model: Any, function: str) -> Analysis:
-    """The analysis of what a user passed as `model`."""
+    """The analysis of the `model` that a user passed to the public function called `function`."""
     if not hasattr(type(model), "analysis"):
         raise TypeError(
             f"`{function}` takes a PowerPriorModel first, not a {type(model).__name__}. Pass "

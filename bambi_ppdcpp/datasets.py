@@ -1,4 +1,4 @@
-"""Simulated data to try the package on."""
+"""Simulated data sets on which to try the package. The docstrings' examples use them."""
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,14 @@ def vaccine_trial(random_seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     -------
     current, historical : pandas.DataFrame
         Each is marked with `attrs["simulated"] = True`.
+
+    See Also
+    --------
+    PowerPriorModel : Analyse the current trial, borrowing from the historical one.
+
+    Notes
+    -----
+    The outcome is y = 0.5 · male + 0.17 · age + 0.3 · vaccine + Normal(0, 0.8²).
 
     Examples
     --------

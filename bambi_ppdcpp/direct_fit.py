@@ -1,4 +1,9 @@
-"""Draws from arrays, as the results that Bambi would return."""
+"""Fits without MCMC: `inference_method="direct"` and `"exact"`.
+
+The `posterior` package gives independent draws as arrays. This file checks the user's arguments and
+the importance-sampling diagnostic, and labels the draws as Bambi would. It also draws from the
+power prior itself, for `prior_predictive`.
+"""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -22,7 +27,7 @@ from bambi_ppdcpp.posterior.engine import (
 )
 from bambi_ppdcpp.posterior.mixture_posterior import UNRELIABLE
 
-# Sampler settings that mean nothing to independent draws, so that one call can serve any method.
+# MCMC settings that are accepted and ignored, so that one call of `fit` suits any inference method.
 SAMPLER_SETTINGS = {"progressbar", "target_accept", "nuts_sampler_kwargs", "nuts", "idata_kwargs"}
 SAMPLER_SETTINGS |= {"compute_convergence_checks"}
 USE_NUTS = "Leave `inference_method` at its default, which is NUTS."
@@ -31,7 +36,10 @@ USE_NUTS = "Leave `inference_method` at its default, which is NUTS."
 def fit_on_arrays(
     analysis: Analysis, method: str, arguments: Mapping[str, Any]
 ) -> dict[str, xr.Dataset]:
-    """The groups of a "direct" or "exact" fit, from the arguments of `bambi.Model.fit`."""
+    """The `posterior` and `observed_data` groups of a "direct" or "exact" fit.
+
+    `arguments` are those that the user gave, under their names in `bambi.Model.fit`.
+    """
     spec = analysis.spec
     if method == "exact" and not (spec.exact and analysis.mixture[0].plain):
         raise ValueError(
@@ -47,20 +55,22 @@ def fit_on_arrays(
     check_integer("draws", draws, 1)
     seed, posterior = arguments.get("random_seed"), analysis.posterior
     assert posterior is not None
-    if [reason for reason, failed in posterior.failures.items() if failed.any()] != [UNRELIABLE]:
+    # If importance sampling alone failed, the larger sample below gets its own diagnostic.
+    failures = [reason for reason, failed in posterior.failures.items() if failed.any()]
+    if failures != [UNRELIABLE]:
         require_reliable(posterior)
-    found = draw_independently(posterior, np.random.default_rng(seed), chains * draws)
-    if not found.reliable:
+    sample = draw_independently(posterior, np.random.default_rng(seed), chains * draws)
+    if not sample.reliable:
         raise ValueError(
             f"inference_method='direct' failed its importance diagnostic: the effective sample is "
-            f"{found.efficiency:.0%} of the proposals, and the Pareto shape is "
-            f"{found.pareto_k:.2f}. {USE_NUTS} More informative priors may also help."
+            f"{sample.efficiency:.0%} of the proposals, and the Pareto shape is "
+            f"{sample.pareto_k:.2f}. {USE_NUTS} More informative priors may also help."
         )
     attrs: dict[str, Any] = {"inference_method": method}
     if method == "direct":
-        attrs |= {"importance_efficiency": found.efficiency, "pareto_k": found.pareto_k}
+        attrs |= {"importance_efficiency": sample.efficiency, "pareto_k": sample.pareto_k}
     return {
-        "posterior": _labelled(analysis, found, chains).assign_attrs(attrs),
+        "posterior": _labelled(analysis, sample, chains).assign_attrs(attrs),
         "observed_data": results.observed_group(
             analysis.nuts.model, spec, analysis.model_data.current
         ),
@@ -68,19 +78,19 @@ def fit_on_arrays(
 
 
 def seed_attrs(seed: Any) -> dict[str, str]:
-    """As text, since netCDF holds no integer of more than 64 bits."""
+    """An integer seed as an attribute of a result. It is text, as netCDF holds only 64 bits."""
     return {"random_seed": str(seed)} if isinstance(seed, Integral) else {}
 
 
 def draw_power_prior(analysis: Analysis, draws: int, rng: np.random.Generator) -> xr.Dataset:
-    """One chain of PyMC's free variables, given the history alone."""
+    """One chain of draws of PyMC's free variables, given the weighted history alone."""
     nuts, grid = analysis.nuts, analysis.mixture[0]
     workflows.check_drawable(nuts, grid)
 
     def from_arrays(prior: Posterior) -> xr.Dataset:
         require_reliable(prior, "the power prior")
-        found = _labelled(analysis, draw_independently(prior, rng, draws), 1)
-        return with_centred_intercepts(nuts.model, found)
+        labelled = _labelled(analysis, draw_independently(prior, rng, draws), 1)
+        return with_centred_intercepts(nuts.model, labelled)
 
     def by_nuts() -> xr.Dataset:
         return workflows.sample_power_prior(nuts, grid, draws, rng)
@@ -93,8 +103,9 @@ def draw_power_prior(analysis: Analysis, draws: int, rng: np.random.Generator) -
     )
 
 
-def _labelled(analysis: Analysis, found: IndependentDraws, chains: int) -> xr.Dataset:
+def _labelled(analysis: Analysis, sample: IndependentDraws, chains: int) -> xr.Dataset:
+    """Independent draws as a `posterior` group, with Bambi's names and split into `chains`."""
     model, studies = analysis.nuts.model, list(analysis.model_data.studies)
     return results.posterior_group(
-        model, analysis.spec, analysis.mixture[0], studies, found, chains
+        model, analysis.spec, analysis.mixture[0], studies, sample, chains
     )

@@ -1,4 +1,7 @@
-"""How the package talks to its user: warnings, lists of values, and checks of arguments."""
+"""Warnings, progress bars, and checks of arguments with their error messages.
+
+Every other module may use these. `wording` formats numbers for the text of a report.
+"""
 
 import inspect
 import warnings
@@ -15,15 +18,31 @@ T = TypeVar("T")
 
 
 class BorrowingWarning(UserWarning):
-    """Data were repaired, or the amount borrowed deserves a second look."""
+    """The category of this package's warnings about the data or the analysis.
+
+    It is raised when data were repaired, or when the amount borrowed deserves a second look. The
+    warnings about a study are also saved with the result.
+
+    See Also
+    --------
+    summarize : Lists the saved warnings for each study.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from bambi_ppdcpp import BorrowingWarning, PowerPriorModel, datasets
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", BorrowingWarning)  # stop at any such warning
+    ...     model = PowerPriorModel("y ~ age", *datasets.vaccine_trial(), borrow=0.5)
+    """
 
 
 def calling_frame() -> tuple[FrameType, int]:
-    """The nearest frame outside this package, and how far it is above our caller."""
+    """The nearest stack frame outside this package, and how many frames it is above the caller."""
     frame = inspect.currentframe()
     assert frame is not None
     depth = -1
-    inside = (__package__, "functools")  # the latter calls a cached property
+    inside = (__package__, "functools")  # a cached property is called through functools
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in inside:
         frame, depth = frame.f_back, depth + 1
     return frame, depth
@@ -40,9 +59,12 @@ def progress(steps: Iterable[T], title: str, shown: bool) -> Iterable[T]:
 
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:
-    """The first few values, quoted for a message."""
-    head = [v.item() if isinstance(v, np.generic) else v for v in islice(values, limit + 1)]
-    return ", ".join(repr(v) for v in head[:limit]) + (", ..." if len(head) > limit else "")
+    """The `repr` of the first `limit` values, joined by commas, with "..." if there are more."""
+    head = [
+        value.item() if isinstance(value, np.generic) else value
+        for value in islice(values, limit + 1)
+    ]
+    return ", ".join(repr(value) for value in head[:limit]) + (", ..." if len(head) > limit else "")
 
 
 def describe_study(name: str) -> str:
@@ -58,7 +80,7 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 def check_number(
     name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, from_low: bool = False
 ) -> None:
-    """Require a number strictly between two limits; `from_low` admits the lower one."""
+    """Require a number strictly between `low` and `high`. With `from_low`, it may equal `low`."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"`{name}` must be a number, not {value!r}.")
     if not (low < float(value) < high or (from_low and value == low)):
@@ -74,7 +96,10 @@ def check_integer(name: str, value: Any, low: int) -> None:
 
 
 def find_scalar(name: str, labels: Collection[str]) -> str:
-    """The label that `name` means: itself, or the only level of the term of that name."""
+    """The parameter among `labels` that the user means by `name`.
+
+    That is `name` itself, or the only level of a term: "arm" may stand for "arm[treated]".
+    """
     if name in labels:
         return name
     levels = [label for label in labels if label.startswith(f"{name}[")]

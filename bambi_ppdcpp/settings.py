@@ -1,4 +1,8 @@
-"""A model's settings as one frozen object, which `planning` and `report` take whole."""
+"""A model's settings, as one frozen object.
+
+`PowerPriorModel` is built from a `Settings` and the data. `planning` and `report` pass the same
+object on to every simulated trial, so that those are analysed exactly as the real one is.
+"""
 
 from collections.abc import Mapping
 from copy import copy
@@ -35,47 +39,59 @@ class Settings:
 
     @classmethod
     def of(cls, formula: Any, **keywords: Any) -> "Settings":
-        """From keyword arguments as `PowerPriorModel` takes them."""
-        ours = {name: keywords.pop(name) for name in cls._our_names() if name in keywords}
-        return cls(formula, **ours, bambi=keywords)
+        """Make settings from keyword arguments, as `PowerPriorModel` takes them."""
+        package_keywords = {
+            name: keywords.pop(name) for name in cls._package_arguments() if name in keywords
+        }
+        return cls(formula, **package_keywords, bambi=keywords)
 
     @classmethod
-    def _our_names(cls) -> list[str]:
+    def _package_arguments(cls) -> list[str]:
+        """The names of the keyword arguments that belong to this package, and not to Bambi."""
         return [entry.name for entry in fields(cls) if entry.name not in ("formula", "bambi")]
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """The inverse of `of`."""
-        return {**{name: getattr(self, name) for name in self._our_names()}, **self.bambi}
+        """The settings as keyword arguments, without the formula. This is the inverse of `of`."""
+        return {**{name: getattr(self, name) for name in self._package_arguments()}, **self.bambi}
 
     @cached_property
     def usage(self) -> FormulaUsage:
-        """What the formula asks of each column. Its Python names are those of the first caller."""
+        """How the formula uses each column.
+
+        Any Python variables in the formula are looked up once, in the frame of the first caller.
+        """
         categorical, namespace = self.bambi.get("categorical"), self.bambi.get("extra_namespace")
         return read_formula(
             self.formula, self.bambi.get("family", "gaussian"), categorical, namespace
         )
 
     def self_contained(self) -> "Settings":
-        """With the Python variables that the formula uses, which a worker could not look up."""
+        """A copy that holds the Python variables of the formula, for use in a worker process."""
         namespace = {**(self.bambi.get("extra_namespace") or {}), **self.usage.namespace}
         return replace(self, bambi={**self.bambi, "extra_namespace": namespace})
 
     def overridden(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The keywords of the same model, had it been made with those that are `given`."""
+        """The keyword arguments of this model, with the `given` ones in place of its present ones.
+
+        Any present setting that would contradict a given one is dropped.
+        """
         keywords = self.keywords
         family, priors = given.get("family"), given.get("priors")
         if family is not None and not isinstance(family, str):  # a family object has its own link
             keywords.pop("link", None)
-        # A known σ gives way to a family that has none, and to a prior on it. So does the reverse.
+        # Drop a known σ if the new family has no σ, or if σ is given a prior. Likewise, drop a
+        # prior on σ if a known σ is given.
         other_family = family is not None and not traits_of(family).normal
         if other_family or (isinstance(priors, Mapping) and "sigma" in priors):
             keywords["known_sigma"] = None
         if given.get("known_sigma") is not None and isinstance(keywords["priors"], Mapping):
-            keywords["priors"] = {k: v for k, v in keywords["priors"].items() if k != "sigma"}
-        # None asks for Bambi's default priors, or for σ to be estimated. Elsewhere it asks nothing.
+            priors = keywords["priors"]
+            keywords["priors"] = {name: prior for name, prior in priors.items() if name != "sigma"}
+        # `priors=None` asks for Bambi's defaults, and `known_sigma=None` for σ to be estimated. Any
+        # other argument that is None keeps its present value.
         for name, value in given.items():
             if value is not None or name in ("priors", "known_sigma"):
                 keywords[name] = value
-        keywords["family"] = copy(keywords["family"])  # Bambi writes a link into the family
+        keywords["family"] = copy(keywords["family"])  # Bambi modifies it, to set the link
         return keywords

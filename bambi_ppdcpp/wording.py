@@ -1,4 +1,8 @@
-"""Numbers and lists, as a sentence or a table shows them."""
+"""Format numbers and lists for the sentences and tables of a report.
+
+Numbers get a true minus sign and thousands separators, and NaN becomes a dash. Weights and
+probabilities are never rounded to a value that would suggest another conclusion.
+"""
 
 from collections.abc import Iterable
 
@@ -8,7 +12,7 @@ MISSING = "–"
 
 
 def number(value: float, digits: int = 3) -> str:
-    """With this many significant digits, or all those before the point."""
+    """`value` to `digits` significant digits, or with all its digits before the decimal point."""
     if np.isnan(value):
         return MISSING
     if value == 0:
@@ -20,17 +24,18 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def fixed(value: float, decimals: int) -> str:
+    """`value` to a fixed number of decimals."""
     return MISSING if np.isnan(value) else f"{value:z,.{decimals}f}".replace("-", "−")
 
 
 def brief(value: float, digits: int = 3) -> str:
-    """Without zeros at the end, as suits a setting."""
+    """As `number`, but without trailing zeros, which suits a value that the user chose."""
     text = number(value, digits)
     return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
 
 
 def weight(value: float, *others: float, digits: int = 3) -> str:
-    """As `brief`, but never rounded onto 1 or onto one of the `others`."""
+    """As `brief`, with more digits if needed to tell `value` from 1 and from the `others`."""
     distinct = [other for other in (1, *others) if other != value]
     while digits < 16 and brief(value, digits) in (brief(other, digits) for other in distinct):
         digits += 1
@@ -38,7 +43,7 @@ def weight(value: float, *others: float, digits: int = 3) -> str:
 
 
 def amount(value: float) -> str:
-    """A count, which weights may have made a fraction."""
+    """A number of observations, with one decimal if weights have made it a fraction."""
     return fixed(value, 1).removesuffix(".0")
 
 
@@ -47,10 +52,13 @@ def percent(share: float, decimals: int = 1) -> str:
 
 
 def probability(value: float, threshold: float = np.nan) -> str:
-    """Never rounded to a certainty, nor across or onto the threshold."""
+    """A probability to three decimals, or more if needed to keep it on its side of `threshold`.
+
+    It is never rounded to 0 or 1, and is written as "< 0.001" or "> 0.999" instead.
+    """
     for decimals in range(3, 8):
-        shown = round(value, decimals)
-        if np.isnan(threshold) or np.sign(shown - threshold) == np.sign(value - threshold):
+        rounded = round(value, decimals)
+        if np.isnan(threshold) or np.sign(rounded - threshold) == np.sign(value - threshold):
             break
     step = 10.0**-decimals
     if value > 1 - step or value < step:
@@ -58,15 +66,17 @@ def probability(value: float, threshold: float = np.nan) -> str:
     return fixed(value, decimals)
 
 
-def spoken(chance: str) -> str:
-    return chance.replace(">", "more than").replace("<", "less than")
+def spoken(text: str) -> str:
+    """A text from `probability`, with its inequality sign in words, for use in a sentence."""
+    return text.replace(">", "more than").replace("<", "less than")
 
 
 def joined(items: Iterable[str]) -> str:
+    """The items as a list in prose: "a, b and c"."""
     *first, last = items
     return f"{', '.join(first)} and {last}" if first else last
 
 
 def capital(text: str) -> str:
-    """Unlike `str.capitalize`, this leaves the user's names as they are."""
+    """Capitalise the first letter. Unlike `str.capitalize`, this leaves the others as they are."""
     return text[:1].upper() + text[1:]
