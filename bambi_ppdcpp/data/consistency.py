@@ -1,4 +1,10 @@
-"""Signs that two sources differ in their units or ranges, or share labels by accident."""
+"""Warnings that a historical study may not be recorded as the current data are.
+
+`unit_notes` looks for a numeric column in other units, with other codes, or with a range that does
+not overlap. `label_notes` looks for patient numbers that two data sets reuse, which a
+group-specific term would take for one patient. These are heuristics, so they warn and never refuse.
+A "note" is the text of one warning.
+"""
 
 import re
 from collections.abc import Mapping
@@ -11,14 +17,87 @@ from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.data.usage import ColumnUse, FormulaUsage
 from bambi_ppdcpp.messages import listing
 
+# Names of grouping factors. Data sets may well share places, but seldom people.
 PLACES = re.compile(r"(?i)site|cent(er|re)|clinic|hosp|study|trial|countr|region|inst")
 PEOPLE = re.compile(r"(?i)subj|patient|person|particip|^(pat|pt|p)?[_. ]?(id|no|nr|num)$")
 # Under another name, this many shared groups with at most this many rows each look like patients.
 MANY_GROUPS, FEW_ROWS = 10, 12
 
+# The ratio of root mean squares that suggests other units. It is a little under 10, so that
+# millimetres against centimetres are caught despite sampling noise.
+SUSPICIOUS_RATIO = 8
 
-def range_note(name: str, current: pd.Series, study: pd.Series, label: str) -> str | None:
-    """A covariate whose values in the two sources lie wholly apart."""
+
+def unit_notes(
+    usage: FormulaUsage, current: pd.DataFrame, study: pd.DataFrame, label: str
+) -> list[str]:
+    """Warnings of numeric columns whose units, codes or range seem to differ in `study`."""
+    numeric = [name for name in current if cells.is_numbers(current[name])]
+    notes = (
+        _column_note(usage.columns[name], usage, current[name], study[name], label)
+        for name in numeric
+    )
+    return [note for note in notes if note]
+
+
+def _column_note(
+    use: ColumnUse, usage: FormulaUsage, current: pd.Series, study: pd.Series, label: str
+) -> str | None:
+    """The warning for one numeric column, if it needs one."""
+    if use.factor or use.amount:
+        return None
+
+    # A column with few values holds codes, such as 0/1 in one data set and 1/2 in the other.
+    current_codes, study_codes = _distinct_values(current), _distinct_values(study)
+    n_current, n_study = len(current_codes), len(study_codes)
+    study_has_others = not np.isin(study_codes, current_codes).all()
+    if use.predictor and n_current == 1:  # a single arm, which must differ from its history
+        return None
+    if use.predictor and n_current == 2 and n_study <= 2:
+        return (
+            _codes_note(use.name, current_codes, study_codes, label) if study_has_others else None
+        )
+    if use.decides_event and max(n_current, n_study) <= cells.MAX_CODES:
+        current_has_others = not np.isin(current_codes, study_codes).all()
+        if study_has_others and current_has_others and min(n_current, n_study) > 1:
+            return _codes_note(use.name, current_codes, study_codes, label)
+        return None
+
+    # Binary outcomes, and the response's indicators and bounds, are not compared in size.
+    if not use.predictor and (usage.family.two_levels or (not use.value and use.numeric)):
+        return None
+    current_size, study_size = _root_mean_square(current), _root_mean_square(study)
+    smaller, larger = min(current_size, study_size), max(current_size, study_size)
+    is_measurement = not use.predictor or n_current > 2
+    if is_measurement and smaller > 0 and larger > SUSPICIOUS_RATIO * smaller:
+        return (
+            f"Column {use.name!r} may be in other units in {label}: its typical size is "
+            f"{study_size:.3g} there, and {current_size:.3g} in the current data. "
+            "If so, convert it."
+        )
+    return _range_note(use.name, current, study, label) if use.predictor else None
+
+
+def _root_mean_square(column: pd.Series) -> float:
+    return np.sqrt(np.mean(column.to_numpy(dtype=float) ** 2))
+
+
+def _distinct_values(column: pd.Series) -> Array:
+    """A column's distinct values, or just enough of them to show that they are not codes."""
+    values = column.to_numpy(dtype=float)
+    early = pd.unique(values[:1000])
+    return np.asarray(early if len(early) > cells.MAX_CODES else pd.unique(values))
+
+
+def _codes_note(name: str, current_codes: Array, study_codes: Array, label: str) -> str:
+    return (
+        f"Column {name!r} holds {sorted(current_codes.tolist())} in the current data but "
+        f"{sorted(study_codes.tolist())} in {label}. If these are codes, make them match."
+    )
+
+
+def _range_note(name: str, current: pd.Series, study: pd.Series, label: str) -> str | None:
+    """A warning if a covariate's ranges in the two data sets do not overlap."""
     if study.min() <= current.max() and current.min() <= study.max():
         return None
     return (
@@ -32,7 +111,10 @@ def range_note(name: str, current: pd.Series, study: pd.Series, label: str) -> s
 def label_notes(
     usage: FormulaUsage, study: pd.DataFrame, label: str, others: Mapping[str, pd.DataFrame]
 ) -> list[str]:
-    """Groups that look like patients, and bear the same labels in one of the `others`."""
+    """Warnings of groups that look like patients, and have the same labels in another data set.
+
+    `others` holds the frames to compare `study` with, under their names in messages.
+    """
     notes = []
     for names in dict.fromkeys(tuple(names) for _, names, grouping in usage.terms if grouping):
         columns = [name for name in names if name in study and usage.columns[name].group_only]
@@ -50,6 +132,7 @@ def label_notes(
 
 
 def _are_patients(name: str, sizes: pd.Series) -> bool:
+    """Whether groups are patients, judged by the column's name or else by the groups' sizes."""
     if PEOPLE.search(name):
         return True
     return not PLACES.search(name) and len(sizes) >= MANY_GROUPS and sizes.median() <= FEW_ROWS
@@ -57,7 +140,9 @@ def _are_patients(name: str, sizes: pd.Series) -> bool:
 
 def _reuse_note(name: str, shared: pd.Series, column: pd.Series, label: str, other: str) -> str:
     if cells.is_numbers(column):
-        renamed = f"pd.to_numeric(data[{name!r}]) + {10 ** len(f'{column.abs().max():.0f}') * 1000}"
+        digits = len(f"{column.abs().max():.0f}")
+        shift = 10**digits * 1000
+        renamed = f"pd.to_numeric(data[{name!r}]) + {shift}"
     else:
         renamed = f"'old ' + data[{name!r}].astype(str)"
     return (
@@ -65,58 +150,4 @@ def _reuse_note(name: str, shared: pd.Series, column: pd.Series, label: str, oth
         f"and {label}, and each is modelled as one group with one effect. If they are different "
         f"patients whose numbers were reused, give {label} labels that no other data set has, as "
         f"in data[{name!r}] = {renamed}."
-    )
-
-
-# A little under 10, so that millimetres against centimetres are caught despite sampling noise.
-SUSPICIOUS_RATIO = 8
-
-
-def unit_notes(
-    usage: FormulaUsage, current: pd.DataFrame, study: pd.DataFrame, label: str
-) -> list[str]:
-    numeric = [name for name in current if cells.is_numbers(current[name])]
-    notes = (
-        _note(usage.columns[name], usage, current[name], study[name], label) for name in numeric
-    )
-    return [note for note in notes if note]
-
-
-def _note(
-    use: ColumnUse, usage: FormulaUsage, current: pd.Series, study: pd.Series, label: str
-) -> str | None:
-    if use.factor or use.amount:
-        return None
-    codes, others = _codes(current), _codes(study)
-    foreign = not np.isin(others, codes).all()
-    if use.predictor and len(codes) == 1:  # a single arm, which must differ from its history
-        return None
-    if use.predictor and len(codes) == 2 and len(others) <= 2:
-        return _codes_note(use.name, codes, others, label) if foreign else None
-    if use.decides_event and max(len(codes), len(others)) <= cells.MAX_CODES:
-        apart = foreign and not np.isin(codes, others).all() and min(len(codes), len(others)) > 1
-        return _codes_note(use.name, codes, others, label) if apart else None
-    if not use.predictor and (usage.family.two_levels or (not use.value and use.numeric)):
-        return None
-    now, past = (np.sqrt(np.mean(column.to_numpy(dtype=float) ** 2)) for column in (current, study))
-    ratio_counts = not use.predictor or len(codes) > 2
-    if ratio_counts and min(now, past) > 0 and max(now, past) > SUSPICIOUS_RATIO * min(now, past):
-        return (
-            f"Column {use.name!r} may be in other units in {label}: its typical size is "
-            f"{past:.3g} there, and {now:.3g} in the current data. If so, convert it."
-        )
-    return range_note(use.name, current, study, label) if use.predictor else None
-
-
-def _codes(column: pd.Series) -> Array:
-    """A column's distinct values, or just enough of them to show that they are not codes."""
-    values = column.to_numpy(dtype=float)
-    early = pd.unique(values[:1000])
-    return np.asarray(early if len(early) > cells.MAX_CODES else pd.unique(values))
-
-
-def _codes_note(name: str, codes: Array, others: Array, label: str) -> str:
-    return (
-        f"Column {name!r} holds {sorted(codes.tolist())} in the current data but "
-        f"{sorted(others.tolist())} in {label}. If these are codes, make them match."
     )

@@ -1,4 +1,9 @@
-"""Empty cells: missing values, empty rows, and the blanks that a flag uses for "no"."""
+"""Missing values in the formula's columns.
+
+Rows that are wholly empty are dropped and reported. Other incomplete rows are refused unless the
+user passes `dropna=True`, which gives a complete-case analysis. A flag column, such as one that
+holds "Y" or a blank, is always refused: its blanks mean "no", and dropping them would select rows.
+"""
 
 from collections.abc import Sequence
 
@@ -13,6 +18,7 @@ from bambi_ppdcpp.messages import listing
 
 
 def complete_rows(source: Source, dropna: bool, repairs: list[str]) -> Array:
+    """A boolean mask of the rows that have no missing value. Any others are reported or refused."""
     label, missing = source.label, source.frame.isna()
     incomplete = missing.any(axis=1).to_numpy()
     empty = _empty_rows(source)
@@ -36,7 +42,10 @@ def complete_rows(source: Source, dropna: bool, repairs: list[str]) -> Array:
 
 
 def describe_gaps(missing: pd.DataFrame, index: pd.Index, label: str) -> str:
-    """`missing` marks the empty cells of the incomplete rows, whose labels are `index`."""
+    """A sentence that says where values are missing.
+
+    `missing` marks the empty cells of the incomplete rows, whose labels are `index`.
+    """
     return (
         f"{len(missing)} rows of {label} have missing values ({_by_column(missing)}), at the "
         f"labels {listing(index)}."
@@ -49,6 +58,7 @@ def _by_column(missing: pd.DataFrame) -> str:
 
 
 def _empty_rows(source: Source) -> Array:
+    """A mask of the rows that are blank in every column, including those outside the formula."""
     empty = source.frame.isna().all(axis=1).to_numpy().copy()
     if empty.any():
         empty[empty] = cells.blank_rows(source.original[empty])
@@ -60,25 +70,29 @@ def check_flag(use: ColumnUse, usage: FormulaUsage, sources: Sequence[Source]) -
     columns = [source.frame[use.name] for source in sources]
     if use.group_only or not any(column.hasnans for column in columns):
         return
-    values = [column.dropna().unique() for column in columns]
-    one_value = all(len(found) < 2 for found in values)
-    one_value = one_value and len({cells.level_key(v) for found in values for v in found}) == 1
+    distinct = [column.dropna().unique() for column in columns]
+    one_value_overall = (
+        all(len(values) < 2 for values in distinct)
+        and len({cells.level_key(value) for values in distinct for value in values}) == 1
+    )
     binary = use.event or (use.value and usage.family.two_levels)
-    for source, column, found in zip(sources, columns, values, strict=True):
-        if len(found) != 1:
+    for source, column, values in zip(sources, columns, distinct, strict=True):
+        if len(values) != 1:
             continue
-        if isinstance(found[0], str):
-            flag = found[0] == "Y" or (one_value and not (use.status and found[0] == "none"))
+        value = values[0]
+        if isinstance(value, str):
+            is_flag = value == "Y" or (one_value_overall and not (use.status and value == "none"))
         else:
-            flag = binary and one_value and found[0] == 1
+            is_flag = binary and one_value_overall and value == 1
         blanks = column.isna().to_numpy()
         if source.original.shape[1] > 1:  # with one column, a blank is also an empty row
             blanks = blanks & ~_empty_rows(source)
-        if flag and blanks.any():
-            raise _flag_error(use, source, found[0], int(blanks.sum()))
+        if is_flag and blanks.any():
+            raise _flag_error(use, source, value, int(blanks.sum()))
 
 
 def _flag_error(use: ColumnUse, source: Source, value: object, blanks: int) -> ValueError:
+    """The error for a flag column, with a line of code that fills in its blanks."""
     key = source.found[use.name]
     filled = source.frame[use.name].notna().to_numpy()
     marked = f"data[{key!r}].isin({source.original[key][filled].unique().tolist()})"

@@ -1,4 +1,10 @@
-"""The user's tables: read them as frames, find the formula's columns, and match values to rows."""
+"""One of the user's data sets, as a `Source`: the original table beside its aligned columns.
+
+A `Source` remembers which of the user's columns and rows the model uses, so that messages and
+per-row results can refer to the table as the user passed it. This module also reads Polars and
+Arrow tables (`as_frame`), finds a column regardless of case (`find`), and matches weights that were
+given for each row to the rows that are kept (`split_rows`, `row_values`).
+"""
 
 import difflib
 from collections.abc import Collection, Hashable, Mapping
@@ -11,6 +17,120 @@ import pandas as pd
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells
 from bambi_ppdcpp.messages import listing
+
+# A header is looked for in this many rows of a frame whose column names are something else.
+TOP_ROWS = 20
+
+# The label of the current data: its name in messages, and its key in mappings by data set.
+CURRENT = "the current data"
+
+
+@dataclass
+class Source:
+    """One of the user's frames, and its aligned columns.
+
+    Attributes
+    ----------
+    label : str
+        Its name in messages, such as "the current data".
+    original : pandas.DataFrame
+        The frame as the user passed it, which is never changed.
+    found : dict
+        From the formula's name for a column to its name in `original`.
+    kept : ndarray of bool
+        For each row of `original`, whether the analysis uses it.
+    frame : pandas.DataFrame
+        The formula's columns in the rows that are kept, numbered from 0.
+    declared : dict
+        The type of each column that the user stored as a category, with its unused levels.
+    """
+
+    label: str
+    original: pd.DataFrame
+    found: dict[str, Hashable]
+    kept: Array
+    frame: pd.DataFrame
+    declared: dict[str, pd.CategoricalDtype]
+
+    @classmethod
+    def read(
+        cls, label: str, frame: pd.DataFrame, column_keys: dict[str, Hashable], repairs: list[str]
+    ) -> "Source":
+        """Read the columns in `column_keys` as numbers or categories, and keep every row."""
+        if len(set(column_keys.values())) < len(column_keys):
+            raise ValueError(
+                f"The formula's names {listing(column_keys, 20)} do not all have their own column "
+                f"in {label}: two differ only in case. Name the columns exactly as the formula "
+                "does."
+            )
+        columns, declared = {}, {}
+        for name, key in column_keys.items():
+            if cells.decode(key) != name:
+                repairs.append(f"column {key!r} in {label}: read as {name!r}")
+            try:
+                columns[name], change = cells.read_column(frame[key])
+            except TypeError as error:
+                raise TypeError(
+                    f"Column {name!r} in {label} holds lists or the like. Give one number or one "
+                    "label in each cell."
+                ) from error
+            if change:
+                repairs.append(f"column {name!r} in {label}: {change}")
+            if isinstance(frame[key].dtype, pd.CategoricalDtype):
+                declared[name] = columns[name].dtype
+        cleaned = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+        kept = np.ones(len(frame), bool)
+        return cls(label, frame.copy(deep=False), column_keys, kept, cleaned, declared)
+
+    def keep(self, kept: Array) -> None:
+        """Keep the rows in this boolean mask, and drop the levels that none of them has."""
+        self.kept = kept
+        if not kept.all():
+            self.frame = self.frame[kept].reset_index(drop=True)
+        for name, column in self.frame.items():
+            if cells.is_text(column):
+                self.frame[name] = cells.drop_unused(column)
+
+    @property
+    def original_index(self) -> pd.Index:
+        return self.original.index
+
+    @property
+    def index(self) -> pd.Index:
+        """The user's labels for the rows that are kept."""
+        return self.original.index[self.kept]
+
+    @property
+    def boolean_columns(self) -> list[str]:
+        """The columns that the user gave as true and false, and that are now 1 and 0."""
+        return [
+            name
+            for name, column in self.frame.items()
+            if cells.is_numbers(column) and cells.is_boolean(self.original[self.found[name]])
+        ]
+
+    def row_hashes(self) -> Array:
+        """For each row, 64 bits that depend only on its values in the formula's columns."""
+        hashes = np.zeros(len(self.frame), dtype=np.uint64)
+        for name in sorted(self.frame):
+            column = self.frame[name]
+            if column.dtype.kind in "biuf":
+                values = column.to_numpy(dtype=float) + 0.0  # turns −0.0 into 0.0
+                # Round off the last 24 bits. The 8 or so digits left survive a text file.
+                bits = (values.view(np.uint64) + 2**23) >> 24
+            else:
+                codes, levels = pd.factorize(column)
+                bits = pd.util.hash_array(np.array(list(map(str, levels)), dtype=object))[codes]
+            hashes = pd.util.hash_array(hashes + bits)
+        return hashes
+
+    def with_other_columns(self) -> pd.DataFrame:
+        """The kept rows of the user's frame, with the aligned columns in place of the originals."""
+        formula_names = {key: name for name, key in self.found.items()}
+        full = self.original[self.kept].rename(columns=formula_names)
+        for name in self.frame:
+            full[name] = self.frame[name].array
+        return full
 
 
 def as_frame(table: Any, label: str) -> pd.DataFrame:
@@ -34,7 +154,7 @@ def as_frame(table: Any, label: str) -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> Any:
-    """Polars' own conversion needs pyarrow, which it does not install."""
+    """One Polars column for pandas. Polars' `to_pandas` needs pyarrow, which may be absent."""
     kind = type(column.dtype).__name__
     if kind == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
@@ -45,15 +165,13 @@ def _from_polars(column: Any) -> Any:
     return column.to_numpy()
 
 
-# A header is looked for in this many rows of a frame whose column names are something else.
-TOP_ROWS = 20
-
-
 def plain(name: Hashable) -> str:
+    """A column's name for comparison: trimmed, and without its case."""
     return cells.text_key(cells.trim(name))
 
 
 def matches(name: str, frame: pd.DataFrame) -> list[Hashable]:
+    """The columns with exactly this name, or else those that differ only in case or padding."""
     exact = [column for column in frame.columns if column == name]
     return exact or [column for column in frame.columns if plain(column) == plain(name)]
 
@@ -61,21 +179,28 @@ def matches(name: str, frame: pd.DataFrame) -> list[Hashable]:
 def find(
     name: str, frame: pd.DataFrame, label: str, used: Collection[str], advice: str = ""
 ) -> Hashable:
-    """`used` are all the formula's columns, and `advice` is one more remedy for a missing one."""
-    found = matches(name, frame)
-    if len(found) == 1:
-        return found[0]
-    if found:
+    """The frame's name for the column `name`. It raises a ValueError unless exactly one matches.
+
+    `used` holds all the formula's columns, which are not suggested in place of a missing one.
+    `advice` is a further remedy to add to that error.
+    """
+    candidates = matches(name, frame)
+    if len(candidates) == 1:
+        return candidates[0]
+    if candidates:
         raise ValueError(
-            f"Column {name!r} is ambiguous in {label}, which has {listing(found)}. Keep "
+            f"Column {name!r} is ambiguous in {label}, which has {listing(candidates)}. Keep "
             "one of them, or rename the others."
         )
     message = f"Column {name!r} is missing from {label}. "
-    raise ValueError(message + (_misreading(name, frame) or _guess(name, frame, used) + advice))
+    raise ValueError(
+        message
+        + (_file_reading_advice(name, frame) or _spelling_advice(name, frame, used) + advice)
+    )
 
 
-def _misreading(name: str, frame: pd.DataFrame) -> str | None:
-    """How the file was read wrongly, if the frame shows that."""
+def _file_reading_advice(name: str, frame: pd.DataFrame) -> str | None:
+    """Advice if the column is missing because of a wrong index, header or separator."""
     if plain(name) in map(plain, filter(None, frame.index.names)):
         return "It is the frame's index: call reset_index() first."
     top = frame.head(TOP_ROWS)
@@ -93,7 +218,8 @@ def _misreading(name: str, frame: pd.DataFrame) -> str | None:
     return None
 
 
-def _guess(name: str, frame: pd.DataFrame, used: Collection[str]) -> str:
+def _spelling_advice(name: str, frame: pd.DataFrame, used: Collection[str]) -> str:
+    """Suggest the unused column with the closest name, or else list the columns."""
     taken = {column for other in used for column in matches(other, frame)}
     free = {plain(column): column for column in frame.columns if column not in taken}
     if close := difflib.get_close_matches(plain(name), free, n=1, cutoff=0.6):
@@ -101,103 +227,18 @@ def _guess(name: str, frame: pd.DataFrame, used: Collection[str]) -> str:
     return f"Its columns are {listing(frame.columns, 10)}. Add it, or change the formula."
 
 
-CURRENT = "the current data"
-
-
-@dataclass
-class Source:
-    """One of the user's frames, and its aligned columns."""
-
-    label: str
-    original: pd.DataFrame
-    found: dict[str, Hashable]  # the formula's name for a column, and the frame's
-    kept: Array
-    frame: pd.DataFrame  # the formula's columns in the rows that are kept, numbered from 0
-    declared: dict[str, pd.CategoricalDtype]  # of the columns that the user stored as categories
-
-    @classmethod
-    def read(
-        cls, label: str, frame: pd.DataFrame, found: dict[str, Hashable], repairs: list[str]
-    ) -> "Source":
-        """Every row, with each column as numbers or as a category."""
-        if len(set(found.values())) < len(found):
-            raise ValueError(
-                f"The formula's names {listing(found, 20)} do not all have their own column in "
-                f"{label}: two differ only in case. Name the columns exactly as the formula does."
-            )
-        columns, declared = {}, {}
-        for name, key in found.items():
-            if cells.decode(key) != name:
-                repairs.append(f"column {key!r} in {label}: read as {name!r}")
-            try:
-                columns[name], change = cells.read_column(frame[key])
-            except TypeError as error:
-                raise TypeError(
-                    f"Column {name!r} in {label} holds lists or the like. Give one number or one "
-                    "label in each cell."
-                ) from error
-            if change:
-                repairs.append(f"column {name!r} in {label}: {change}")
-            if isinstance(frame[key].dtype, pd.CategoricalDtype):
-                declared[name] = columns[name].dtype
-        read = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
-        return cls(label, frame.copy(deep=False), found, np.ones(len(frame), bool), read, declared)
-
-    def keep(self, kept: Array) -> None:
-        """Drop the other rows, and the levels that no row shows."""
-        self.kept = kept
-        if not kept.all():
-            self.frame = self.frame[kept].reset_index(drop=True)
-        for name, column in self.frame.items():
-            if cells.is_text(column):
-                self.frame[name] = cells.drop_unused(column)
-
-    @property
-    def original_index(self) -> pd.Index:
-        return self.original.index
-
-    @property
-    def index(self) -> pd.Index:
-        return self.original.index[self.kept]
-
-    @property
-    def flags(self) -> list[str]:
-        """The columns that the user gave as true and false, and that are now 1 and 0."""
-        return [
-            name
-            for name, column in self.frame.items()
-            if cells.is_numbers(column) and cells.is_boolean(self.original[self.found[name]])
-        ]
-
-    def row_hashes(self) -> Array:
-        """For each row, 64 bits that depend only on its values in the formula's columns."""
-        hashes = np.zeros(len(self.frame), dtype=np.uint64)
-        for name in sorted(self.frame):
-            column = self.frame[name]
-            if column.dtype.kind in "biuf":
-                # Rounded to 8 digits or so, which a trip through a text file leaves as they are.
-                bits = ((column.to_numpy(dtype=float) + 0.0).view(np.uint64) + 2**23) >> 24
-            else:
-                codes, levels = pd.factorize(column)
-                bits = pd.util.hash_array(np.array(list(map(str, levels)), dtype=object))[codes]
-            hashes = pd.util.hash_array(hashes + bits)
-        return hashes
-
-    def with_other_columns(self) -> pd.DataFrame:
-        """The user's frame, with the aligned columns in place of theirs."""
-        full = self.original[self.kept].rename(columns={v: k for k, v in self.found.items()})
-        for name in self.frame:
-            full[name] = self.frame[name].array
-        return full
-
-
 def is_per_row(value: Any) -> bool:
+    """Whether an argument is a list, array or Series, as opposed to one value for all rows."""
     listed = isinstance(value, list | tuple) or hasattr(value, "__array__")
     return listed and getattr(value, "ndim", 1) > 0
 
 
 def split_rows(values: Any, studies: Mapping[str, Source], argument: str) -> dict[str, Any]:
-    """Each study's part of the numbers that were given for all the studies together."""
+    """Split by study the weights that were given for all the historical rows together.
+
+    A Series whose index labels tell the studies apart goes whole to each, for `row_values` to
+    align. `argument` is the name of the user's argument, for messages.
+    """
     if len(studies) == 1:
         return dict.fromkeys(studies, values)
     lengths = [len(source.original_index) for source in studies.values()]
@@ -219,7 +260,7 @@ def split_rows(values: Any, studies: Mapping[str, Source], argument: str) -> dic
 
 
 def row_values(values: Any, source: Source, argument: str) -> Array:
-    """The numbers of the rows that are kept. A Series aligns by index, the rest by position."""
+    """The weights of the kept rows. A Series aligns by index, anything else by position."""
     index = source.original_index
     if isinstance(values, pd.Series) and not values.index.equals(index):
         if not (values.index.is_unique and index.is_unique):

@@ -1,4 +1,8 @@
-"""A published normal arm as rows."""
+"""Turn the published summary of a normal arm (n, mean and SD) into rows that a model can take.
+
+The rows are synthetic, and have exactly these sufficient statistics. They are marked, so that
+whatever needs real individual outcomes can refuse them.
+"""
 
 from typing import Any
 
@@ -8,13 +12,9 @@ from scipy import special
 
 from bambi_ppdcpp.messages import check_integer, check_number
 
-# Marks stand-in rows, both as a column, which survives a merge or a join with real rows, and in
+# Marks synthetic rows, both as a column, which survives a merge or a join with real rows, and in
 # `DataFrame.attrs`, which survives a selection of columns.
 MARK = "from_summary"
-
-
-def has_stand_ins(frame: pd.DataFrame) -> bool:
-    return MARK in frame.attrs or (MARK in frame and bool(frame[MARK].eq(True).any()))
 
 
 def from_summary(
@@ -22,9 +22,10 @@ def from_summary(
 ) -> pd.DataFrame:
     """Turn a normal arm's size, mean and SD into a historical data set.
 
-    A Gaussian model sees an arm only through these three numbers, so the rows give the same α
-    and the same posterior as the real ones would. They are stand-ins: other families, a
-    transformed outcome and `CPP` are refused.
+    Use it to borrow from a publication when the patients' data are not available. These three
+    numbers are sufficient statistics for a Gaussian model, so the rows give the same α and the same
+    posterior as the real ones would. The rows are synthetic, so other families, a transformed
+    outcome, `CPP`, and case weights that differ within an arm are refused.
 
     Parameters
     ----------
@@ -44,6 +45,18 @@ def from_summary(
     pandas.DataFrame
         `n` rows with exactly that mean and SD, marked by a column `from_summary`. Join a
         study's arms with `pandas.concat`.
+
+    See Also
+    --------
+    PowerPriorModel : Takes the result as `historical`.
+
+    Notes
+    -----
+    The outcomes are rescaled normal scores, so they involve no random numbers:
+
+        yᵢ = mean + sd · zᵢ / s,    zᵢ = Φ⁻¹((i − ½) / n),    i = 1, ..., n
+
+    where s is the sample standard deviation of the zᵢ.
 
     Examples
     --------
@@ -65,3 +78,8 @@ def from_summary(
     frame = pd.DataFrame({outcome: mean + sd * scores / scores.std(ddof=1), **columns})
     frame[MARK] = frame.attrs[MARK] = True
     return frame
+
+
+def is_from_summary(frame: pd.DataFrame) -> bool:
+    """Whether `from_summary` made any of this frame's rows."""
+    return MARK in frame.attrs or (MARK in frame and bool(frame[MARK].eq(True).any()))

@@ -1,4 +1,9 @@
-"""How a formula uses its columns."""
+"""A record of how a formula uses each of its columns.
+
+What a column must hold depends on its role: an outcome must lie in the family's support, a grouping
+factor may have new levels, and an offset must be a number. `design.read_formula` fills in these
+records from the formula alone, and the rest of this package checks the data against them.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -6,47 +11,54 @@ from typing import Any
 
 from bambi_ppdcpp.families import Traits
 
+# The statuses of `censored()`, in the order of their codes −1, 0 and 1. "none" is an event.
 STATUSES = ["left", "none", "right"]
 
 
 @dataclass
 class ColumnUse:
+    """The roles of one column in a formula. Several may hold at once."""
+
     name: str
-    outcome: bool = False  # in the response
-    value: bool = False  # the outcome itself, untransformed
-    predictor: bool = False
-    grouping: bool = False  # a grouping factor
-    group_only: bool = True  # only ever a grouping factor, which may have new levels
-    bare: bool = False  # written outside any function, so it cannot be a Python variable
-    factor: bool = False  # declared a factor, whatever it holds
-    category: bool = False  # Bambi must be given the category dtype
-    numeric: bool = False  # must be numbers
-    transformed: bool = False  # inside a function, so plain numbers in text are numbers
-    status: bool = False  # the status of `censored()`
-    event: bool = False  # the event of `Surv()`, as it stands
-    decides_event: bool = False  # anywhere in the event of `Surv()`
-    weight: bool = False  # the weights of `weighted()`
-    amount: bool = False  # a count, exposure or weight, which grows when rows are aggregated
-    labels: set[str] = field(default_factory=set)  # levels that the formula spells out
+    outcome: bool = False  # it appears anywhere in the response
+    value: bool = False  # it is the outcome itself, untransformed
+    predictor: bool = False  # it appears anywhere on the right side
+    grouping: bool = False  # it is a grouping factor, as in `(1 | site)`
+    group_only: bool = True  # it has no other role, so the history may add levels
+    bare: bool = False  # it is written outside any function, so it cannot be a Python variable
+    factor: bool = False  # it is a factor, even if it holds numbers
+    category: bool = False  # Bambi must be given it with the category dtype
+    numeric: bool = False  # it must hold numbers
+    transformed: bool = False  # it is inside a function, so text such as "1" is read as a number
+    status: bool = False  # it is the status of `censored()`
+    event: bool = False  # it is the whole event argument of `Surv()`
+    decides_event: bool = False  # it appears in that argument, as in `status == 2`
+    weight: bool = False  # it holds the weights of `weighted()`
+    amount: bool = False  # it is a count, exposure or weight, which grows as rows are aggregated
+    labels: set[str] = field(default_factory=set)  # its levels that the formula names as text
 
 
 @dataclass
 class FormulaUsage:
-    """What the data layer needs to know of the formula and the family."""
+    """What checking the data needs to know of the formula and the family."""
 
     family: Traits
     columns: dict[str, ColumnUse] = field(default_factory=dict)
-    namespace: dict[str, Any] = field(default_factory=dict)  # the user's names that it mentions
+    # The Python variables and functions that the formula mentions.
+    namespace: dict[str, Any] = field(default_factory=dict)
     # Each term as (name, columns whose levels multiply, whether it is a grouping factor).
     terms: list[tuple[str, list[str], bool]] = field(default_factory=list)
     categorical: list[Any] = field(default_factory=list)  # Bambi's argument of that name
     binomial: tuple[str, str | int] | None = None  # successes and trials
     time: str | None = None  # the first argument of `censored()` or `Surv()`, as it is written
     event: str | None = None  # the second argument of `Surv()`, as it is written
-    timed: bool = False  # the outcome of `Surv()` is a time, and not its logarithm
+    on_time_scale: bool = False  # the outcome of `Surv()` is a time, and not its logarithm
 
     def event_advice(self, name: str, codes: Iterable[Any]) -> str:
-        """How to write the response. Only the user knows which code of a status is the event."""
+        """Advice on how to write `Surv()` for a status column that holds these codes.
+
+        It lists the choices, since only the user knows which code is the event.
+        """
         column = name if name.isidentifier() else f"`{name}`"
         if name.upper() == "CNSR":
             return f"In CDISC data CNSR is 0 for an event: write Surv({self.time}, {column} == 0)."
