@@ -1,4 +1,12 @@
-"""Find what the current rows cannot code by themselves, such as the treatment of a single arm."""
+"""Find the predictors that are constant in the current data but vary once the history is added.
+
+The usual example is the treatment in a single-arm trial. The current data alone normally fix how
+every term is coded, but they cannot give such a predictor its contrasts or its scale. So this
+module pads the current data with a few rows that show the values they lack. The padding serves only
+to build the design: `backend.patches.constant_terms` removes it before any prior is set.
+
+A `component` here is formulae's object for one variable or call within a term.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
@@ -21,25 +29,29 @@ from bambi_ppdcpp.design.functions import formula_texts
 from bambi_ppdcpp.design.terms import evaluate
 from bambi_ppdcpp.messages import listing
 
-# So many of each study's rows go along, so that an interaction varies too.
+# The padding also takes this many of each study's first rows, so that interactions vary too.
 SAMPLE_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class ConstantTerms:
-    """The current rows, and the rows that code what is constant in them."""
+    """The variables and calls that are constant in the current data, and the rows that code them.
+
+    If nothing is constant, all three frames are the current data.
+    """
 
     current: pd.DataFrame
     padded: pd.DataFrame  # the current rows, then a few that show the values they lack
     pooled: pd.DataFrame  # the rows of every source, if any variable is constant
     constant: frozenset[str] = field(default_factory=frozenset)  # names of variables and calls
 
-    def basis(self, part: Any) -> pd.DataFrame:
-        """Rows that show one of formulae's variables or calls every level that it has."""
-        return self.padded if part.name in self.constant else self.current
+    def basis(self, component: Any) -> pd.DataFrame:
+        """The rows in which a variable or call takes every level that it has."""
+        return self.padded if component.name in self.constant else self.current
 
-    def is_in(self, term: Any) -> bool:
-        return any(part.name in self.constant for part in getattr(term, "components", []))
+    def affects(self, term: Any) -> bool:
+        """Whether one of formulae's terms contains a constant variable or call."""
+        return any(component.name in self.constant for component in getattr(term, "components", []))
 
 
 def find_constant_terms(
@@ -49,95 +61,112 @@ def find_constant_terms(
     studies: Sequence[pd.DataFrame],
     functions: Mapping[str, Any],
 ) -> ConstantTerms:
-    """`functions` are those that the back end adds to formulae's own."""
+    """Find what is constant in the aligned `current` frame, and pad it with historical rows.
+
+    A main effect that is constant in the history too, at the same value, is refused. `functions`
+    are those that Bambi lets a formula call, beyond formulae's.
+    """
     env = Environment([TRANSFORMS, ENCODINGS, usage.namespace, functions])
-    suspects = list(_constant_parts(formula, current, env))
-    outcome, witnesses = _outcome_witnesses(formula, usage, current, studies)
-    if not suspects and outcome is None:
+    candidates = list(_constant_components(formula, current, env))
+    outcome, outcome_rows = _absent_outcome_rows(formula, usage, current, studies)
+    if not candidates and outcome is None:
         return ConstantTerms(current, current, current)
 
+    # Choose the padding: the first row with each distinct value, and a sample of each study.
     pooled = pd.concat([current, *studies], ignore_index=True)
-    constant, shown = set(), np.zeros(len(pooled), dtype=bool)
-    for part, alone in suspects:
-        values = _values(part, pooled, env)
+    constant, chosen = set(), np.zeros(len(pooled), dtype=bool)
+    for component, is_main_effect in candidates:
+        values = _values(component, pooled, env)
         if values is None:
             continue
-        if not _is_constant(values) and not _is_constant_in(part, pooled):
-            constant.add(part.name)
+        if not _is_constant(values) and not _is_constant_in(component, pooled):
+            constant.add(component.name)
             first = ~pd.DataFrame(values).duplicated().to_numpy()
-            shown |= first & (np.cumsum(first) <= MAX_COLUMNS)
-        elif alone:
-            raise _constant_everywhere(part, current)
+            chosen |= first & (np.cumsum(first) <= MAX_COLUMNS)
+        elif is_main_effect:
+            raise _constant_everywhere_error(component, current)
     if constant:
         for start in np.cumsum([len(frame) for frame in (current, *studies[:-1])]):
-            shown[start : start + SAMPLE_ROWS] = True
-    shown[: len(current)] = False
+            chosen[start : start + SAMPLE_ROWS] = True
+    chosen[: len(current)] = False
 
-    # The added rows must bring no group and no outcome of their own.
-    added = current.iloc[np.zeros(shown.sum(), dtype=int)].reset_index(drop=True)
+    # The padding must bring no new group or outcome, so it copies those of the first current row.
+    padding = current.iloc[np.zeros(chosen.sum(), dtype=int)].reset_index(drop=True)
     for name in current:
         if usage.columns[name].predictor and not usage.columns[name].grouping:
-            added[name] = pooled[name][shown].array
-    frames = [frame for frame in (current, added, *witnesses) if len(frame)]
+            padding[name] = pooled[name][chosen].array
+    frames = [frame for frame in (current, padding, *outcome_rows) if len(frame)]
     names = frozenset([*constant, outcome] if outcome else constant)
     return ConstantTerms(current, pd.concat(frames, ignore_index=True), pooled, names)
 
 
-def _constant_parts(
+def _constant_components(
     formula: Any, current: pd.DataFrame, env: Environment
 ) -> Iterator[tuple[Any, bool]]:
-    """Each variable or call that leaves a term with nothing to estimate, and if it is the term."""
+    """Each constant variable or call that makes a term inestimable, and if it is a main effect.
+
+    A constant does so if it is a factor, if it is 0, or if the rest of its term is constant too. A
+    non-zero number times something that varies can still be estimated.
+    """
     for text in formula_texts(formula):
         description = formulae.model_description(text)
         terms = [(term, True) for term in description.common_terms]
         terms += [(term.expr, False) for term in description.group_terms]
         for term, common in terms:
-            parts = getattr(term, "components", [])
-            values = [_constant_value(part, current, env) for part in parts]
-            for part, value in zip(parts, values, strict=True):
-                factor = any(current[name].dtype == "category" for name in _columns(part, current))
+            components = getattr(term, "components", [])
+            values = [_constant_value(component, current, env) for component in components]
+            for component, value in zip(components, values, strict=True):
+                factor = any(
+                    current[name].dtype == "category" for name in _columns(component, current)
+                )
                 if value is not None and (factor or value == 0 or None not in values):
-                    yield part, common and len(parts) == 1
+                    yield component, common and len(components) == 1
 
 
-def _constant_value(part: Any, current: pd.DataFrame, env: Environment) -> Any:
-    """The one value that a part has in the current data, or None."""
-    if not _columns(part, current) or (hasattr(part, "call") and part.call.callee == "offset"):
+def _constant_value(component: Any, current: pd.DataFrame, env: Environment) -> Any:
+    """The one value that a variable or call has in the current data, or None if it varies."""
+    if not _columns(component, current) or (
+        hasattr(component, "call") and component.call.callee == "offset"
+    ):
         return None
-    if _is_constant_in(part, current):  # a function of it, such as scale(), may have no value
-        return current[_columns(part, current)[0]].iloc[0]
-    values = _values(part, current, env) if hasattr(part, "call") else None
+    if _is_constant_in(component, current):  # a function of it, such as scale(), may have no value
+        return current[_columns(component, current)[0]].iloc[0]
+    values = _values(component, current, env) if hasattr(component, "call") else None
     return values.flat[0] if values is not None and _is_constant(values) else None
 
 
-def _columns(part: Any, frame: pd.DataFrame) -> list[str]:
-    return [name for name in frame if name in part.var_names]
+def _columns(component: Any, frame: pd.DataFrame) -> list[str]:
+    return [name for name in frame if name in component.var_names]
 
 
-def _is_constant_in(part: Any, frame: pd.DataFrame) -> bool:
-    return all((frame[name] == frame[name].iloc[0]).all() for name in _columns(part, frame))
+def _is_constant_in(component: Any, frame: pd.DataFrame) -> bool:
+    """Whether every column that a variable or call uses is constant in `frame`."""
+    return all((frame[name] == frame[name].iloc[0]).all() for name in _columns(component, frame))
 
 
 def _is_constant(values: Array) -> bool:
     return bool(np.all(values == values[:1]))
 
 
-def _values(part: Any, frame: pd.DataFrame, env: Environment) -> Array | None:
-    """None for a call that fails. It is evaluated again later, and reports its error then."""
-    if not hasattr(part, "call"):
-        return np.asarray(frame[part.name])
+def _values(component: Any, frame: pd.DataFrame, env: Environment) -> Array | None:
+    """The values of a variable or call, or None if the call fails.
+
+    Such a call is evaluated again later, and its error is reported then.
+    """
+    if not hasattr(component, "call"):
+        return np.asarray(frame[component.name])
     try:
-        return np.atleast_1d(evaluate(deepcopy(part.call), frame, env))
+        return np.atleast_1d(evaluate(deepcopy(component.call), frame, env))
     except Exception:
         return None
 
 
-def _constant_everywhere(part: Any, current: pd.DataFrame) -> ValueError:
-    if hasattr(part, "call"):
-        what = f"The term {part.name!r} is constant in the current data"
+def _constant_everywhere_error(component: Any, current: pd.DataFrame) -> ValueError:
+    if hasattr(component, "call"):
+        what = f"The term {component.name!r} is constant in the current data"
     else:
-        what = f"Column {part.name!r} is constant in the current data"
-        what += f" ({listing(current[part.name][:1])})"
+        what = f"Column {component.name!r} is constant in the current data"
+        what += f" ({listing(current[component.name][:1])})"
     return ValueError(
         f"{what} and in the history, so nothing can estimate its effect. Remove it from the "
         "formula. If it is the treatment of a single-arm trial, give the historical controls "
@@ -145,15 +174,19 @@ def _constant_everywhere(part: Any, current: pd.DataFrame) -> ValueError:
     )
 
 
-def _outcome_witnesses(
+def _absent_outcome_rows(
     formula: Any, usage: FormulaUsage, current: pd.DataFrame, studies: Sequence[pd.DataFrame]
 ) -> tuple[str | None, list[pd.DataFrame]]:
-    """For a response such as `B(y, 'yes')`: its name, and a row for each level that is absent."""
-    part = formulae.model_description(formula_texts(formula)[0]).response.term.components[0]
-    if not hasattr(part, "call") or part.call.callee not in BY_LEVELS_PRESENT:
+    """The name of a response such as `B(y, 'yes')`, and a row for each level the current data lack.
+
+    Such functions code by the levels present, so a trial with no events needs padding too. If none
+    is needed, the result is (None, []).
+    """
+    component = formulae.model_description(formula_texts(formula)[0]).response.term.components[0]
+    if not hasattr(component, "call") or component.call.callee not in BY_LEVELS_PRESENT:
         return None, []
     rows = []
-    for name in _columns(part, current):
+    for name in _columns(component, current):
         column = current[name]
         if cells.is_text(column):
             levels = set(column.cat.categories)
@@ -162,4 +195,4 @@ def _outcome_witnesses(
             levels = levels if len(levels) == 2 and usage.family.two_levels else set()
         for level in sorted(levels - set(column.unique())):
             rows.append(current[:1].assign(**{name: pd.array([level], dtype=column.dtype)}))
-    return (part.name if rows else None), rows
+    return (component.name if rows else None), rows

@@ -1,4 +1,9 @@
-"""The functions that a formula may call: those of a response, and R's."""
+"""The functions that a formula may call, beyond those of the formulae library.
+
+They are `Surv()` for a time to an event, equivalents of Bambi's response functions that need no
+import of Bambi, and mathematical functions under their names in R. For an R function with no
+counterpart here, such as `factor()` or `strata()`, the error says what to write instead.
+"""
 
 import re
 from collections.abc import Callable
@@ -13,8 +18,14 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data.usage import STATUSES
 
 # A keyword's value: up to the next comma or bracket that is outside quotes and inner brackets.
-VALUE = r"""(?:'[^']*'|"[^"]*"|`[^`]*`|\([^()]*\)|[^,()'"`])+"""
-EVENT = re.compile(rf"^(\s*Surv\s*\((?:[^~]*,)?\s*event\s*=)(?!=)({VALUE})")
+KEYWORD_VALUE = r"""(?:'[^']*'|"[^"]*"|`[^`]*`|\([^()]*\)|[^,()'"`])+"""
+# A formula up to the `event=` of its `Surv()`, and then that keyword's value.
+SURV_EVENT = re.compile(rf"^(\s*Surv\s*\((?:[^~]*,)?\s*event\s*=)(?!=)({KEYWORD_VALUE})")
+
+# R functions that are not available here, and for which `_remedy` names a replacement.
+R_FACTORS = ("factor", "as.factor", "as.character", "ordered", "as.ordered")
+R_SPLINES = ("ns", "s", "rcs", "pspline", "te", "ti", "lo", "nsk")
+NEW_COLUMN = "Compute it as a new column of every frame, and use that column."
 
 
 def formula_texts(formula: Any) -> list[str]:
@@ -23,13 +34,13 @@ def formula_texts(formula: Any) -> list[str]:
         raise TypeError(f"`formula` must be a string or a bambi.Formula, not {type(formula)}.")
     main, *others = [formula] if isinstance(formula, str) else formula.get_all_formulas()
     # formulae reads a comparison after a keyword, as in `event=CNSR == 0`, only in brackets.
-    if (found := EVENT.match(main)) and re.search("[=<>]", found[2]):
-        main = f"{found[1]}({found[2]}){main[found.end() :]}"
+    if (match := SURV_EVENT.match(main)) and re.search("[=<>]", match[2]):
+        main = f"{match[1]}({match[2]}){main[match.end() :]}"
     return [main, *others]
 
 
 def written(node: Any) -> str:
-    """A call's argument as a formula must spell it. Its own `str` leaves out brackets."""
+    """A node of a parse tree as formula text. Its `str` would leave out brackets and backticks."""
     if isinstance(node, LazyVariable) and not node.name.replace(".", "_").isidentifier():
         return f"`{node}`"
     if isinstance(node, LazyOperator) and len(node.args) == 2:
@@ -41,7 +52,10 @@ def written(node: Any) -> str:
 
 
 def Surv(time: Any, event: Any) -> Array:
-    """A right-censored time, as `censored()` gives it. `event` is 1 or true for an event."""
+    """A right-censored time as `censored()` codes it: (rows, 2), the time and then 1 if censored.
+
+    `event` is 1 or true where the event was observed.
+    """
     time, event = np.broadcast_arrays(time, event)
     if time.dtype.kind not in "iuf" or event.dtype.kind not in "biuf":
         raise TypeError("Surv() takes a time that is a number, and an event that is true or false.")
@@ -52,11 +66,12 @@ Surv.__metadata__ = {"kind": "censored"}  # type: ignore[attr-defined]  # how Ba
 
 
 def counts(*columns: Any) -> Array:
+    """The counts of a multinomial response: (rows, categories)."""
     return np.column_stack(columns)
 
 
 def censored(time: Any, status: Any) -> Array:
-    """Times beside their codes: -1 if left-censored, 0 for an event, 1 if right-censored."""
+    """(rows, 2): the time, and −1 if left-censored, 0 for an event or 1 if right-censored."""
     position = pd.Index(STATUSES).get_indexer(status)
     if np.any(position < 0):
         raise ValueError(f"A status must be one of {STATUSES}.")
@@ -64,6 +79,7 @@ def censored(time: Any, status: Any) -> Array:
 
 
 def truncated(x: Any, lb: Any = None, ub: Any = None) -> Array:
+    """(rows, 3): the outcome, and its lower and upper bounds."""
     bounds = -np.inf if lb is None else lb, np.inf if ub is None else ub
     return np.column_stack(np.broadcast_arrays(x, *bounds))
 
@@ -72,7 +88,8 @@ def weighted(x: Any, weights: Any) -> Array:
     return np.column_stack([x, weights])
 
 
-MIRRORS: dict[str, Callable[..., Array]] = {
+# Our equivalent of each of Bambi's response functions, under Bambi's name.
+RESPONSE_FUNCTIONS: dict[str, Callable[..., Array]] = {
     "c": counts,
     "counts": counts,
     "censored": censored,
@@ -85,15 +102,17 @@ MIRRORS: dict[str, Callable[..., Array]] = {
 def without_bambi(value: Any) -> Any:
     """Our version of one of Bambi's functions, so that a pickle does not import Bambi."""
     if getattr(value, "__module__", None) == "bambi.transformations":
-        return MIRRORS.get(value.__name__, value)
+        return RESPONSE_FUNCTIONS.get(value.__name__, value)
     return value
 
 
 def rounded(x: Any, digits: int = 0) -> Any:
+    """`np.round`, with R's name for its second argument."""
     return np.round(x, digits)
 
 
-MATHEMATICS: dict[str, Callable[..., Any]] = {
+# Under their names in R.
+MATH_FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "exp2", "abs")},
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "floor", "trunc", "sign")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -107,21 +126,22 @@ MATHEMATICS: dict[str, Callable[..., Any]] = {
     "pnorm": special.ndtr,
     "qnorm": special.ndtri,
 }
-FACTORS = ("factor", "as.factor", "as.character", "ordered", "as.ordered")
-SPLINES = ("ns", "s", "rcs", "pspline", "te", "ti", "lo", "nsk")
-NEW_COLUMN = "Compute it as a new column of every frame, and use that column."
 
 
 def check_arguments(call: LazyCall, function: Any) -> None:
-    """NumPy takes one argument more as the place for its result, and would overwrite a column."""
+    """Refuse an extra argument to a NumPy ufunc, as in `log(x, 2)`.
+
+    NumPy would take it for the array in which to put the result, and could overwrite a column.
+    """
     if not isinstance(function, np.ufunc):
         return
     if len(call.args) == function.nin and set(call.kwargs) <= {"dtype", "where"}:
         return
     advice = "Write log2() or log10() for another base." if function is np.log else NEW_COLUMN
+    plural = "s" if function.nin > 1 else ""
     raise ValueError(
         f"The term {call} cannot be read: {call.callee}() takes {function.nin} unnamed "
-        f"argument{'s' * (function.nin > 1)} here. {advice}"
+        f"argument{plural} here. {advice}"
     )
 
 
@@ -130,16 +150,18 @@ def unknown_function(call: LazyCall) -> ValueError:
 
 
 def _remedy(call: LazyCall) -> str:
+    """What to write in place of a call to an unknown function, most often one of R's."""
     name, arguments = call.callee, [*call.args, *call.kwargs.values()]
-    while arguments and getattr(arguments[0], "callee", None) in FACTORS and arguments[0].args:
+    # Look through a conversion, so that `relevel(factor(x), ...)` gets advice about `x`.
+    while arguments and getattr(arguments[0], "callee", None) in R_FACTORS and arguments[0].args:
         arguments[0] = arguments[0].args[0]
     texts = [written(argument) for argument in arguments] or ["x"]
-    first, factors = texts[0], ":".join(f"C({text})" for text in texts)
-    if name in FACTORS:
+    first = texts[0]
+    if name in R_FACTORS:
         return f"Write C({first}) for a factor, or T({first}, level) to choose its reference level."
     if name == "relevel" and len(texts) == 2:
         return f"Write T({first}, {texts[1]}) instead."
-    if name in SPLINES:
+    if name in R_SPLINES:
         return f"Write bs({first}, df=4) for a cubic B-spline, which has no smoothing penalty."
     if name == "strata":
         return (
@@ -147,6 +169,7 @@ def _remedy(call: LazyCall) -> str:
             "level of hazard. The strata then share the shape of the baseline hazard."
         )
     if name == "interaction":
+        factors = ":".join(f"C({text})" for text in texts)
         return f"Write {factors} instead."
     if name in ("cluster", "frailty"):
         return (
@@ -155,12 +178,9 @@ def _remedy(call: LazyCall) -> str:
         )
     if name == "cbind" and len(texts) == 2:
         trials, failures = f"{first} + {texts[1]}", arguments[1]
-        if isinstance(failures, LazyOperator) and failures.symbol == "-":
-            trials = (
-                written(failures.args[0])
-                if list(map(written, failures.args[1:])) == [first]
-                else trials
-            )
+        is_difference = isinstance(failures, LazyOperator) and failures.symbol == "-"
+        if is_difference and list(map(written, failures.args[1:])) == [first]:
+            trials = written(failures.args[0])  # cbind(r, n - r) has n trials
         return f"Write p({first}, {trials}) with family='binomial', for successes out of trials."
     if name == "ifelse":
         return f"Write np.where({', '.join(texts)}) after `import numpy as np`."

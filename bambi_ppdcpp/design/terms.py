@@ -1,4 +1,14 @@
-"""A formula's terms, with their coding fixed, evaluated on any rows."""
+"""The right side of a formula, with its coding fixed, so that it can be evaluated on any rows.
+
+The classes nest as a formula does. In `y ~ arm * scale(age) + (1 | site)`:
+
+- the whole right side is a `ParameterFormula`;
+- `arm:scale(age)` is one of its `Term`s, and `(1 | site)` is a `GroupTerm`;
+- `arm` and `scale(age)` are that term's `Component`s, and the second holds a `Call`.
+
+Each `of` method copies what it needs from the object that formulae built on the current data.
+`label` names a frame in error messages.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -16,19 +26,19 @@ from bambi_ppdcpp.data.checks import check_finite
 from bambi_ppdcpp.design.functions import without_bambi
 from bambi_ppdcpp.messages import listing
 
-# For one of formulae's variables or calls, the rows that show it all its levels.
+# A function from one of formulae's variables or calls to rows in which it takes all its levels.
 Basis = Callable[[Any], pd.DataFrame]
 
 
 def nodes(node: Any) -> Iterator[Any]:
-    """A call, and everything in its arguments."""
+    """A node of formulae's parse tree, and every node below it."""
     yield node
     for child in (*getattr(node, "args", ()), *getattr(node, "kwargs", {}).values()):
         yield from nodes(child)
 
 
 def evaluate(call: Any, frame: pd.DataFrame, env: Environment) -> Array:
-    """A call's values before any coding."""
+    """A call's values as a plain array, before any contrast coding."""
     with np.errstate(all="ignore"):
         values = call.eval(frame, env)
     if isinstance(values, CategoricalBox):
@@ -39,12 +49,16 @@ def evaluate(call: Any, frame: pd.DataFrame, env: Environment) -> Array:
 
 
 def append_rows(top: pd.DataFrame, bottom: pd.DataFrame) -> pd.DataFrame:
-    """The columns of `top`, continued by the rows of `bottom`."""
+    """The columns of `top`, continued by the rows of `bottom`.
+
+    A factor stays a category if `bottom` declares all its levels. It gains only those new levels
+    that some row has.
+    """
     columns = {}
     for name, upper in top.items():
         lower = bottom[name]
-        categories = upper.dtype == "category" and lower.dtype == "category"
-        if categories and upper.cat.categories.isin(lower.cat.categories).all():
+        both_factors = upper.dtype == "category" and lower.dtype == "category"
+        if both_factors and upper.cat.categories.isin(lower.cat.categories).all():
             joined = pd.concat([upper.astype(lower.dtype), lower], ignore_index=True)
             levels = joined.cat.categories
             unused = ~levels.isin(upper.cat.categories) & ~levels.isin(lower.unique())
@@ -56,23 +70,25 @@ def append_rows(top: pd.DataFrame, bottom: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A function of columns.
+    """A function of columns, such as `scale(age)` or `C(dose)`.
 
-    New rows are evaluated below the `basis`. A function that needs every level then finds them,
-    and one that depends on the whole column gives itself away by changing the basis's values.
+    New rows are appended to the `basis`, the rows on which the coding was fixed, and evaluated
+    together with them. A function that codes by the levels present then sees them all. One that
+    depends on the whole column, such as `I(x - np.mean(x))`, changes the basis's values, and so is
+    detected and refused.
     """
 
     call: Any
     env: Environment
     basis: pd.DataFrame
-    expected: Array
+    basis_values: Array
 
     @classmethod
     def of(cls, component: Any, basis: pd.DataFrame) -> "Call":
         """Keep only the columns and the Python names that one of formulae's calls uses."""
-        found = list(nodes(component.call))
-        variables = {node.name for node in found if hasattr(node, "name")}
-        functions = {node.callee.split(".")[0] for node in found if hasattr(node, "callee")}
+        tree = list(nodes(component.call))
+        variables = {node.name for node in tree if hasattr(node, "name")}
+        functions = {node.callee.split(".")[0] for node in tree if hasattr(node, "callee")}
         names = functions | (variables - set(basis))
         env = Environment([{name: without_bambi(component.env.namespace[name]) for name in names}])
         basis = basis[[name for name in basis if name in variables]]
@@ -80,9 +96,11 @@ class Call:
 
     @property
     def stateless(self) -> bool:
+        """Whether the call has no parameters learnt from the data, such as a mean or knots."""
         return all(getattr(node, "stateful_transform", None) is None for node in nodes(self.call))
 
     def values(self, frame: pd.DataFrame, label: str) -> Array:
+        """The call's values at the rows of `frame`."""
         name, n = str(self.call), len(self.basis)
         try:
             values = evaluate(self.call, append_rows(self.basis, frame), self.env)
@@ -91,7 +109,7 @@ class Call:
                 f"The term {name!r} cannot be evaluated on {label}: {error} Give its columns the "
                 "same types and levels as in the current data."
             ) from error
-        if len(values) != n + len(frame) or not _same(values[:n], self.expected):
+        if len(values) != n + len(frame) or not _equal_values(values[:n], self.basis_values):
             raise ValueError(
                 f"The term {name!r} depends on more than its own row, so it would mean something "
                 f"else in {label}. Use center() or scale(), which keep the current data's "
@@ -100,8 +118,10 @@ class Call:
         return values[n:]
 
 
-def _same(a: Array, b: Array) -> bool:
-    if a.shape == b.shape and "f" in (a.dtype.kind, b.dtype.kind) and a.dtype != object != b.dtype:
+def _equal_values(a: Array, b: Array) -> bool:
+    """Equality of two arrays, up to rounding if either holds floats."""
+    kinds = {a.dtype.kind, b.dtype.kind}
+    if a.shape == b.shape and "f" in kinds and "O" not in kinds:
         return np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
     return np.array_equal(a, b)
 
@@ -117,6 +137,7 @@ class Component:
 
     @classmethod
     def of(cls, component: Any, basis: Basis, *, coded: bool = True) -> "Component":
+        """`coded=False` leaves out the contrasts, as for a response or a grouping factor."""
         call = Call.of(component, basis(component)) if hasattr(component, "call") else None
         contrast = getattr(component.contrast_matrix, "matrix", None) if coded else None
         return cls(component.name, call, component.levels, contrast)
@@ -125,10 +146,11 @@ class Component:
         return frame[self.name] if self.call is None else self.call.values(frame, label)
 
     def positions(self, values: Any) -> Array:
-        """Each value's place among the levels, or -1."""
+        """Each value's position among the levels, or −1 if it is none of them."""
         return pd.Index(self.levels).get_indexer(values)
 
     def columns(self, frame: pd.DataFrame, label: str) -> Array:
+        """Its numbers, or a factor's contrasts, as (rows, columns)."""
         values = self.values(frame, label)
         if self.contrast is None:
             return np.asarray(values, dtype=float).reshape(len(frame), -1)
@@ -144,21 +166,21 @@ class Component:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The product of its parts. The intercept has none."""
+    """A main effect, or the interaction of several components. The intercept has none."""
 
     name: str
     parts: tuple[Component, ...]
 
     @classmethod
     def of(cls, term: Any, basis: Basis) -> "Term":
-        return cls(
-            term.name, tuple(Component.of(c, basis) for c in getattr(term, "components", []))
-        )
+        components = getattr(term, "components", [])
+        return cls(term.name, tuple(Component.of(component, basis) for component in components))
 
     def columns(self, frame: pd.DataFrame, label: str) -> Array:
-        factors = [part.columns(frame, label) for part in self.parts]
+        """Its columns of the design matrix: (rows, columns)."""
+        blocks = [part.columns(frame, label) for part in self.parts]
         with np.errstate(all="ignore"):
-            values = reduce(_interact, factors) if factors else np.ones((len(frame), 1))
+            values = reduce(_interact, blocks) if blocks else np.ones((len(frame), 1))
         check_finite(values, [self.name] * values.shape[1], label)
         return values
 
@@ -182,7 +204,11 @@ class GroupTerm:
         return cls(name, Term.of(term.expr, basis), Term(term.factor.name, parts))
 
     def groups(self, frame: pd.DataFrame, label: str, new_groups: dict[str, list[str]]) -> Array:
-        """Each row's group: Bambi's number for a current one, and later numbers for new ones."""
+        """Each row's group as an integer, (rows,).
+
+        A group of the current data has Bambi's number. Any other is added to `new_groups`, and
+        numbered after those in the order of that list.
+        """
         parts = self.factor.parts
         values = [pd.Series(part.values(frame, label)).reset_index(drop=True) for part in parts]
         codes = [part.positions(column) for part, column in zip(parts, values, strict=True)]
@@ -199,7 +225,7 @@ class GroupTerm:
 
 @dataclass(frozen=True, eq=False)
 class ParameterFormula:
-    """The formula of one parameter of the likelihood."""
+    """The right side of the formula for one parameter of the likelihood, such as the mean or σ."""
 
     key: str  # the name of its design in `Rows`
     common: list[Term] = field(default_factory=list)
@@ -215,6 +241,11 @@ class ParameterFormula:
     def arrays(
         self, frame: pd.DataFrame, label: str, new_groups: dict[str, list[str]]
     ) -> dict[str, Array]:
+        """The design matrix, the summed offsets, and each group-specific term's slopes and groups.
+
+        The keys are the names under which `Rows` holds them.
+        """
+
         def side_by_side(terms: list[Term]) -> Array:
             columns = [term.columns(frame, label) for term in terms]
             return np.concatenate([np.empty((len(frame), 0)), *columns], axis=1)
