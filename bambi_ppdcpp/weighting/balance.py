@@ -1,4 +1,13 @@
-"""What case weights did in one analysis: the weights, the balance, and the warnings."""
+"""The case weights of one analysis, and the covariate balance that they achieve.
+
+Balance is measured by each covariate's standardised mean difference,
+
+    (current mean − historical mean) / √((current variance + historical variance) / 2)
+
+before and after the historical mean is weighted. The variances are unweighted both times, so that
+only the numerator changes. `case_weights` fills in the records here, and they are saved in the
+`borrowing` group.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,13 +25,15 @@ BALANCED = 0.1
 
 @dataclass(frozen=True)
 class StudyWeights:
-    method: str
+    """One historical study's case weights, with their diagnostics and warnings."""
+
+    method: str  # where the weights came from, in words; "none" if the study has none
     weight: Array  # of each row that is kept
-    effective_size: float
-    # Each covariate's standardised difference, before and after.
+    effective_size: float  # Kish's, (Σw)² / Σw²
+    # Each covariate's standardised mean difference, before and after weighting.
     differences: Mapping[str, tuple[float, float]]
     notes: list[str] = field(default_factory=list)
-    # Only from a score: the probability of being current, and the rows that were trimmed.
+    # Only with a propensity score: each row's probability of being current, and the rows trimmed.
     current_score: Array | float = np.nan
     historical_score: Array | float = np.nan
     n_trimmed: int = 0
@@ -38,19 +49,21 @@ class CaseWeighting:
     def attach(self, studies: Mapping[str, Rows]) -> dict[str, Rows]:
         """The rows, with `extra["case_weight"]` where a study has weights."""
         weighted = {
-            name: studies[name].with_extra(case_weight=found.weight[None])
-            for name, found in self.studies.items()
-            if found.method != "none"
+            name: studies[name].with_extra(case_weight=study.weight[None])
+            for name, study in self.studies.items()
+            if study.method != "none"
         }
         return {**studies, **weighted}
 
     def with_notes(self, notes: Mapping[str, list[str]]) -> dict[str, list[str]]:
         """Each study's warnings, followed by those about its weights."""
-        own = {name: study.notes for name, study in self.studies.items()}
-        return {name: list(dict.fromkeys([*notes[name], *own.get(name, [])])) for name in notes}
+        weight_notes = {name: study.notes for name, study in self.studies.items()}
+        return {
+            name: list(dict.fromkeys([*notes[name], *weight_notes.get(name, [])])) for name in notes
+        }
 
     def variables(self) -> dict[str, Any]:
-        """What the `borrowing` group gains, for `Dataset.assign`."""
+        """The variables that case weights add to the `borrowing` group, for `Dataset.assign`."""
         if not self.studies:
             return {}
         studies = list(self.studies.values())
@@ -72,36 +85,40 @@ class CaseWeighting:
         }
 
 
-def differences(
+def standardised_differences(
     both: pd.DataFrame, factors: set[str], count: Array, weight: Array
 ) -> dict[str, tuple[float, float]]:
-    """(current mean − historical mean) / √(mean of the two unweighted variances).
+    """Each covariate's standardised mean difference, before and after weighting.
 
-    `both` holds the current rows and then the historical ones, which `weight` is for.
+    `both` holds the current rows and then the historical ones, and `count` the number of
+    observations in each. `weight` is for the historical rows alone. The columns in `factors` are
+    treated as factors even if they hold numbers.
     """
     n = len(both) - len(weight)
-    found = {}
+    differences = {}
     for name, values in _covariates(both, factors):
-        now, past = _moments(values[:n], count[:n]), _moments(values[n:], count[n:])
-        means = np.array([past[0], np.average(values[n:], weights=count[n:] * weight)])
+        current_mean, current_variance = _mean_and_variance(values[:n], count[:n])
+        study_mean, study_variance = _mean_and_variance(values[n:], count[n:])
+        weighted_mean = np.average(values[n:], weights=count[n:] * weight)
         if np.ptp(values) == 0:
-            found[name] = 0.0, 0.0
+            differences[name] = 0.0, 0.0
             continue
+        pooled_sd = np.sqrt((current_variance + study_variance) / 2)
         with np.errstate(divide="ignore"):
-            before, after = (now[0] - means) / np.sqrt((now[1] + past[1]) / 2)
-        found[name] = float(before), float(after)
-    return found
+            before, after = (current_mean - np.array([study_mean, weighted_mean])) / pooled_sd
+        differences[name] = float(before), float(after)
+    return differences
 
 
-def _moments(values: Array, count: Array) -> tuple[float, float]:
+def _mean_and_variance(values: Array, count: Array) -> tuple[float, float]:
     mean = np.average(values, weights=count)
-    # Weights that sum to under 2 are not frequencies, and get no correction.
+    # Counts that sum to under 2 are not frequencies, and get no Bessel correction.
     total = count.sum() - 1 if count.sum() >= 2 else count.sum()
     return float(mean), float(count @ (values - mean) ** 2 / total)
 
 
 def _covariates(both: pd.DataFrame, factors: set[str]) -> Iterator[tuple[str, Array]]:
-    """Numbers as they are, and each level of a factor. Of two levels, one says it all."""
+    """Each numeric column, and an indicator for each level of a factor (one, if it has two)."""
     for name, column in both.items():
         if cells.is_numbers(column) and name not in factors:
             yield str(name), column.to_numpy(dtype=float)

@@ -1,4 +1,12 @@
-"""The propensity score: its settings, its formula, its fit, and the step from odds to weights."""
+"""Propensity score weights, which make a historical study resemble the current patients.
+
+The score e(x) is the probability that a patient with covariates x is in the current data and not in
+the study. A historical row is weighted by its odds, e(x) / (1 − e(x)), which targets the current
+population, as the weights for an average effect on the treated do.
+
+`Propensity` holds the user's settings, `PropensityModel` builds the design and fits the score (by
+`logistic`), and `odds_weights` trims and scales the odds.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -19,25 +27,47 @@ from bambi_ppdcpp.design.terms import append_rows
 from bambi_ppdcpp.messages import check_choice, check_number, describe_study, listing
 from bambi_ppdcpp.weighting.logistic import log_odds
 
+# A placeholder for the left side of the score's formula, which no real column should be called.
+OUTCOME = "is__current"
+
 
 @dataclass(frozen=True)
 class Propensity:
-    """Weigh a study's rows to resemble the current patients. Pass it as `case_weights`.
+    """Propensity score weights for external controls. Pass it as `case_weights`.
 
-    A logistic regression of "is current" is fitted to all the current rows and the study's. It
-    sees no outcome, and may use columns that the model does not. A historical row's weight is
-    its odds of being current. `balance` shows what the weights achieved.
+    It weights a historical study's rows so that their covariates resemble the current patients'.
+    For each study, a logistic regression of "is current" is fitted to all the current rows and the
+    study's. It never sees the outcome, and may use columns that the model does not. A historical
+    row's weight is its odds of being current.
 
     Parameters
     ----------
     formula : str
-        The right side of a formula, such as "bs(age, df=4) + sex + stage".
-    scale : {"kish", "odds"}
+        The right side of a formula of baseline covariates, such as "bs(age, df=4) + sex + stage".
+        It cannot hold the outcome, the treatment, an offset or a group-specific term.
+    scale : {"kish", "odds"}, default "kish"
         "kish" scales the weights to sum to their effective size, (Σw)² / Σw². "odds" leaves them
         to sum to about the size of the current data, which can be more than the history holds.
     trim : float or (float, float), optional
         Give a weight of 0 to the rows whose score lies outside these quantiles of the study's
         own scores. One number q stands for (q, 1 − q).
+
+    See Also
+    --------
+    balance : The standardised mean differences before and after weighting.
+    plot_balance : A plot of the balance.
+    PowerPriorModel : Takes this object as `case_weights`.
+
+    Notes
+    -----
+    With eᵢ the fitted probability that row i is current, its weight is
+
+        wᵢ = c · eᵢ / (1 − eᵢ)
+
+    where c is 1 for `scale="odds"`, and otherwise makes Σw equal to Kish's effective sample size.
+    The row's log-likelihood is multiplied by αᵢ · wᵢ. The weights are treated as known, and they
+    adjust only for the covariates in the formula. If a term separates the two sources, the score
+    has no maximum-likelihood fit, and the model raises an error that names the term.
 
     Examples
     --------
@@ -74,6 +104,7 @@ class Propensity:
 
     @property
     def terms(self) -> str:
+        """The formula without any leading "~"."""
         return self.formula.rpartition("~")[2].strip()
 
     def __repr__(self) -> str:
@@ -82,48 +113,9 @@ class Propensity:
         return f"Propensity({self.formula!r}{scale}{trim})"
 
 
-def odds_weights(settings: Propensity, eta: Array, count: Array) -> tuple[Array, Array]:
-    """The weights of historical rows with these log odds, and which of them were trimmed."""
-    trimmed = np.zeros(eta.shape, dtype=bool)
-    if (trim := settings.trim) is not None:
-        low, high = trim if isinstance(trim, tuple) else (trim, 1 - trim)
-        trimmed = _outside(eta, count, low, high) & (count > 0)
-    weight = np.exp(np.where(trimmed | (count == 0), -np.inf, eta))
-    if settings.scale == "kish":
-        total = np.sum(count * weight, axis=-1)
-        weight *= (effective_size(weight, count) / np.where(total > 0, total, 1))[:, None]
-    return weight, trimmed
-
-
-def effective_size(weight: Array, count: Array) -> Array:
-    """Kish's (Σw)² / Σw², over observations."""
-    squares = np.sum(count * weight**2, axis=-1)
-    return np.sum(count * weight, axis=-1) ** 2 / np.where(squares > 0, squares, 1)
-
-
-def _outside(eta: Array, count: Array, low: float, high: float) -> Array:
-    """The rows beyond `np.quantile` of the observations, however the rows group them."""
-    order = np.argsort(eta, axis=-1)
-    ordered = np.take_along_axis(eta, order, axis=-1)
-    through = np.cumsum(np.take_along_axis(count, order, axis=-1), axis=-1)
-    last = np.maximum(through[:, -1:] - 1, 0)
-
-    def at_rank(rank: Array) -> Array:
-        position = np.minimum(np.sum(through <= rank, axis=-1, keepdims=True), eta.shape[1] - 1)
-        return np.take_along_axis(ordered, position, axis=-1)
-
-    # The allowances keep rounding from moving a rank, or from parting rows that are tied.
-    append_rows = (eta < at_rank(np.ceil(last * low - 1e-9)) - 1e-9) & (low > 0)
-    above = (eta > at_rank(np.floor(last * high + 1e-9)) + 1e-9) & (high < 1)
-    return append_rows | above
-
-
-OUTCOME = "is__current"
-
-
 @dataclass(frozen=True, eq=False)
 class PropensityModel:
-    """A `Propensity` whose formula has been read."""
+    """The logistic regression that a `Propensity` describes, with its formula parsed."""
 
     settings: Propensity
     usage: FormulaUsage
@@ -132,6 +124,7 @@ class PropensityModel:
     def read(
         cls, settings: Propensity, model: FormulaUsage, categorical: Any, extra_namespace: Any
     ) -> "PropensityModel":
+        """Parse and check the score's formula. `model` describes the outcome model's formula."""
         formula = f"{OUTCOME} ~ {settings.terms}"
         try:
             usage = read_formula(formula, "bernoulli", categorical, extra_namespace)
@@ -150,18 +143,22 @@ class PropensityModel:
                     f"The score's formula cannot hold an offset or a group-specific term. Write "
                     f"{use.name!r} as an ordinary term."
                 )
-            # A level or a constant on one side only is separation, which has its own error.
+            # Let alignment accept a level that only one source has, as it does for a grouping
+            # factor. Such a level is separation, which `fit` reports with a better message.
             use.group_only = True
         if not usage.columns:
             raise ValueError(f"The score's formula {settings.terms!r} names no column. Add one.")
         return cls(settings, usage)
 
     def align(self, current: pd.DataFrame, study: pd.DataFrame, name: str) -> Aligned:
-        """The score's columns, with the repairs and checks that the model's get."""
+        """Align the score's columns, with the same repairs and checks as the outcome model's."""
         return align(self.usage, current, {name: study}, False)
 
     def design(self, both: pd.DataFrame, label: str) -> tuple[Array, list[str]]:
-        """The columns without the intercept, and the term of each. Knots rest on both sources."""
+        """The design matrix without its intercept, (rows, columns), and the term of each column.
+
+        `both` holds the current rows and the study's, so a spline's knots depend on both.
+        """
         env = Environment([self.usage.namespace])
         try:
             with np.errstate(all="ignore"):
@@ -171,14 +168,17 @@ class PropensityModel:
                 f"The score's formula {self.settings.terms!r} cannot be evaluated on the current "
                 f"data and {label}: {error}"
             ) from error
-        terms = [name for name, own in common.slices.items() for _ in range(own.start, own.stop)]
+        terms = [name for name, span in common.slices.items() for _ in range(span.start, span.stop)]
         start = terms.count("Intercept")  # formulae puts it first
         X = np.asarray(common.design_matrix, dtype=float)[:, start:]
         check_finite(X, terms[start:], f"the current data and {label}")
         return X, terms[start:]
 
     def fit(self, aligned: Aligned, count: Array, notes: list[str]) -> Array:
-        """The log odds of the current rows and then the study's. `notes` may explain a failure."""
+        """The fitted log odds of the current rows and then the study's, (rows,).
+
+        Separation raises a ValueError. It quotes `notes`, since other units may be the cause.
+        """
         ((name, study),) = aligned.studies.items()
         both, label = append_rows(aligned.current.frame, study.frame), describe_study(name)
         factors = {k: replace(use, group_only=False) for k, use in self.usage.columns.items()}
@@ -187,9 +187,17 @@ class PropensityModel:
         is_current = np.arange(len(both)) < len(aligned.current.frame)
         eta, failed = log_odds(X[None], is_current, count[None])
         if failed.item():
-            culprits = _separating(X, terms, is_current, count)
-            names = [n for term, own, _ in self.usage.terms if term in culprits for n in own]
-            notes = [*_one_sided(both[list(dict.fromkeys(names))], is_current, label), *notes]
+            culprits = _separating_terms(X, terms, is_current, count)
+            names = [
+                name
+                for term, columns, _ in self.usage.terms
+                if term in culprits
+                for name in columns
+            ]
+            notes = [
+                *_unshared_level_notes(both[list(dict.fromkeys(names))], is_current, label),
+                *notes,
+            ]
             raise ValueError(
                 f"The score cannot be fitted, because of separation: {listing(culprits, 10)} "
                 f"alone tells some rows of the current data or of {label} from all rows of the "
@@ -201,11 +209,12 @@ class PropensityModel:
 
 
 def outcome_names(model: FormulaUsage) -> set[str]:
+    """The columns in the outcome model's response, in the form in which names are compared."""
     return {plain(use.name) for use in model.columns.values() if use.outcome}
 
 
-def _separating(X: Array, terms: list[str], is_current: Array, count: Array) -> list[str]:
-    """Terms that separate the sources together, none of which can be spared."""
+def _separating_terms(X: Array, terms: list[str], is_current: Array, count: Array) -> list[str]:
+    """A minimal set of terms that still separates the sources, by backward elimination."""
     needed = list(dict.fromkeys(terms))
     for term in needed[::-1]:
         others = np.isin(terms, needed) & (np.array(terms) != term)
@@ -214,14 +223,59 @@ def _separating(X: Array, terms: list[str], is_current: Array, count: Array) -> 
     return needed
 
 
-def _one_sided(both: pd.DataFrame, is_current: Array, label: str) -> list[str]:
-    """The levels that only one source has."""
+def _unshared_level_notes(both: pd.DataFrame, is_current: Array, label: str) -> list[str]:
+    """A sentence for each column with levels that only one source has."""
     notes = []
     for name, column in both.items():
         if cells.is_numbers(column) and column.nunique() > cells.MAX_CODES:
             continue
-        now, past = set(column[is_current].unique()), set(column[~is_current].unique())
-        for own, side in ((now - past, "the current data"), (past - now, label)):
-            if own:
-                notes.append(f"Column {name!r} has {listing(sorted(own))} only in {side}.")
+        in_current, in_study = set(column[is_current].unique()), set(column[~is_current].unique())
+        for unshared, side in (
+            (in_current - in_study, "the current data"),
+            (in_study - in_current, label),
+        ):
+            if unshared:
+                notes.append(f"Column {name!r} has {listing(sorted(unshared))} only in {side}.")
     return notes
+
+
+def odds_weights(settings: Propensity, eta: Array, count: Array) -> tuple[Array, Array]:
+    """The weights of historical rows with the log odds `eta`, and a mask of those trimmed.
+
+    Every array is (trials, rows). `count` is the number of observations in a row.
+    """
+    trimmed = np.zeros(eta.shape, dtype=bool)
+    if (trim := settings.trim) is not None:
+        low, high = trim if isinstance(trim, tuple) else (trim, 1 - trim)
+        trimmed = _outside_quantiles(eta, count, low, high) & (count > 0)
+    weight = np.exp(np.where(trimmed | (count == 0), -np.inf, eta))
+    if settings.scale == "kish":
+        total = np.sum(count * weight, axis=-1)
+        weight *= (effective_size(weight, count) / np.where(total > 0, total, 1))[:, None]
+    return weight, trimmed
+
+
+def effective_size(weight: Array, count: Array) -> Array:
+    """Kish's effective sample size (Σw)² / Σw², in which each row counts `count` times."""
+    squares = np.sum(count * weight**2, axis=-1)
+    return np.sum(count * weight, axis=-1) ** 2 / np.where(squares > 0, squares, 1)
+
+
+def _outside_quantiles(eta: Array, count: Array, low: float, high: float) -> Array:
+    """A mask of the rows whose `eta` is below the quantile `low` or above the quantile `high`.
+
+    The quantiles are those of `np.quantile` over observations, so aggregating rows changes nothing.
+    """
+    order = np.argsort(eta, axis=-1)
+    ordered = np.take_along_axis(eta, order, axis=-1)
+    cumulative = np.cumsum(np.take_along_axis(count, order, axis=-1), axis=-1)
+    last_rank = np.maximum(cumulative[:, -1:] - 1, 0)
+
+    def at_rank(rank: Array) -> Array:
+        position = np.minimum(np.sum(cumulative <= rank, axis=-1, keepdims=True), eta.shape[1] - 1)
+        return np.take_along_axis(ordered, position, axis=-1)
+
+    # The tolerances keep rounding from moving a rank, or from separating rows that are tied.
+    below = (eta < at_rank(np.ceil(last_rank * low - 1e-9)) - 1e-9) & (low > 0)
+    above = (eta > at_rank(np.floor(last_rank * high + 1e-9)) + 1e-9) & (high < 1)
+    return below | above
