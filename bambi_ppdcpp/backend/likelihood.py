@@ -1,4 +1,13 @@
-"""The model's likelihood at any rows, as a PyTensor graph."""
+"""The model's log-likelihood at any rows, as a PyTensor graph.
+
+Bambi builds a likelihood only for the data that it was given. The power prior needs
+
+    Σᵢ weightᵢ · log f(yᵢ | θ)
+
+over historical rows, with the same parameters θ. `Likelihood` builds it from a `Rows`, by repeating
+Bambi's steps from the linear predictor through the link to the distribution. θ may be the variables
+of a PyMC model (see `potential`) or the draws of a finished fit (see `results.DrawEvaluator`).
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,11 +31,12 @@ from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
 Tensor = Any
 # The effects of groups that only the history has are named after their term, with this ending.
 HISTORICAL = "_historical"
-# Each study's shift of the linear predictor, and its dimension.
+# The names in results of each study's shift δ of the linear predictor, and of its dimension.
 DRIFT, STUDY = "drift", "study"
 
 
 def historical_dim(factor: str) -> str:
+    """The dimension that labels the groups of this factor that only the history has."""
     return f"{factor}__historical_dim"
 
 
@@ -36,14 +46,16 @@ class Likelihood:
 
     model: bmb.Model
     spec: ModelSpec
-    variable: Callable[[str], Tensor]  # by its name in PyMC
+    variable: Callable[[str], Tensor]  # gives a parameter from its name in PyMC
     coords: Mapping[Any, Any]  # holds the labels of the historical groups that have effects
-    centred: bool  # the intercept is PyMC's, at the mean of the predictors, and not a result's
+    # Whether the intercept is at the mean of the predictors, as in PyMC, or at 0, as in a result.
+    centred: bool
 
     def weighted_sum(self, parts: Sequence[WeightedRows], drifts: bool = False) -> Tensor:
         """Σ weight · log f, over parts that are all current or all historical.
 
-        Rows of weight 0 stay out of the graph, since 0 · −∞ is NaN.
+        With `drifts`, each part is a study whose linear predictor is shifted by its δ. Rows of
+        weight 0 stay out of the graph, since 0 · −∞ is NaN.
         """
         weight = concat_rows([part.weight for part in parts])[0]
         used = np.flatnonzero(weight)
@@ -58,22 +70,27 @@ class Likelihood:
         return pt.sum(weight[used] * self.pointwise(rows.take(used), parts[0].historical))
 
     def _from_sufficient(self, parts: Sequence[WeightedRows], drifts: bool) -> Tensor:
-        """The same sum at a cost that does not grow with the rows."""
+        """The weighted sum for a Gaussian linear model, at a cost that does not grow with the rows.
+
+        R is the triangular factor in the QR decomposition of the weighted [X, y], so the residual
+        sum of squares is ‖R_y − R_X β‖². Each drift is one more column of X.
+        """
         beta, means = self.coefficients(parent(self.model)), self._centre(parent(self.model))
         if drifts:
             beta = pt.concatenate([beta, self.variable(DRIFT)])
             means = np.pad(means, (0, len(parts)))
-        data = reduce_gaussian(self.spec, parts, np.eye(len(parts)) if drifts else None)
-        R, count = data.R[0], float(data.count[0])
-        square = pt.sum(pt.sqr(R[:, -1] - pt.dot(R[:, :-1] - R[:, :1] * means, beta)))
-        constant = -count * np.log(2 * np.pi) / 2 - float(data.log_sigma[0])
-        if self.spec.known_sigma is not None:
-            return constant - square / 2
+        statistics = reduce_gaussian(self.spec, parts, np.eye(len(parts)) if drifts else None)
+        R, count = statistics.R[0], float(statistics.count[0])
+        centred_X = R[:, :-1] - R[:, :1] * means  # any centring uses the intercept, in column 0
+        rss = pt.sum(pt.sqr(R[:, -1] - pt.dot(centred_X, beta)))
+        constant = -count * np.log(2 * np.pi) / 2 - float(statistics.log_sigma[0])
+        if self.spec.known_sigma is not None:  # it is already divided out of R
+            return constant - rss / 2
         sigma = self.variable(label(constants(self.model)["sigma"]))
-        return constant - count * pt.log(sigma) - 0.5 * square / pt.sqr(sigma)
+        return constant - count * pt.log(sigma) - 0.5 * rss / pt.sqr(sigma)
 
     def pointwise(self, rows: Rows, historical: bool) -> Tensor:
-        """Each row's log-density, without any weight."""
+        """Each row's log-likelihood, (rows,), without any weight."""
         if "censoring" not in rows.extra:
             return self._log_density(rows, historical, 0)
         status = rows.extra["censoring"][0]
@@ -81,9 +98,11 @@ class Likelihood:
             self._log_density(rows.take(np.flatnonzero(status == code)), historical, code)
             for code in np.unique(status)
         ]
-        return pt.concatenate(pieces)[np.argsort(np.argsort(status, kind="stable"))]
+        original_order = np.argsort(np.argsort(status, kind="stable"))
+        return pt.concatenate(pieces)[original_order]
 
     def _log_density(self, rows: Rows, historical: bool, censoring: int) -> Tensor:
+        """For rows that are all observed (0), right-censored (1) or left-censored (−1)."""
         arguments, y = self.arguments(rows, historical), rows.y[0]
         if censoring > 0 and self.model.family.likelihood.dist is None:
             # PyMC's survival functions for these two underflow far in the tail.
@@ -104,7 +123,11 @@ class Likelihood:
         )
 
     def arguments(self, rows: Rows, historical: bool) -> dict[str, Tensor]:
-        """The arguments of the response's PyMC distribution, through the family's own hooks."""
+        """The arguments of the response's PyMC distribution at these rows.
+
+        As in Bambi, they pass through the family's `transform_backend_*` methods, which change the
+        parametrisation. Any bounds are added as "truncation lower" and "truncation upper".
+        """
         family, observed = self.model.family, rows.y[0]
         if isinstance(family, BinomialBaseFamily):
             observed = np.column_stack([observed, rows.extra.get("trials", rows.size)[0]])
@@ -132,22 +155,27 @@ class Likelihood:
         }
 
     def _centre(self, component: Any) -> Any:
-        return centre(self.model, component) * self.centred
+        """What to subtract from each column of the design, to suit the intercept in use."""
+        means = centre(self.model, component)
+        return means if self.centred else np.zeros_like(means)
 
     def _response_shape(self) -> tuple[int, ...]:
+        """(categories,) if each category has a linear predictor, and otherwise ()."""
         return tuple(len(levels) for levels in response(self.model).coords.values())
 
     def coefficients(self, component: Any) -> Tensor:
+        """The common effects as one tensor, in the order of the design's columns."""
         ndim = 1 + len(self._response_shape())
         values = (self.variable(label(term)) for term in coefficient_terms(component))
         return pt.concatenate([value if value.ndim == ndim else value[None] for value in values])
 
     def _linear_predictor(self, component: Any, rows: Rows) -> Tensor:
+        """η = offset + drift + Xβ + group effects, as (rows,) or (rows, categories)."""
         key, shape = design_key(component), self._response_shape()
-        pad = (..., *[None] * len(shape))
+        per_category = (..., *[None] * len(shape))
         X = rows.X if component.is_parent else rows.extra[key]
         offset = rows.offset if component.is_parent else rows.extra[f"offset {key}"]
-        eta = pt.as_tensor(offset[0][pad] + np.zeros(shape))
+        eta = pt.as_tensor(offset[0][per_category] + np.zeros(shape))
         if component.is_parent and STUDY in rows.extra:
             eta += self.variable(DRIFT)[rows.extra[STUDY][0]]
         if X.shape[-1]:
@@ -155,13 +183,16 @@ class Likelihood:
         for term in component.group_specific_terms.values():
             effects, index = self.variable(label(term)), rows.extra[f"group {term.name}"][0]
             if index.max() >= len(term.groups):
+                # Groups that only the history has: put their effects after the current ones.
                 factor = term.term.factor.name
                 labels = pd.Index(np.asarray(self.coords[historical_dim(factor)]))
-                place = labels.get_indexer(self.model.design.new_groups[factor])
-                index = np.r_[np.arange(len(term.groups)), len(term.groups) + place][index]
+                position = labels.get_indexer(self.model.design.new_groups[factor])
+                index = np.r_[np.arange(len(term.groups)), len(term.groups) + position][index]
                 effects = pt.concatenate([effects, self.variable(label(term) + HISTORICAL)])
             slope = rows.extra[f"slope {term.name}"][0]
-            eta += pt.sum(effects[index].reshape((*slope.shape, *shape)) * slope[pad], axis=1)
+            eta += pt.sum(
+                effects[index].reshape((*slope.shape, *shape)) * slope[per_category], axis=1
+            )
         return eta
 
 
@@ -181,14 +212,18 @@ def make_distribution(model: bmb.Model, arguments: Mapping[str, Tensor]) -> Tens
 
 
 def check_assumptions(model: bmb.Model, backend: Any) -> None:
-    """What `Likelihood` takes for granted of Bambi. A change in either would be silent."""
-    hooks = hasattr(Weibull, "transform_backend_kwargs") and hasattr(
-        Cumulative, "transform_backend_eta"
-    )
-    free, centred = {variable.name for variable in backend.model.free_RVs}, True
+    """Raise an error if Bambi no longer builds its model as `Likelihood` assumes.
+
+    Two things are assumed: the names of the families' `transform_backend_*` methods, and how the
+    predictors are centred. A change in either would silently give a wrong posterior.
+    """
+    has_kwargs_hook = hasattr(Weibull, "transform_backend_kwargs")
+    has_eta_hook = hasattr(Cumulative, "transform_backend_eta")
+    free = {variable.name for variable in backend.model.free_RVs}
+    centred = True
     for name, component in regressions(model).items():
         if (means := centre(model, component)).any():
-            # Bambi takes the intercept of a result back from the centre with this matrix.
+            # Bambi uses this matrix to undo the centring of the intercept in a result.
             built = backend.distributional_components[name]
             X = getattr(built, "design_matrix_without_intercept", None)
             centred &= (
@@ -196,7 +231,7 @@ def check_assumptions(model: bmb.Model, backend: Any) -> None:
                 and X is not None
                 and np.allclose(X.mean(axis=0), means[1:])
             )
-    if not (hooks and centred):
+    if not (has_kwargs_hook and has_eta_hook and centred):
         raise RuntimeError(
             f"Bambi {bmb.__version__} builds its model in a way that bambi-ppdcpp does not know, "
             "so the history's term would be wrong. Install the Bambi that it declares."

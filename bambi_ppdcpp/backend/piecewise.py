@@ -1,4 +1,17 @@
-"""The piecewise exponential family in PyMC and Bambi: a baseline by interval, and no intercept."""
+"""The piecewise exponential (proportional hazards) family, for PyMC and Bambi.
+
+On the j-th interval of time the hazard is
+
+    h(t | x) = exp(λ_j + xᵀβ)
+
+so β holds log hazard ratios, and the log baseline hazards λ take the place of the intercept.
+Intervals are closed on the right. `families.piecewise` has the same model on NumPy arrays, and the
+rules for the default cuts and prior.
+
+Neither library has this family, so it is built in three layers. `PiecewiseDistribution` is the PyMC
+distribution, `PiecewiseFamily` is the Bambi family, and `PiecewiseModel` makes Bambi drop the
+intercept and choose the cuts from the current data.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,8 +44,13 @@ from bambi_ppdcpp.families.piecewise import (
     occupied_cuts,
 )
 
+# The name of λ, in priors and in results.
+BASELINE = "log_hazard"
+
 
 class PiecewiseRV(SymbolicRandomVariable):
+    """Random draws of a piecewise exponential time, by inverting the cumulative hazard."""
+
     name = "piecewise_exponential"
     extended_signature = "[rng],[size],(k),(k),(k)->[rng],()"
     _print_name = ("PiecewiseExponential", "\\operatorname{PiecewiseExponential}")
@@ -47,9 +65,9 @@ class PiecewiseRV(SymbolicRandomVariable):
         else:
             next_rng, total = pt.random.exponential(size=size, rng=rng, return_next_rng=True)
         # The event comes when the cumulative hazard reaches `total`, a unit exponential.
-        whole = hazard * pt.switch(pt.isinf(end), 0, end - start)
-        before = pt.cumsum(whole, axis=-1) - whole
-        time = pt.clip((total[..., None] - before) / hazard, 0, end - start).sum(axis=-1)
+        over_interval = hazard * pt.switch(pt.isinf(end), 0, end - start)
+        at_start = pt.cumsum(over_interval, axis=-1) - over_interval
+        time = pt.clip((total[..., None] - at_start) / hazard, 0, end - start).sum(axis=-1)
         inputs = [rng, size, hazard, start, end]
         return cls(inputs=inputs, outputs=[next_rng, time])(*inputs)
 
@@ -93,7 +111,10 @@ class PiecewiseDistribution(PositiveContinuous):
 
 @dataclass(frozen=True)
 class WithCuts:
-    """`PiecewiseDistribution` as Bambi calls a distribution. Its only argument is then one with rows."""
+    """`PiecewiseDistribution` with its cuts bound, in the form in which Bambi calls a distribution.
+
+    The one argument left, `hazard`, then has a first axis of rows, as Bambi expects.
+    """
 
     cuts: tuple[float, ...]
 
@@ -102,9 +123,6 @@ class WithCuts:
 
     def dist(self, hazard: Any, **kwargs: Any) -> Any:
         return PiecewiseDistribution.dist(hazard, self.cuts, **kwargs)
-
-
-BASELINE = "log_hazard"
 
 
 class PiecewiseFamily(bmb.Family):
@@ -127,26 +145,28 @@ class PiecewiseFamily(bmb.Family):
 
     @staticmethod
     def transform_backend_eta(eta: Any, kwargs: dict[str, Any]) -> Any:
-        """A formula with no terms leaves the number 0, which lacks the rows."""
+        """Give η an axis of rows. A formula with no terms leaves it as the number 0."""
         return eta + pt.zeros(len(kwargs["observed"]))
 
     @staticmethod
     def transform_backend_kwargs(kwargs: dict[str, Any]) -> dict[str, Any]:
+        """Combine the relative hazard and the baseline into `hazard`, (rows, intervals)."""
         relative, baseline = kwargs.pop("mu"), kwargs.pop(BASELINE)
         return {**kwargs, "hazard": relative[:, None] * pt.exp(baseline)}
 
     def posterior_predictive(
         self, model: bmb.Model, posterior: Any, random_seed: Any = None, **kwargs: Any
     ) -> xr.DataArray:
-        """Uncensored times, at which the cumulative hazard reaches a unit exponential."""
+        """Draw uncensored times: those at which the cumulative hazard reaches an Exp(1) draw."""
         relative = posterior[label(parent(model))].transpose("chain", "draw", ...)
         baseline = posterior[label(constants(model)[BASELINE])].transpose("chain", "draw", ...)
-        left = np.random.default_rng(random_seed).exponential(1 / relative.to_numpy())
+        # The cumulative baseline hazard that each patient has yet to accrue before the event.
+        remaining = np.random.default_rng(random_seed).exponential(1 / relative.to_numpy())
         time = np.zeros(relative.shape)
         for interval, width in enumerate(np.diff([0, *self.cuts, np.inf])):
             rate = np.exp(baseline.to_numpy()[..., [interval]])
-            time += np.clip(left / rate, 0, width)
-            left -= rate * width
+            time += np.clip(remaining / rate, 0, width)
+            remaining -= rate * width
         return relative.copy(data=time)
 
 
@@ -155,9 +175,10 @@ class PiecewiseModel(bmb.Model):
 
     family: Any
     formula: Any
-    _single_arm: tuple[str, ...] = ()  # the terms that hold something constant
+    _constant_term_names: tuple[str, ...] = ()  # the terms that are constant in the current data
 
     def _set_family(self, family: Any, link: Any) -> None:
+        """Called by Bambi before it reads the data, so the family has no cuts yet."""
         if isinstance(family, PiecewiseFamily):  # another model's: these data get their own cuts
             family = family.settings
         elif isinstance(family, str) and family == PiecewiseExponential.name:
@@ -174,14 +195,16 @@ class PiecewiseModel(bmb.Model):
             )
         self.family = PiecewiseFamily(family, np.zeros(0))
         # Factors get treatment contrasts only beside an intercept, which is taken out afterwards.
-        self._written, self.formula = self.formula, bmb.Formula(f"{self.formula.main} + 1")
+        self._original_formula = self.formula
+        self.formula = bmb.Formula(f"{self.formula.main} + 1")
 
     def _build_priors(self) -> None:
+        """Bambi calls this once it has the design. Drop the intercept then, and set the cuts."""
         if isinstance(self.family, PiecewiseFamily):
             if parent(self).intercept_term:
-                self.formula = self._written
+                self.formula = self._original_formula
                 _drop_intercept(parent(self))
-                self.family = _settled_family(self)
+                self.family = _family_with_cuts(self)
             _check_baseline_prior(constants(self)[BASELINE].prior, self.family.labels)
         super()._build_priors()
 
@@ -203,7 +226,7 @@ class PiecewiseModel(bmb.Model):
 
 
 class _WithoutIntercept(DistributionalComponent):
-    """Bambi cannot predict from a formula that has no coefficient."""
+    """A component that can predict even if it has no coefficient, which Bambi's cannot."""
 
     def predict_common(self, posterior: Any, data: Any, *args: Any, **kwargs: Any) -> Any:
         if self.common_terms:
@@ -216,24 +239,28 @@ class _WithoutIntercept(DistributionalComponent):
 
 
 def _drop_intercept(component: Any) -> None:
+    """Remove the intercept from Bambi's terms and from formulae's design matrix, in place."""
     del component.terms["Intercept"]
     common = component.design.common
     del common.terms["Intercept"]
     column = common.slices.pop("Intercept").start
     common.design_matrix = np.delete(common.design_matrix, column, axis=1)
-    for name, own in common.slices.items():
-        if own.start > column:
-            common.slices[name] = slice(own.start - 1, own.stop - 1)
+    for name, span in common.slices.items():
+        if span.start > column:
+            common.slices[name] = slice(span.start - 1, span.stop - 1)
     component.__class__ = _WithoutIntercept
 
 
-def _settled_family(model: bmb.Model) -> PiecewiseFamily:
+def _family_with_cuts(model: bmb.Model) -> PiecewiseFamily:
+    """The family with the cuts, and the default prior on λ, that the current data give."""
     time, status = _times(response(model))
-    # A single arm's constant terms are checked later, together with the history.
-    terms = [t for t in parent(model).common_terms.values() if t.name not in model._single_arm]
+    # The rank of constant terms, such as a single arm's treatment, is checked with the history.
+    terms = [
+        t for t in parent(model).common_terms.values() if t.name not in model._constant_term_names
+    ]
     X = np.column_stack([np.ones(len(time)), *(term.data for term in terms)])
     names = [term.name for term in terms for _ in np.atleast_2d(term.data.T)]
-    if np.isfinite(X).all():  # what is not gets its own error afterwards
+    if np.isfinite(X).all():  # values that are not finite get a clearer error later
         check_full_rank(X, [BASELINE, *names])
     offset = sum((np.ravel(term.data) for term in parent(model).offset_terms.values()), 0 * time)
 
@@ -261,6 +288,7 @@ def _times(term: Any) -> tuple[Array, Array]:
 
 
 def _cuts(settings: PiecewiseExponential, time: Array, event: Array) -> Array:
+    """The user's cuts, merging intervals with no event, or else quantiles of the event times."""
     if settings.cuts is not None:
         return occupied_cuts(time, event, np.array(settings.cuts, dtype=float))
     cuts = default_cuts(time[None], event[None], settings.intervals)[0]
@@ -268,7 +296,7 @@ def _cuts(settings: PiecewiseExponential, time: Array, event: Array) -> Array:
 
 
 def refuse_intercept_prior(model: bmb.Model, priors: Any) -> None:
-    """Bambi would pass over it in silence."""
+    """Refuse a prior on the intercept that this family lacks. Bambi would silently ignore it."""
     if isinstance(model.family, PiecewiseFamily) and "Intercept" in (priors or {}):
         raise ValueError(
             f"The piecewise exponential family has no intercept. Set priors={{{BASELINE!r}: ...}} "
@@ -277,6 +305,7 @@ def refuse_intercept_prior(model: bmb.Model, priors: Any) -> None:
 
 
 def _check_baseline_prior(prior: Any, labels: list[str]) -> None:
+    """Require a `bambi.Prior` whose arguments have one value, or one for each interval."""
     if prior is None:
         return
     if not isinstance(prior, bmb.Prior):
@@ -291,17 +320,20 @@ def _check_baseline_prior(prior: Any, labels: list[str]) -> None:
 
 @contextmanager
 def labelled_baseline(model: bmb.Model) -> Iterator[None]:
-    """While PyMC's model is built, make the baseline a vector. Bambi does so only for ordinals."""
+    """While the PyMC model is built, give the baseline's prior a dimension of intervals.
+
+    Bambi makes such a parameter a vector only for the thresholds of an ordinal family.
+    """
     if not isinstance(model.family, PiecewiseFamily):
         yield
         return
     prior = constants(model)[BASELINE].prior
-    own = prior.dist
+    original = prior.dist
     prior.dist = partial(_by_interval, get_distribution_from_prior(prior), model.family.labels)
     try:
         yield
     finally:
-        prior.dist = own
+        prior.dist = original
 
 
 def _by_interval(distribution: Any, labels: list[str], name: str, **arguments: Any) -> Any:

@@ -1,4 +1,10 @@
-"""Bambi's model and its priors, as array code sees them."""
+"""Read Bambi's family and priors into a `ModelSpec`, the description that the array code uses.
+
+The code in `posterior` fits regressions on common effects without PyMC, if it knows their family
+and priors. Whatever it cannot evaluate is left as None in the `ModelSpec`, and such a model is
+fitted by NUTS. The spec also records which priors are Bambi's data-dependent defaults, so that each
+simulated trial can have the defaults that Bambi would give it.
+"""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -18,7 +24,7 @@ from bambi_ppdcpp.backend.patches.default_priors import (
     is_default,
 )
 from bambi_ppdcpp.backend.piecewise import PiecewiseFamily
-from bambi_ppdcpp.backend.read_design import centre, coefficient_names, coefficient_terms, width
+from bambi_ppdcpp.backend.read_design import centre, coefficient_names, coefficient_terms, n_columns
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.families import FAMILIES, Family, Piecewise, traits_of
 from bambi_ppdcpp.posterior.default_priors import DefaultPriorRules
@@ -34,21 +40,44 @@ from bambi_ppdcpp.posterior.priors import (
 )
 
 
-def describe_likelihood(model: bmb.Model) -> ModelSpec:
-    """All but the priors."""
+def read_model(
+    model: bmb.Model, current: Rows, known_sigma: tuple[float, float] | None
+) -> ModelSpec:
+    """The whole `ModelSpec`: the likelihood, and each prior that arrays can evaluate."""
+    spec = replace(read_likelihood(model), known_sigma=known_sigma)
+    if spec.family is None or model.potentials:
+        return spec
+    terms = coefficient_terms(parent(model))
+    spec = replace(spec, shape_prior=_shape_prior(model, spec.family))
+    # `y ~ 1` with a beta or gamma prior on the mean is conjugate.
+    if spec.link == "identity" and list(parent(model).terms) == ["Intercept"]:
+        prior = terms[0].prior
+        if _signature(prior) == (spec.traits.conjugate_prior, "alpha", "beta"):
+            return replace(spec, conjugate=(float(prior.args["alpha"]), float(prior.args["beta"])))
+    coefficients = _location_scale_prior([(term.prior, n_columns(term)) for term in terms])
+    if coefficients is None:
+        return spec
+    spec = replace(spec, prior=replace(coefficients, centre=centre(model, parent(model))[None]))
+    default = [is_default(model, term.prior) for term in terms for _ in range(n_columns(term))]
+    spec = replace(spec, default_columns=tuple(np.flatnonzero(default).tolist()))
+    return _with_default_rules(model, spec, current) if spec.on_arrays else spec
+
+
+def read_likelihood(model: bmb.Model) -> ModelSpec:
+    """The `ModelSpec` of the family, the link and the kinds of term, without any prior."""
     family, term = model.family, response(model)
     link = family.link[family.likelihood.parent].name
-    distribution = _distribution(family, link)
-    several = isinstance(family, univariate.Categorical | MultivariateFamily)
+    distribution = _array_family(family, link)
+    multivariate = isinstance(family, univariate.Categorical | MultivariateFamily)
     ordinal = isinstance(family, univariate.Cumulative | univariate.StoppingRatio)
     spec = ModelSpec(
         traits_of(family),
         link,
         distribution,
-        ordered=not (several or isinstance(family, univariate.VonMises)),
+        ordered=not (multivariate or isinstance(family, univariate.VonMises)),
         implicit_intercept=ordinal or isinstance(family, PiecewiseFamily),
-        grouped=any(own.group_specific_terms for own in regressions(model).values()),
-        one_predictor=not several,
+        grouped=any(component.group_specific_terms for component in regressions(model).values()),
+        one_predictor=not multivariate,
     )
     terms = coefficient_terms(parent(model))
     if (
@@ -64,53 +93,29 @@ def describe_likelihood(model: bmb.Model) -> ModelSpec:
     return replace(spec, plain=True)
 
 
-def describe(model: bmb.Model, current: Rows, known_sigma: tuple[float, float] | None) -> ModelSpec:
-    spec = replace(describe_likelihood(model), known_sigma=known_sigma)
-    if spec.family is None or model.potentials:
-        return spec
-    terms = coefficient_terms(parent(model))
-    spec = replace(spec, shape_prior=_shape_prior(model, spec.family))
-    if spec.link == "identity" and list(parent(model).terms) == ["Intercept"]:
-        prior = terms[0].prior
-        if _signature(prior) == (spec.traits.conjugate_prior, "alpha", "beta"):
-            return replace(spec, conjugate=(float(prior.args["alpha"]), float(prior.args["beta"])))
-    coefficients = _location_scale([(term.prior, width(term)) for term in terms])
-    if coefficients is None:
-        return spec
-    spec = replace(spec, prior=replace(coefficients, centre=centre(model, parent(model))[None]))
-    default = [is_default(model, term.prior) for term in terms for _ in range(width(term))]
-    spec = replace(spec, default_columns=tuple(np.flatnonzero(default).tolist()))
-    return _with_defaults(model, spec, current) if spec.on_arrays else spec
-
-
-def parameter_names(model: bmb.Model, spec: ModelSpec) -> list[str]:
-    """The columns of the engine's draws, named as ArviZ's summaries name them."""
-    names = coefficient_names(model)
-    if spec.family is None or not (spec.family.shape_name and spec.shape_prior):
-        return names
-    shape = label(constants(model)[spec.family.shape_name])
-    if spec.family.baseline:
-        return names + [f"{shape}[{interval}]" for interval in model.family.labels]
-    return names + [shape] * spec.shape_prior.size
-
-
-def _distribution(family: Any, link: str) -> Family | None:
+def _array_family(family: Any, link: str) -> Family | None:
+    """The array version of a Bambi family with this link, or None if there is none."""
     if isinstance(family, PiecewiseFamily):
         quantiles = family.settings.intervals if family.settings.cuts is None else None
         return Piecewise(link, family.cuts[None], quantiles, family.settings)
-    kind = FAMILIES.get(family.name)
+    family_class = FAMILIES.get(family.name)
     builtin = BUILTIN_FAMILIES.get(family.name)
-    if kind is None or (builtin and type(family) is not builtin["family"]):
+    if family_class is None or (builtin and type(family) is not builtin["family"]):
         return None  # a custom family may borrow the name of one of Bambi's
-    return kind(link) if link in kind.links else None
+    return family_class(link) if link in family_class.links else None
 
 
 def _signature(prior: bmb.Prior) -> tuple[Any, ...]:
+    """A prior's name (None if its distribution is custom), followed by its arguments' names."""
     return (prior.name if prior.dist is None else None, *sorted(prior.args))
 
 
-def _location_scale(priors: list[tuple[bmb.Prior, int]]) -> CoefficientPrior | None:
-    """From each prior with its number of columns; None if only PyMC can evaluate one."""
+def _location_scale_prior(priors: list[tuple[bmb.Prior, int]]) -> CoefficientPrior | None:
+    """One `CoefficientPrior` from pairs of a Bambi prior and its number of columns.
+
+    Each becomes a location, a scale and degrees of freedom: infinite for a normal, 1 for a Cauchy,
+    and the code `LOGISTIC` for a logistic. The result is None if any prior is of another kind.
+    """
     columns: list[Array] = [np.empty((3, 0))]
     for prior, count in priors:
         arguments = prior.args
@@ -135,28 +140,33 @@ def _location_scale(priors: list[tuple[bmb.Prior, int]]) -> CoefficientPrior | N
 
 
 def _shape_prior(model: bmb.Model, family: Family) -> ShapePrior | None:
+    """The prior on the family's other parameter, such as σ, or None if it needs PyMC."""
     if family.shape_name is None:
         return FixedShape()
     prior = constants(model)[family.shape_name].prior
     if isinstance(prior, int | float):
         return FixedShape((float(prior),))
     if family.baseline:
-        return _location_scale([(prior, len(model.family.labels))])
+        return _location_scale_prior([(prior, len(model.family.labels))])
     if prior.name == "Reference":
         return REFERENCE_SIGMA
     density = ScalarPrior.of(prior)
-    # Quadrature and a proposal at the mode both need a density without edges.
+    # Quadrature and importance sampling around the mode both need a prior with no upper bound.
     return PositivePrior(density) if density and np.isinf(density.support()[1]) else None
 
 
-def _with_defaults(model: bmb.Model, spec: ModelSpec, current: Rows) -> ModelSpec:
-    """Record which priors depend on the data, if our rules give Bambi's own on these rows."""
+def _with_default_rules(model: bmb.Model, spec: ModelSpec, current: Rows) -> ModelSpec:
+    """Add the rules by which the default priors depend on the data, for use in simulated trials.
+
+    The rules are checked on the current rows. Unless they reproduce the priors that Bambi set,
+    `spec` is returned without them.
+    """
     assert spec.family and spec.prior and spec.shape_prior
     terms, unit = coefficient_terms(parent(model)), has_unit_priors(model)
 
-    ends = np.cumsum([width(term) for term in terms])
+    ends = np.cumsum([n_columns(term) for term in terms])
     slopes = [
-        slice(end - width(term), end)
+        slice(end - n_columns(term), end)
         for term, end in zip(terms, ends, strict=True)
         if term.kind != "intercept" and is_default(model, term.prior)
         if not unit or any(part.kind != "categoric" for part in term.term.components)
@@ -173,31 +183,59 @@ def _with_defaults(model: bmb.Model, spec: ModelSpec, current: Rows) -> ModelSpe
         centring=intercept_centring(model),
     )
     candidates = [replace(spec, defaults=defaults)]
-    if isinstance(spec.family, Piecewise):  # a prior of the user's fixes the number of intervals
-        held = spec.family.quantiles and spec.family.cuts.shape[1] + 1
+    if isinstance(spec.family, Piecewise):
+        # Try the default prior on the baseline first. Failing that the prior is the user's, which
+        # fixes the number of intervals.
+        n_intervals = spec.family.cuts.shape[1] + 1 if spec.family.quantiles else None
         candidates = [
             replace(spec, defaults=replace(defaults, shape=True)),
-            replace(candidates[0], distribution=replace(spec.family, quantiles=held)),
+            replace(candidates[0], distribution=replace(spec.family, quantiles=n_intervals)),
         ]
-    return next((own for own in candidates if _same_priors(own, own.for_trials(current))), spec)
+    for candidate in candidates:
+        if _same_priors(candidate, candidate.for_trials(current)):
+            return candidate
+    return spec
 
 
 def _same_priors(spec: ModelSpec, derived: ModelSpec) -> bool:
+    """Whether two specs have the same priors and centring, up to rounding."""
+
     def numbers(spec: ModelSpec) -> Array:
         assert spec.prior is not None and spec.shape_prior is not None
         shape = spec.shape_prior
         if isinstance(shape, CoefficientPrior):
-            own = np.r_[shape.loc[0, 0], shape.scale[0, 0], np.ptp(shape.loc), np.ptp(shape.scale)]
-        else:
-            own = shape.logpdf(np.full((1, 1, shape.size), 20.0))
-        return np.concatenate([spec.prior.loc, spec.prior.scale, spec.prior.centre, own], axis=None)
+            of_shape = np.r_[
+                shape.loc[0, 0], shape.scale[0, 0], np.ptp(shape.loc), np.ptp(shape.scale)
+            ]
+        else:  # compare the densities at one arbitrary point
+            of_shape = shape.logpdf(np.full((1, 1, shape.size), 20.0))
+        return np.concatenate(
+            [spec.prior.loc, spec.prior.scale, spec.prior.centre, of_shape], axis=None
+        )
 
     with np.errstate(invalid="ignore"):
         return bool(np.allclose(numbers(spec), numbers(derived), rtol=1e-8, equal_nan=True))
 
 
+def parameter_names(model: bmb.Model, spec: ModelSpec) -> list[str]:
+    """The coefficients and any free shape parameter, named as ArviZ's summaries name them.
+
+    They are in the order of the columns of the draws that `posterior` makes.
+    """
+    names = coefficient_names(model)
+    if spec.family is None or not (spec.family.shape_name and spec.shape_prior):
+        return names
+    shape = label(constants(model)[spec.family.shape_name])
+    if spec.family.baseline:
+        return names + [f"{shape}[{interval}]" for interval in model.family.labels]
+    return names + [shape] * spec.shape_prior.size
+
+
 def family_and_priors(model: bmb.Model, spec: ModelSpec) -> dict[str, Any]:
-    """For a regression on common effects. Default priors are left for the new data to set."""
+    """The arguments `family`, `link` and `priors` that would build this model again on other data.
+
+    It covers a regression on common effects. Default priors are left out, for the new data to set.
+    """
     terms = [t for t in (parent(model).intercept_term, *parent(model).common_terms.values()) if t]
     priors = {term.name: term.prior for term in terms if not is_default(model, term.prior)}
     flat = len(priors) == len(terms) > 0 and all(p.name == "Flat" for p in priors.values())

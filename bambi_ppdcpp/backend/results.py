@@ -1,4 +1,10 @@
-"""Posterior draws as Bambi and ArviZ hold them: writing, reading, and evaluating at them."""
+"""Convert between arrays of posterior draws and the labelled results of Bambi and ArviZ.
+
+Array code holds draws along one first axis. A result holds them as xarray variables with the
+dimensions (chain, draw, ...). `posterior_group` and `by_draw` go from arrays to results, and
+`labelled_draws` and `flatten` go back. `DrawEvaluator` evaluates the likelihood at a result's
+draws.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -16,7 +22,7 @@ from pytensor.graph.replace import graph_replace
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.likelihood import DRIFT, STUDY, Likelihood, Tensor
 from bambi_ppdcpp.backend.potential import check_names, hyperparameter_label
-from bambi_ppdcpp.backend.read_design import coefficient_terms, width
+from bambi_ppdcpp.backend.read_design import coefficient_terms, n_columns
 from bambi_ppdcpp.backend.versions import (
     Result,
     components,
@@ -35,6 +41,7 @@ from bambi_ppdcpp.posterior.engine import IndependentDraws
 from bambi_ppdcpp.posterior.mixture import Grid
 from bambi_ppdcpp.posterior.model_spec import ModelSpec
 
+# Bambi's name for the dimension of the rows.
 OBS = "__obs__"
 
 
@@ -43,66 +50,75 @@ def posterior_group(
     spec: ModelSpec,
     grid: Grid,
     studies: Sequence[str],
-    found: IndependentDraws,
+    draws: IndependentDraws,
     chains: int,
 ) -> xr.Dataset:
-    """Draws from arrays, under Bambi's names and dimensions."""
+    """The `posterior` group for independent draws, under Bambi's names and dimensions.
+
+    The draws are divided among `chains`, so that ArviZ treats them as it does those of NUTS.
+    """
     check_names(model, grid)
     terms = coefficient_terms(parent(model))
     taken = [*map(label, [*components(model).values(), response(model), *terms]), "chain", "draw"]
-    if twice := [name for name, count in Counter(taken).items() if count > 1]:
+    if clashes := [name for name, count in Counter(taken).items() if count > 1]:
         raise ValueError(
-            f"The name {listing(twice)} is used twice in the model. Rename the column, or use "
+            f"The name {listing(clashes)} is used twice in the model. Rename the column, or use "
             "`set_alias`."
         )
     variables: dict[str, Any] = {}
     coords: dict[str, Any] = {
         "chain": np.arange(chains),
-        "draw": np.arange(len(found.values) // chains),
+        "draw": np.arange(len(draws.values) // chains),
     }
 
-    def add(name: str, values: Array, own: Mapping[str, Any]) -> None:
-        shape = (chains, -1, values.shape[-1]) if own else (chains, -1)
-        variables[name] = ("chain", "draw", *own), values.reshape(shape)
-        coords.update(own)
+    def add(name: str, values: Array, labels: Mapping[str, Any]) -> None:
+        shape = (chains, -1, values.shape[-1]) if labels else (chains, -1)
+        variables[name] = ("chain", "draw", *labels), values.reshape(shape)
+        coords.update(labels)
 
-    *columns, shape = np.split(found.values, np.cumsum([width(t) for t in terms], dtype=int), 1)
+    *columns, shape = np.split(draws.values, np.cumsum([n_columns(t) for t in terms], dtype=int), 1)
     assert spec.family is not None and spec.shape_prior is not None
     if spec.shape_prior.size:
         name = label(constants(model)[str(spec.family.shape_name)])
         add(name, shape, {f"{name}_dim": model.family.labels} if spec.family.baseline else {})
     for term, values in zip(terms, columns, strict=True):
         add(label(term), values, CommonTerm(term).coords)
-    if grid.hyperparameter is not None and found.hyperparameter is not None:
-        add(hyperparameter_label(model, grid.hyperparameter), found.hyperparameter, {})
-    if found.drift is not None:
-        add(DRIFT, found.drift, {STUDY: list(studies)})
+    if grid.hyperparameter is not None and draws.hyperparameter is not None:
+        add(hyperparameter_label(model, grid.hyperparameter), draws.hyperparameter, {})
+    if draws.drift is not None:
+        add(DRIFT, draws.drift, {STUDY: list(studies)})
     return stamped(xr.Dataset(variables, coords))
 
 
 def observed_group(model: bmb.Model, spec: ModelSpec, current: Rows) -> xr.Dataset:
+    """The `observed_data` group, as Bambi would write it."""
     y = current.y[0].astype(int if spec.family and spec.family.discrete else float)
     return stamped(xr.Dataset({label(response(model)): (OBS, y)}, {OBS: np.arange(len(current))}))
 
 
 def mix_in(result: Result, other: Result, share: float, rng: np.random.Generator) -> None:
-    """Replace each draw of `result` by that of `other`, with the probability `share`.
+    """Make `result` a mixture: with probability `share`, replace a draw by that of `other`.
 
     Variables that `other` lacks are left as they are.
     """
     posterior = get_group(result, "posterior")
     assert posterior is not None
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    taken = xr.DataArray(rng.random(shape) < share, dims=("chain", "draw"))
-    for name in ("posterior", "sample_stats", "log_likelihood"):
-        own, theirs = get_group(result, name), get_group(other, name)
-        if own is not None and theirs is not None:
-            both = [v for v in own.data_vars if v in theirs and own[v].shape == theirs[v].shape]
-            set_group(result, name, own.assign({v: own[v].where(~taken, theirs[v]) for v in both}))
+    replaced = xr.DataArray(rng.random(shape) < share, dims=("chain", "draw"))
+    for group_name in ("posterior", "sample_stats", "log_likelihood"):
+        group, other_group = get_group(result, group_name), get_group(other, group_name)
+        if group is None or other_group is None:
+            continue
+        mixed = {
+            name: values.where(~replaced, other_group[name])
+            for name, values in group.data_vars.items()
+            if name in other_group and values.shape == other_group[name].shape
+        }
+        set_group(result, group_name, group.assign(mixed))
 
 
 def by_draw(posterior: xr.Dataset, values: Array, dims: tuple[Any, ...] = ()) -> xr.DataArray:
-    """Values with one first axis of draws, in the chains and draws of `posterior`."""
+    """Label an array (draws, *dims) with the chains, draws and coordinates of `posterior`."""
     coords = {name: posterior[name].to_numpy() for name in ("chain", "draw")}
     values = values.reshape(len(coords["chain"]), len(coords["draw"]), *values.shape[1:])
     for dim, length in zip(dims, values.shape[2:], strict=True):
@@ -111,27 +127,29 @@ def by_draw(posterior: xr.Dataset, values: Array, dims: tuple[Any, ...] = ()) ->
 
 
 def labelled_draws(posterior: xr.Dataset) -> dict[str, Array]:
-    """The draws of each scalar in a posterior, named as ArviZ's summaries name it."""
-    found = {}
+    """The draws of each scalar parameter, under ArviZ's name for it, such as "arm[drug]".
+
+    Variables with a value for each row are left out.
+    """
+    n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    by_name = {}
     for name, values in posterior.data_vars.items():
         dims = [dim for dim in values.dims if dim not in ("chain", "draw")]
         if OBS in dims:
             continue
-        draws = flatten(values, dims).reshape(
-            posterior.sizes["chain"] * posterior.sizes["draw"], -1
-        )
+        draws = flatten(values, dims).reshape(n_draws, -1)
         for column, levels in enumerate(product(*(values[dim].to_numpy() for dim in dims))):
             suffix = f"[{', '.join(map(str, levels))}]" if levels else ""
-            found[f"{name}{suffix}"] = draws[:, column]
-    return found
+            by_name[f"{name}{suffix}"] = draws[:, column]
+    return by_name
 
 
 def draw_columns(posterior: xr.Dataset, names: Sequence[str]) -> Array:
     """The draws of these scalars: (draws, names)."""
-    found = labelled_draws(posterior)
-    if absent := [name for name in names if name not in found]:
+    by_name = labelled_draws(posterior)
+    if absent := [name for name in names if name not in by_name]:
         raise ValueError(f"The result has no draws of {listing(absent)}. Pass a fit of this model.")
-    return np.column_stack([found[name] for name in names])
+    return np.column_stack([by_name[name] for name in names])
 
 
 def flatten(values: xr.DataArray, dims: Sequence[Any]) -> Array:
@@ -147,16 +165,21 @@ def over_draws(function: Any, inputs: Sequence[Array], index: Array) -> list[Arr
 
 
 class DrawEvaluator:
-    """Graphs of the likelihood over a posterior as Bambi returns it."""
+    """Evaluates the likelihood, or any function of the parameters, at the draws of a result.
+
+    Build a graph from `likelihood` or `variable`, and pass it to `evaluate` or `compile`. Each
+    parameter that the graph asked for becomes an input, and is fed its draws one at a time.
+    """
 
     def __init__(self, model: bmb.Model, spec: ModelSpec, posterior: xr.Dataset):
         self.posterior = posterior
         self.count = posterior.sizes["chain"] * posterior.sizes["draw"]
         self._response_dims = set(response(model).coords)
         self._inputs: dict[str, tuple[Tensor, Array]] = {}
-        self.likelihood = Likelihood(model, spec, self.variable, posterior.coords, False)
+        self.likelihood = Likelihood(model, spec, self.variable, posterior.coords, centred=False)
 
     def variable(self, name: str) -> Tensor:
+        """A tensor that represents one draw of this parameter."""
         if name not in self.posterior:
             raise ValueError(f"The result has no draws of {name!r}. Pass a fit of this model.")
         if name not in self._inputs:
@@ -169,7 +192,7 @@ class DrawEvaluator:
                 ),
             )
             draws = np.ascontiguousarray(flatten(self.posterior[name], dims), dtype=float)
-            # Shared, because some families evaluate shapes while the graph is being built.
+            # A shared variable has a value. Some families need one to find shapes in the graph.
             self._inputs[name] = pytensor.shared(np.array(draws[0]), shape=draws.shape[1:]), draws
         return self._inputs[name][0]
 
@@ -184,5 +207,6 @@ class DrawEvaluator:
         return lambda index: over_draws(function, inputs, index)
 
     def evaluate(self, outputs: Sequence[Tensor]) -> list[Array]:
+        """The outputs at every draw, each with a first axis of draws."""
         with quiet_pymc():
             return self.compile(outputs)(np.arange(self.count))

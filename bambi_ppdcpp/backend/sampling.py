@@ -1,4 +1,11 @@
-"""NUTS on the model with other weights on its rows: one side alone, or another α."""
+"""The NUTS runs that the package makes for itself, apart from the user's `fit`.
+
+They are needed where the array code in `posterior` cannot fit the model: the posterior given one
+data set alone, from which p_CM is simulated; the posterior under other weights, for a sensitivity
+analysis; and draws from the power prior. Each run returns a list of warnings about its convergence,
+which is empty if all is well. A warning is the end of a sentence, whose subject the caller
+supplies.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +22,7 @@ from bambi_ppdcpp.backend.likelihood import Likelihood, check_assumptions
 from bambi_ppdcpp.backend.outcome import choose_outcome
 from bambi_ppdcpp.backend.patches.model import CurrentModel
 from bambi_ppdcpp.backend.potential import (
-    add_rows,
+    add_history,
     check_names,
     pin_null_space,
     redraw_new_groups,
@@ -29,29 +36,45 @@ from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
 
 @dataclass
 class NutsSampler:
+    """Builds and samples the PyMC model with any weights on the rows."""
+
     model: CurrentModel
     spec: ModelSpec
     current: Rows
-    studies: Sequence[str]
+    studies: Sequence[str]  # their names
     progressbar: bool
 
     def backend(
         self, grid: Grid, *, with_current: bool = True, groups_of: Sequence[Rows] | None = None
     ) -> tuple[Any, Likelihood]:
-        """Bambi's PyMC model with one grid's prior, and perhaps without the current rows."""
+        """A new Bambi back end whose prior includes the grid's rows, and its `Likelihood`.
+
+        With `with_current=False` the current rows are left out, so that sampling it gives the
+        prior.
+        """
         check_names(self.model, grid)
         backend = self.model.new_backend()
         check_assumptions(self.model, backend)
         if not with_current:
             backend.model.observed_RVs.clear()
-        settings: dict[str, Any] = {"studies": self.studies, "current": self.current}
-        settings["groups_of"] = groups_of
-        return backend, add_rows(backend.model, self.model, self.spec, grid, **settings)
+        likelihood = add_history(
+            backend.model,
+            self.model,
+            self.spec,
+            grid,
+            studies=self.studies,
+            current=self.current,
+            groups_of=groups_of,
+        )
+        return backend, likelihood
 
     def sample(
         self, pymc_model: pm.Model, seed: Any, draws: int = 1000
     ) -> tuple[Result, list[str]]:
-        """PyMC's own result, and what went wrong. It is the same on any number of cores."""
+        """PyMC's raw result for two chains, and any convergence warnings.
+
+        The chains run one after the other, so the draws are the same on any number of cores.
+        """
         per_row = per_row_labels(self.model)
         names = [v.name for v in (*pymc_model.free_RVs, *pymc_model.deterministics)]
         with quiet_pymc():
@@ -68,19 +91,23 @@ class NutsSampler:
                 compute_convergence_checks=False,
                 model=pymc_model,
             )
-        return result, _complaints(result)
+        return result, _convergence_warnings(result)
 
     def reference_fit(
         self, part: WeightedRows, study: Rows, seed: int
     ) -> tuple["NutsFit", list[str]]:
+        """The posterior given `part` alone, with effects for the groups of `study`; and warnings.
+
+        This is the fit from which p_CM predicts the other data set.
+        """
         with quiet_pymc():
             backend, likelihood = self.backend(Grid([part]), with_current=False, groups_of=[study])
             pin_null_space(backend.model, likelihood, part)
-        posterior, complaints = self._posterior(backend, seed, 1000)
+        posterior, problems = self._posterior(backend, seed, 1000)
         if part.historical:
             posterior = redraw_new_groups(backend.model, self.model, posterior, seed)
         evaluator = DrawEvaluator(self.model, self.spec, posterior)
-        return NutsFit(evaluator, part.historical), complaints
+        return NutsFit(evaluator, part.historical), problems
 
     def refit(self, grid: Grid, seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
         """The posterior for another prior, with effects for all groups whatever their weight."""
@@ -89,52 +116,19 @@ class NutsSampler:
         return self._posterior(backend, seed, draws)
 
     def _posterior(self, backend: Any, seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
-        result, complaints = self.sample(backend.model, seed, draws)
+        """Sample, and put the draws in Bambi's form: the intercept uncentred, and no offsets."""
+        result, problems = self.sample(backend.model, seed, draws)
         with quiet_pymc():
             result = backend._clean_results(
                 result, omit_offsets=True, include_response_params=False
             )
-        return require_group(result, "posterior"), complaints
-
-
-def fit_quietly(model: Any, seed: Any, draws: int = 1000) -> tuple[xr.Dataset, list[str]]:
-    """A model's own fit, for a simulated trial: its posterior, and what went wrong."""
-    with quiet_pymc():
-        result = model.fit(
-            draws,
-            chains=2,
-            cores=1,
-            random_seed=np.random.default_rng(seed),
-            progressbar=False,
-            compute_convergence_checks=False,
-        )
-    return require_group(result, "posterior"), _complaints(result)
-
-
-def require_group(result: Result, name: str) -> xr.Dataset:
-    found = get_group(result, name)
-    if found is None:
-        raise ValueError(f"The result has no {name!r} group. Pass what `fit` returned.")
-    return found
-
-
-def _complaints(result: Result) -> list[str]:
-    diverged = float(require_group(result, "sample_stats")["diverging"].mean())
-    with np.errstate(all="ignore"):
-        r_hat = max(
-            np.max(array_stats.rhat(values.to_numpy(), chain_axis=0, draw_axis=1))
-            for values in require_group(result, "posterior").data_vars.values()
-        )
-    if diverged <= 0.02 and r_hat <= 1.05:
-        return []
-    return [
-        f"did not sample well ({diverged:.0%} divergences, R-hat up to {r_hat:.2f}), so what rests "
-        "on it is uncertain. More informative priors usually help."
-    ]
+        return require_group(result, "posterior"), problems
 
 
 @dataclass
 class NutsFit:
+    """NUTS draws given one data set, which can predict at any rows, as `congruence` needs."""
+
     evaluator: DrawEvaluator
     historical: bool
     estimator: str = "nuts"
@@ -150,9 +144,52 @@ class NutsFit:
         return self
 
     def at(self, rows: Rows) -> Callable[[Array], Parameters]:
+        """A function from indexes of draws to the outcome's parameters, (1, draws, rows, ...)."""
         with quiet_pymc():
             arguments = self.evaluator.likelihood.arguments(rows, self.historical)
             outputs = [v if v.ndim else pt.repeat(v, len(rows)) for v in arguments.values()]
             # These few operations run sooner in NumPy than they would compile.
             function = self.evaluator.compile(outputs, mode="FAST_COMPILE")
-        return lambda index: {n: v[None] for n, v in zip(arguments, function(index), strict=True)}
+
+        def parameters(index: Array) -> Parameters:
+            values = function(index)
+            return {name: value[None] for name, value in zip(arguments, values, strict=True)}
+
+        return parameters
+
+
+def fit_quietly(model: Any, seed: Any, draws: int = 1000) -> tuple[xr.Dataset, list[str]]:
+    """Run a model's `fit` silently, for a simulated trial: the posterior, and any warnings."""
+    with quiet_pymc():
+        result = model.fit(
+            draws,
+            chains=2,
+            cores=1,
+            random_seed=np.random.default_rng(seed),
+            progressbar=False,
+            compute_convergence_checks=False,
+        )
+    return require_group(result, "posterior"), _convergence_warnings(result)
+
+
+def require_group(result: Result, name: str) -> xr.Dataset:
+    group = get_group(result, name)
+    if group is None:
+        raise ValueError(f"The result has no {name!r} group. Pass what `fit` returned.")
+    return group
+
+
+def _convergence_warnings(result: Result) -> list[str]:
+    """A warning if over 2% of the draws diverged, or if any R-hat is above 1.05."""
+    diverged = float(require_group(result, "sample_stats")["diverging"].mean())
+    with np.errstate(all="ignore"):
+        r_hat = max(
+            np.max(array_stats.rhat(values.to_numpy(), chain_axis=0, draw_axis=1))
+            for values in require_group(result, "posterior").data_vars.values()
+        )
+    if diverged <= 0.02 and r_hat <= 1.05:
+        return []
+    return [
+        f"did not sample well ({diverged:.0%} divergences, R-hat up to {r_hat:.2f}), so what rests "
+        "on it is uncertain. More informative priors usually help."
+    ]

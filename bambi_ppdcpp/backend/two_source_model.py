@@ -1,4 +1,9 @@
-"""A Bambi model of the current data, with the history aligned and coded beside it."""
+"""A Bambi model of the current data, with the history aligned and coded beside it.
+
+`TwoSourceModel` takes every step that comes before the choice of how much to borrow, and ends with
+a `ModelData`: the model and all its rows as arrays. `PowerPriorModel` extends it with the
+borrowing. Planning uses it directly, to learn the model of a simulated trial.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from bambi_ppdcpp.backend import reference_prior as backend_priors
+from bambi_ppdcpp.backend import reference_prior
 from bambi_ppdcpp.backend.patches.model import CurrentModel
-from bambi_ppdcpp.backend.patches.prediction import show_as_flags
+from bambi_ppdcpp.backend.patches.prediction import contrast_as_booleans
 from bambi_ppdcpp.backend.potential import check_new_groups
 from bambi_ppdcpp.backend.read_design import column_terms, read_design
-from bambi_ppdcpp.backend.read_priors import describe, describe_likelihood, family_and_priors
+from bambi_ppdcpp.backend.read_priors import family_and_priors, read_likelihood, read_model
 from bambi_ppdcpp.backend.sampling import NutsSampler
 from bambi_ppdcpp.backend.versions import FUNCTIONS
 from bambi_ppdcpp.congruence.model_data import ModelData, counted
-from bambi_ppdcpp.data.columns import blaming_dates
+from bambi_ppdcpp.data.columns import explain_date_errors
 from bambi_ppdcpp.data.frames import Aligned, align
 from bambi_ppdcpp.data.source import CURRENT
-from bambi_ppdcpp.data.summary import has_stand_ins
+from bambi_ppdcpp.data.summary import is_from_summary
 from bambi_ppdcpp.design.constant_terms import find_constant_terms
 from bambi_ppdcpp.design.design_matrices import describe_outcome
 from bambi_ppdcpp.messages import check_choice, check_number
@@ -28,49 +33,60 @@ from bambi_ppdcpp.weighting import CaseWeights
 
 
 class TwoSourceModel(CurrentModel):
-    """Everything that comes before the choice of α. Simulated trials start from here too."""
+    """The current data's Bambi model, with its `design`, `case_weights` and `model_data`."""
 
     def __init__(self, settings: Settings, current: Any, historical: Any):
         self._settings = settings
-        self._usage, formula, known_sigma = settings.usage, settings.formula, settings.known_sigma
+        self._usage = settings.usage
+        formula, known_sigma = settings.formula, settings.known_sigma
         bambi_kwargs = dict(settings.bambi)
-        priors, categorical, namespace = (
-            bambi_kwargs.pop(name, None) for name in ("priors", "categorical", "extra_namespace")
-        )
-        cases = CaseWeights.of(
+        priors = bambi_kwargs.pop("priors", None)
+        categorical = bambi_kwargs.pop("categorical", None)
+        namespace = bambi_kwargs.pop("extra_namespace", None)
+
+        # Check and align the frames.
+        case_weights = CaseWeights.of(
             settings.case_weights, historical, self._usage, categorical, namespace
         )
         dropna = bambi_kwargs.get("dropna", False)
-        self._aligned = align(self._usage, current, historical, dropna, cases.complete_rows)
-        self.case_weights = cases.settled(self._aligned.studies)
+        self._aligned = align(self._usage, current, historical, dropna, case_weights.complete_rows)
+        self.case_weights = case_weights.matched_to_rows(self._aligned.studies)
+
+        # Build Bambi's model of the current data.
         frame, *studies = (source.frame for source in self._aligned.sources)
-        padding = find_constant_terms(formula, self._usage, frame, studies, FUNCTIONS)
+        constant_terms = find_constant_terms(formula, self._usage, frame, studies, FUNCTIONS)
         reference = is_reference(priors)
         priors, self._known_sigma = with_known_sigma(None if reference else priors, known_sigma)
-        with blaming_dates(frame):
-            super().__init__(formula, padding, self._usage.namespace, priors=priors, **bambi_kwargs)
+        with explain_date_errors(frame):
+            super().__init__(
+                formula, constant_terms, self._usage.namespace, priors=priors, **bambi_kwargs
+            )
         if known_sigma is not None and (
-            not self._usage.family.normal or backend_priors.fixed_sigma(self) is None
+            not self._usage.family.normal or reference_prior.fixed_sigma(self) is None
         ):
             raise ValueError(
                 "`known_sigma` is for the Gaussian family with no formula for sigma. Remove it."
             )
         self.data = self._aligned.current.with_other_columns()
-        flags = self._aligned.current.flags
-        show_as_flags(self, [name for name in flags if self._usage.columns[name].predictor])
+        booleans = self._aligned.current.boolean_columns
+        boolean_predictors = [name for name in booleans if self._usage.columns[name].predictor]
+        contrast_as_booleans(self, boolean_predictors)
 
-        self.design = read_design(self, self._usage, padding)
+        # Code every data set as Bambi coded the current one.
+        self.design = read_design(self, self._usage, constant_terms)
         self._current = self.design.rows(frame, CURRENT)
         self._studies = {
             name: self.design.rows(source.frame, source.label)
             for name, source in self._aligned.studies.items()
         }
         self.design.check(self._current, list(self._studies.values()))
-        rows = counted(describe_likelihood(self), self._current, self._studies, self.design.terms)
+
+        # Compute the case weights, and read the model into arrays.
+        rows = counted(read_likelihood(self), self._current, self._studies, self.design.terms)
         self._weighting = self.case_weights.weigh(self._aligned, *rows)
         self._studies = self._weighting.attach(self._studies)
         if reference:
-            backend_priors.set_reference_priors(self, self._current.y)
+            reference_prior.set_reference_priors(self, self._current.y)
         self._describe()
 
     def __str__(self) -> str:
@@ -85,7 +101,10 @@ class TwoSourceModel(CurrentModel):
 
     @property
     def settings(self) -> Settings:
-        """Those that give this model, after any `set_priors`. They may change in any release."""
+        """The settings that give this model, after any `set_priors`.
+
+        Their form may change in any release.
+        """
         given, present = self._settings, family_and_priors(self, self.model_data.spec)
         present["extra_namespace"] = {
             **(given.bambi.get("extra_namespace") or {}),
@@ -94,8 +113,8 @@ class TwoSourceModel(CurrentModel):
         return replace(given, known_sigma=self._known_sigma, bambi={**given.bambi, **present})
 
     def _describe(self) -> None:
-        """Read the model and its present priors into arrays."""
-        sigma = backend_priors.fixed_sigma(self) if self._usage.family.normal else None
+        """Set `model_data` from the model and its present priors. It runs again if they change."""
+        sigma = reference_prior.fixed_sigma(self) if self._usage.family.normal else None
         if sigma is None:
             self._known_sigma = None
         elif self._known_sigma is None:
@@ -107,7 +126,7 @@ class TwoSourceModel(CurrentModel):
                 "outcome column, or give `known_sigma`."
             )
         check_new_groups(self, list(self._studies.values()))
-        spec = describe(self, self._current, self._known_sigma)
+        spec = read_model(self, self._current, self._known_sigma)
         nuts = NutsSampler(
             self, spec, self._current, list(self._studies), self._settings.progressbar
         )
@@ -116,35 +135,39 @@ class TwoSourceModel(CurrentModel):
             self._current,
             self._studies,
             column_terms(self),
-            self._summarised(),
+            self._summarised_studies(),
             nuts,
             self.design.single_arm,
             self._settings.max_borrowed,
         )
 
-    def _summarised(self) -> frozenset[str]:
-        """The studies whose rows are stand-ins, which only a Gaussian likelihood may use."""
+    def _summarised_studies(self) -> frozenset[str]:
+        """The studies that `from_summary` made, which need an untransformed Gaussian outcome."""
         outcomes = [use for use in self._usage.columns.values() if use.outcome]
-        plain = self._usage.family.normal and outcomes[0].bare
+        summary_suffices = self._usage.family.normal and outcomes[0].bare
         for source in (self._aligned.current, *self._aligned.studies.values()):
-            if has_stand_ins(source.original) and not plain:
+            if is_from_summary(source.original) and not summary_suffices:
                 raise ValueError(
                     f"`from_summary` made {source.label}, but a mean and an SD are enough only "
                     "for the Gaussian family with an untransformed outcome. Use the raw rows, or "
                     "summaries on the scale that you model."
                 )
         studies = self._aligned.studies.items()
-        return frozenset(name for name, source in studies if has_stand_ins(source.original))
+        return frozenset(name for name, source in studies if is_from_summary(source.original))
 
 
 def is_reference(priors: Any) -> bool:
+    """Whether `priors` is "reference". Any other text is refused."""
     if isinstance(priors, str):
         check_choice("priors", priors, ["reference"])
     return isinstance(priors, str)
 
 
 def with_known_sigma(priors: Any, known_sigma: Any) -> tuple[Any, tuple[float, float] | None]:
-    """Bambi's priors with the current σ fixed, and the (current, historical) pair."""
+    """A copy of `priors` with σ fixed at its current value, and the (current, historical) pair.
+
+    The pair is None if `known_sigma` is.
+    """
     if not isinstance(priors, Mapping | None):
         raise TypeError(f"`priors` must be a dictionary or 'reference', not {priors!r}.")
     priors = dict(priors or {})

@@ -1,4 +1,9 @@
-"""The differences between the two generations of Bambi and ArviZ."""
+"""One interface to the two supported generations of Bambi, PyMC and ArviZ.
+
+Python 3.11 gets Bambi 0.17 and PyMC 5, whose results are `arviz.InferenceData`. Later Pythons get
+Bambi 0.21 and PyMC 6, whose results are `xarray.DataTree`, and in which several attributes of a
+model were renamed. The rest of the package reaches both through the functions here.
+"""
 
 import logging
 import warnings
@@ -11,7 +16,7 @@ import bambi as bmb
 import xarray as xr
 from bambi.transformations import transformations_namespace
 
-# Bambi 0.17 with PyMC 5 and InferenceData, as against Bambi 0.21 with PyMC 6 and DataTree.
+# True for the older generation: Bambi 0.17, PyMC 5 and ArviZ 0.x.
 LEGACY = az.__version__.startswith("0.")
 
 # What `fit` returns: `arviz.InferenceData` or `xarray.DataTree`.
@@ -37,10 +42,12 @@ def constants(model: bmb.Model) -> dict[str, Any]:
 
 
 def parent(model: bmb.Model) -> Any:
+    """The parameter that the main formula models, which is usually the mean."""
     return components(model)[model.family.likelihood.parent]
 
 
 def response(model: bmb.Model) -> Any:
+    """Bambi's term for the left side of the formula."""
     return model.response_component.term if LEGACY else model.response_term
 
 
@@ -55,12 +62,14 @@ def per_row_labels(model: bmb.Model) -> list[str]:
 
 
 def get_group(result: Result, name: str) -> xr.Dataset | None:
+    """One group of a result, such as "posterior", or None if there is no such group."""
     if isinstance(result, xr.DataTree):
         return result[name].to_dataset() if name in result.children else None
     return getattr(result, name, None) if hasattr(result, "groups") else None
 
 
 def set_group(result: Result, name: str, data: xr.Dataset) -> None:
+    """Add a group to a result, or replace it, in place."""
     if isinstance(result, xr.DataTree):
         result[name] = xr.DataTree(data)
     elif name in result.groups():
@@ -76,13 +85,13 @@ def make_result(groups: Mapping[str, xr.Dataset]) -> Result:
 
 
 def stamped(data: xr.Dataset) -> xr.Dataset:
-    """With the attributes that Bambi gives its groups."""
+    """A copy of a group with the attributes that Bambi gives to its groups."""
     return data.assign_attrs(modeling_interface="bambi", modeling_interface_version=bmb.__version__)
 
 
 @contextmanager
 def quiet_pymc() -> Iterator[None]:
-    """For our own internal runs, whose logs and deprecations the user can do nothing about."""
+    """Silence PyMC's log and deprecation warnings in internal runs, which a user cannot act on."""
     logger = logging.getLogger("pymc")
     level = logger.level
     logger.setLevel(logging.CRITICAL)

@@ -1,4 +1,9 @@
-"""The parts of Bambi's workflow that must know of the history: log-densities and prior draws."""
+"""The steps of Bambi's workflow that must take account of the history.
+
+These are the pointwise log-likelihood (for LOO), the log prior (for power-scaling sensitivity) and
+prior predictive checks. In all of them the history counts as part of the prior, and not as data.
+The methods of `PowerPriorModel` with the same purposes call the functions here.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -22,7 +27,7 @@ from bambi_ppdcpp.backend.potential import (
     null_space_precisions,
     sampled_names,
 )
-from bambi_ppdcpp.backend.read_design import centre, coefficient_terms, width
+from bambi_ppdcpp.backend.read_design import centre, coefficient_terms, n_columns
 from bambi_ppdcpp.backend.reference_prior import improper_priors
 from bambi_ppdcpp.backend.results import OBS, DrawEvaluator, by_draw, flatten, over_draws
 from bambi_ppdcpp.backend.sampling import NutsSampler, require_group
@@ -44,65 +49,83 @@ from bambi_ppdcpp.posterior.mixture import Grid, Mixture
 def add_log_likelihood(
     nuts: NutsSampler, result: Result, rows: Rows, data: pd.DataFrame | None
 ) -> None:
-    """Unlike Bambi's, this handles censored, truncated and weighted responses."""
+    """Add the `log_likelihood` group for `rows`, which code the current data or the new `data`.
+
+    Unlike Bambi's version, this handles censored, truncated and weighted responses.
+    """
     # As in Bambi, the posterior gains the response's parameters, and new groups are refused.
     nuts.model._compute_likelihood_params(result, data)
     posterior = require_group(result, "posterior")
     evaluator = DrawEvaluator(nuts.model, nuts.spec, posterior)
-    (values,) = evaluator.evaluate([evaluator.likelihood.pointwise(rows, False)])
+    (values,) = evaluator.evaluate([evaluator.likelihood.pointwise(rows, historical=False)])
     values = values * rows.weight
     # A patient censored at time 0 has 0 in every draw, and ArviZ 1's LOO fails on a constant.
-    silent = ~values.any(axis=0)
-    values[:, silent] = -1e-12 * np.random.default_rng(0).random((len(values), 1))
-    found = by_draw(posterior, values, (OBS,))
-    set_group(result, "log_likelihood", stamped(xr.Dataset({label(response(nuts.model)): found})))
+    # So such a row gets negligible noise.
+    all_zero = ~values.any(axis=0)
+    values[:, all_zero] = -1e-12 * np.random.default_rng(0).random((len(values), 1))
+    log_likelihood = by_draw(posterior, values, (OBS,))
+    group = xr.Dataset({label(response(nuts.model)): log_likelihood})
+    set_group(result, "log_likelihood", stamped(group))
 
 
 def add_log_prior(nuts: NutsSampler, result: Result, mixture: Mixture) -> None:
-    """The prior of each parameter in the posterior, and the history's term."""
+    """Add the `log_prior` group: the history's term, and each parameter's log prior density."""
     posterior = require_group(result, "posterior")
     evaluator = DrawEvaluator(nuts.model, nuts.spec, posterior)
     grid = mixture[0]
     if len(mixture) == 1:
-        hyperparameter = (
-            None
-            if grid.hyperparameter is None
-            else evaluator.variable(hyperparameter_label(nuts.model, grid.hyperparameter))
-        )
+        hyperparameter = None
+        if grid.hyperparameter is not None:
+            name = hyperparameter_label(nuts.model, grid.hyperparameter)
+            hyperparameter = evaluator.variable(name)
         history = history_term(evaluator.likelihood, grid, hyperparameter)
     elif grid.drift_sd is None:
-        history = pt.logsumexp(pt.concatenate([_log_terms(evaluator, own) for own in mixture]))
+        log_ratios = [_component_log_ratios(evaluator, part) for part in mixture]
+        history = pt.logsumexp(pt.concatenate(log_ratios))
     else:
         raise ValueError(
             "A mixture around a drift prior has no log-prior draw by draw, since `drift` belongs "
             "to only one of its parts. Use `sensitivity` to see how much the prior matters."
         )
-    found = {POTENTIAL: by_draw(posterior, evaluator.evaluate([history])[0])}
+    log_priors = {POTENTIAL: by_draw(posterior, evaluator.evaluate([history])[0])}
     if len(mixture) == 1:  # in a mixture, α is integrated out
-        found |= _borrowing_log_priors(nuts.model, posterior, grid)
+        log_priors |= _borrowing_log_priors(nuts.model, posterior, grid)
+    log_priors |= _initial_log_priors(nuts.model, posterior, grid)
+    set_group(result, "log_prior", stamped(xr.Dataset(log_priors)))
 
-    pymc_model = remove_value_transforms(nuts.model.backend.model)
-    added = sampled_names(nuts.model, grid)
+
+def _initial_log_priors(
+    model: bmb.Model, posterior: xr.Dataset, grid: Grid
+) -> dict[str, xr.DataArray]:
+    """The log prior density of each of the model's parameters, on its untransformed scale."""
+    pymc_model = remove_value_transforms(model.backend.model)
+    added = sampled_names(model, grid)
     variables = [rv for rv in pymc_model.free_RVs if rv.name in posterior and rv.name not in added]
-    dims = [tuple(pymc_model.named_vars_to_dims.get(rv.name, ())) for rv in variables]
+    dims = {rv.name: tuple(pymc_model.named_vars_to_dims.get(rv.name, ())) for rv in variables}
     function = pymc_model.compile_fn(
         pymc_model.logp(variables, sum=False),
         inputs=[pymc_model.rvs_to_values[rv] for rv in variables],
         on_unused_input="ignore",
         point_fn=False,
     )
-    centred = with_centred_intercepts(nuts.model, posterior)
-    inputs = [flatten(centred[rv.name], own) for rv, own in zip(variables, dims, strict=True)]
-    outputs = over_draws(function, inputs, np.arange(evaluator.count))
-    for rv, own, values in zip(variables, dims, outputs, strict=True):
-        found[rv.name] = by_draw(posterior, values, own[: values.ndim - 1])
-    set_group(result, "log_prior", stamped(xr.Dataset(found)))
+    centred = with_centred_intercepts(model, posterior)
+    inputs = [flatten(centred[rv.name], dims[rv.name]) for rv in variables]
+    n_draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    outputs = over_draws(function, inputs, np.arange(n_draws))
+    # A multivariate prior has one density for a whole vector, and so fewer dimensions.
+    return {
+        rv.name: by_draw(posterior, values, dims[rv.name][: values.ndim - 1])
+        for rv, values in zip(variables, outputs, strict=True)
+    }
 
 
 def _borrowing_log_priors(
     model: bmb.Model, posterior: xr.Dataset, grid: Grid
 ) -> dict[str, xr.DataArray]:
-    """Of α, τ or the drift's SD, and of the drifts: as results hold them, not as NUTS does."""
+    """The log prior densities of the hyperparameter (α, τ or the drifts' SD) and of the drifts.
+
+    They are densities of the variables in a result, not of the standardised ones that NUTS samples.
+    """
     terms, sd = {}, grid.drift_sd
     if grid.hyperparameter is not None:
         name = hyperparameter_label(model, grid.hyperparameter)
@@ -112,27 +135,27 @@ def _borrowing_log_priors(
         sd = None if sd is None else values[:, None]
     if sd is None:
         return terms
-    standard = flatten(posterior[DRIFT], (STUDY,)) / sd
+    standardised = flatten(posterior[DRIFT], (STUDY,)) / sd
     if not grid.current_drifts:
-        return terms | {
-            DRIFT: by_draw(posterior, stats.norm.logpdf(standard) - np.log(sd), (STUDY,))
-        }
-    # The drifts all hold the current study's own deviation, so they have one joint density.
-    joint = stats.multivariate_normal(cov=grid.loadings @ grid.loadings.T).logpdf(standard)
+        independent = stats.norm.logpdf(standardised) - np.log(sd)
+        return terms | {DRIFT: by_draw(posterior, independent, (STUDY,))}
+    # Every drift includes the current study's deviation, so they are correlated.
+    joint = stats.multivariate_normal(cov=grid.loadings @ grid.loadings.T).logpdf(standardised)
     return terms | {DRIFT: by_draw(posterior, joint - len(grid.parts) * np.log(sd[:, 0]))}
 
 
-def _log_terms(evaluator: DrawEvaluator, grid: Grid) -> Any:
-    """The log of each component's prior, over the initial one."""
+def _component_log_ratios(evaluator: DrawEvaluator, grid: Grid) -> Any:
+    """For each component of a grid, log(its weighted density / the initial prior's density)."""
     power = 1 if grid.power is None else grid.power[0]
-    return (
-        power * evaluator.likelihood.weighted_sum(grid.parts)
-        + (grid.log_weight + grid.log_share)[0]
-    )
+    log_weight = (grid.log_weight + grid.log_share)[0]
+    return power * evaluator.likelihood.weighted_sum(grid.parts) + log_weight
 
 
 def with_centred_intercepts(model: bmb.Model, posterior: xr.Dataset) -> xr.Dataset:
-    """The intercept's prior is at the mean of the predictors, but results hold it at zero."""
+    """A copy of the draws with each intercept moved to the mean of the predictors, β₀ + x̄ᵀβ.
+
+    That is the intercept that PyMC samples and that has the prior. Results hold the one at x = 0.
+    """
     posterior = posterior.copy()
     for component in regressions(model).values():
         means, terms = centre(model, component), coefficient_terms(component)
@@ -140,18 +163,19 @@ def with_centred_intercepts(model: bmb.Model, posterior: xr.Dataset) -> xr.Datas
             continue
         intercept, start = posterior[label(terms[0])], 1
         for term in terms[1:]:
-            values, own = posterior[label(term)], means[start : start + width(term)]
-            dims = [dim for dim in values.dims if dim not in intercept.dims]
-            intercept = intercept + (values * xr.DataArray(own if dims else own[0], dims=dims)).sum(
-                dims
-            )
-            start += width(term)
+            slopes = posterior[label(term)]
+            term_means = means[start : start + n_columns(term)]
+            dims = [dim for dim in slopes.dims if dim not in intercept.dims]
+            labelled_means = xr.DataArray(term_means if dims else term_means[0], dims=dims)
+            intercept = intercept + (slopes * labelled_means).sum(dims)
+            start += n_columns(term)
         posterior[label(terms[0])] = intercept
     return posterior
 
 
 def initial_prior_predictive(model: bmb.Model, **kwargs: Any) -> Result:
-    # Named variables may well have proper priors.
+    """Bambi's prior predictive check, from the initial prior alone: it ignores the history."""
+    # With `var_names`, the variables asked for may have proper priors even if others do not.
     if improper_priors(model) and kwargs["var_names"] is None:
         raise ValueError(
             "The initial prior is improper (flat or 'reference'), so it cannot be drawn from. Use "
@@ -164,6 +188,7 @@ def initial_prior_predictive(model: bmb.Model, **kwargs: Any) -> Result:
 
 
 def check_drawable(nuts: NutsSampler, grid: Grid) -> None:
+    """Refuse to draw from a power prior that is improper."""
     if null_space_precisions(nuts.model, grid.parts):
         raise ValueError(
             "The power prior is improper: some coefficients have flat priors, and the borrowed "
@@ -176,13 +201,14 @@ def sample_power_prior(
 ) -> xr.Dataset:
     """One chain of the parameters given the weighted history alone, thinned from NUTS."""
     backend, _ = nuts.backend(grid, with_current=False)
-    trace, complaints = nuts.sample(backend.model, rng, max(draws, 500))
-    for text in complaints:
+    trace, problems = nuts.sample(backend.model, rng, max(draws, 500))
+    for text in problems:
         warn(f"The power prior {text}")
-    both = require_group(trace, "posterior")
-    keep = np.linspace(0, both.sizes["draw"] * 2 - 1, draws).astype(int)
-    chain, draw = (xr.DataArray(v, dims="sample") for v in np.divmod(keep, both.sizes["draw"]))
-    prior = both.isel(chain=chain, draw=draw).drop_vars(["chain", "draw"]).rename(sample="draw")
+    chains = require_group(trace, "posterior")
+    # Take evenly spaced draws from the two chains laid end to end.
+    keep = np.linspace(0, chains.sizes["draw"] * 2 - 1, draws).astype(int)
+    chain, draw = (xr.DataArray(v, dims="sample") for v in np.divmod(keep, chains.sizes["draw"]))
+    prior = chains.isel(chain=chain, draw=draw).drop_vars(["chain", "draw"]).rename(sample="draw")
     return prior.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
 
 
@@ -194,26 +220,26 @@ def predict_from(
     rng: np.random.Generator,
 ) -> Result:
     """The groups of a prior predictive check, from draws of PyMC's free variables."""
-    plain = nuts.model.new_backend().model
+    without_history = nuts.model.new_backend().model
     forward_names = per_row_labels(nuts.model)
     forward_names.append(label(response(nuts.model)))
     with quiet_pymc(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*[Pp]otentials.*")  # NUTS has honoured them
         forward = pm.sample_posterior_predictive(
             prior,
-            plain,
+            without_history,
             var_names=forward_names,
             random_seed=rng,
             progressbar=False,
             return_inferencedata=False,
         )
-    values = {str(name): np.asarray(found)[0] for name, found in {**prior, **forward}.items()}
+    values = {str(name): np.asarray(draws)[0] for name, draws in {**prior, **forward}.items()}
     if unknown := set(var_names or ()) - set(values):
         raise ValueError(f"The model has no {listing(unknown)}. Choose from {listing(values, 15)}.")
     names = [n for n in var_names or values if not (omit_offsets and n.endswith("_offset"))]
-    full = nuts.model.backend.model
-    result = pm.to_inference_data(prior={name: values[name] for name in names}, model=full)
+    with_history = nuts.model.backend.model
+    result = pm.to_inference_data(prior={name: values[name] for name in names}, model=with_history)
     for name in ("prior", "prior_predictive", "observed_data"):
-        if (found := get_group(result, name)) is not None:
-            set_group(result, name, stamped(found))
+        if (group := get_group(result, name)) is not None:
+            set_group(result, name, stamped(group))
     return result

@@ -1,4 +1,12 @@
-"""Bambi's default priors, mended where its own scaling fails."""
+"""Correct three faults in Bambi's default priors. Bambi 0.17 and 0.21 both have all three.
+
+- In a logit or probit model, `PriorScaler.scale_common` raises an error for a numeric term with
+  several columns, such as a spline (`spline_prior`).
+- `PriorScaler.scale_threshold` counts only the levels of an ordinal outcome that occur, so a
+  declared level that no current row has gets no threshold (`scale_thresholds`).
+- An intercept on the log scale gets a prior centred on 0, whatever the unit of time or exposure.
+  With time in days, that can be far from any plausible value (`centre_intercept`).
+"""
 
 from typing import Any
 
@@ -20,7 +28,10 @@ from bambi_ppdcpp.posterior.default_priors import intercept_centre
 
 
 def has_unit_priors(model: bmb.Model) -> bool:
-    """Whether Bambi scales this model's default priors by its rule for logit and probit."""
+    """Whether this is a logit or probit model, whose default priors Bambi scales by another rule.
+
+    A slope's prior SD is then 1 for a factor, and 1 / SD(x) for a number.
+    """
     binary = isinstance(model.family, Bernoulli | Binomial)
     return binary and model.family.link["p"].name in ("logit", "probit")
 
@@ -31,7 +42,7 @@ def is_default(model: bmb.Model, prior: Any, name: str = "Normal") -> bool:
 
 
 def spline_prior(model: bmb.Model, term: Any) -> bmb.Prior | None:
-    """The default for a spline in a logit or probit model, where Bambi's raises an error."""
+    """Normal(0, 1 / SD) for each column of a spline in a logit or probit model, or else None."""
     if not (has_unit_priors(model) and term.kind == "numeric" and term.data.ndim == 2):
         return None
     sigma = 1 / term.data.std(axis=0)
@@ -39,18 +50,18 @@ def spline_prior(model: bmb.Model, term: Any) -> bmb.Prior | None:
 
 
 def scale_thresholds(model: bmb.Model) -> None:
-    """One default threshold between each two levels. Bambi counts only the levels present."""
+    """Give the default prior one threshold between each two declared levels, spaced as Bambi's."""
     if not isinstance(model.family, Cumulative | StoppingRatio):
         return
     prior = constants(model)["threshold"].prior
     if getattr(prior, "auto_scale", False):
         count = len(response(model).levels) - 1
         spread = 2 if isinstance(model.family, Cumulative) else 0
-        prior.update(mu=np.round(np.linspace(-spread, spread, count), 2) + 0.0)
+        prior.update(mu=np.round(np.linspace(-spread, spread, count), 2) + 0.0)  # no −0.0
 
 
 def intercept_centring(model: bmb.Model) -> str:
-    """Whether the intercept is a log "rate", the log of a "positive" mean, or neither."""
+    """Whether the intercept is a log "rate", the log mean of a "positive" outcome, or neither."""
     link = model.family.link[model.family.likelihood.parent].name
     if isinstance(model.family, Cumulative | StoppingRatio | Gaussian | StudentT):
         return ""
@@ -60,7 +71,7 @@ def intercept_centring(model: bmb.Model) -> str:
 
 
 def centre_intercept(model: bmb.Model) -> None:
-    """Keep the intercept's default prior from depending on the unit of exposure or of time."""
+    """Move the intercept's default prior to the crude log rate or log mean, where needed."""
     intercept, centring = parent(model).intercept_term, intercept_centring(model)
     if not (centring and intercept and is_default(model, intercept.prior)):
         return

@@ -1,7 +1,9 @@
-"""`fit(inference_method="laplace")`, with a check that the mode was found.
+"""Replace Bambi's `fit(inference_method="laplace")`, the normal approximation at the mode.
 
-Bambi's own version ignores the seed, fails on group-specific terms, and stops short of the mode,
-silently, when parameters differ much in scale. In Bambi 0.17 it does not run with PyMC 5.28.5.
+Bambi 0.17 and 0.21 both need this. Their `_run_laplace` ignores the seed, and fails on
+group-specific terms. It also does not check that the optimiser converged, and silently stops short
+of the mode when parameters differ much in scale. With PyMC 5.28.5, Bambi 0.17's version does not
+run at all, because it calls `NDArray.record` without the required `in_warmup`.
 """
 
 from collections.abc import Callable
@@ -17,12 +19,14 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.versions import Result, per_row_labels, regressions
 from bambi_ppdcpp.messages import warn
 
-# A point's negative log-density, and its gradient.
+# A function from a point to its negative log-density and the gradient of that.
 Cost = Callable[[Array], tuple[float, Array]]
-_ROUNDS = 20
+MAX_ROUNDS = 20
 
 
 class Backend(bmb.PyMCModel):
+    """Bambi's PyMC back end, with the Laplace approximation replaced."""
+
     fit: bool
 
     def run(self, **settings: Any) -> Result:
@@ -43,7 +47,7 @@ class Backend(bmb.PyMCModel):
 
 
 def _sample(model: pm.Model, omitted: list[str], draws: int, seed: Any) -> Result:
-    """Draws from the normal approximation, made on the unbounded scale that NUTS uses."""
+    """Draws from the Laplace approximation, made on the unconstrained scale that NUTS uses."""
     initial = model.initial_point(0)
     start = DictToArrayBijection.map({v.name: initial[v.name] for v in model.value_vars})
     density = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
@@ -66,9 +70,10 @@ def _sample(model: pm.Model, omitted: list[str], draws: int, seed: Any) -> Resul
 
 
 def find_mode(cost: Cost, mode: Array) -> tuple[Array, Array]:
-    """The minimum of `cost`, and a square root of the inverse of its curvature there.
+    """The minimum of `cost`, and a matrix L for which L Lᵀ is the inverse Hessian there.
 
-    Each round searches in units of the SDs that the last one found, until these settle.
+    Each round runs BFGS in coordinates whitened by the previous round's Hessian. It has converged
+    when the Hessian in those coordinates is the identity and the gradient is near 0.
     """
     root, origin = np.eye(len(mode)), np.zeros(len(mode))
 
@@ -76,15 +81,15 @@ def find_mode(cost: Cost, mode: Array) -> tuple[Array, Array]:
         value, gradient = cost(mode + root @ z)
         return value, gradient @ root
 
-    for _ in range(_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         mode = mode + root @ optimize.minimize(scaled, origin, jac=True, method="BFGS").x
         hessian = np.atleast_2d(optimize.approx_fprime(origin, lambda z: scaled(z)[1], 1e-5))
         if not np.isfinite(hessian).all() or not hessian.any():
             break
-        curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        size = np.abs(curvature)
-        root = root @ axes / np.sqrt(np.maximum(size, 1e-10 * size.max()))
-        if np.allclose(curvature, 1, atol=0.01) and np.linalg.norm(scaled(origin)[1]) < 0.01:
+        eigenvalues, eigenvectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        magnitudes = np.abs(eigenvalues)
+        root = root @ eigenvectors / np.sqrt(np.maximum(magnitudes, 1e-10 * magnitudes.max()))
+        if np.allclose(eigenvalues, 1, atol=0.01) and np.linalg.norm(scaled(origin)[1]) < 0.01:
             return mode, root
     raise ValueError(
         "inference_method='laplace' found no smooth peak in this posterior, so a normal "

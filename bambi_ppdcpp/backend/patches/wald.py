@@ -1,6 +1,10 @@
-"""PyMC's Wald distribution with a CDF of its own.
+"""The Wald (inverse Gaussian) distribution, with a correct CDF.
 
-The CDF in PyMC 5 takes `lam` for its reciprocal. Censoring, truncation and p_CM all use it.
+In PyMC 5.28, `Wald.logcdf` uses 1/λ where it should use λ, so censored and truncated likelihoods
+and p_CM would be wrong. PyMC 6.5 has the right formula, so only the older generation needs this
+file, although both use it. With y = value − alpha, the CDF is
+
+    F(y) = Φ(√(λ/y) · (y/μ − 1)) + exp(2λ/μ) · Φ(−√(λ/y) · (y/μ + 1))
 """
 
 from typing import Any
@@ -11,12 +15,12 @@ from pymc.distributions.continuous import WaldRV
 from pymc.distributions.dist_math import normal_lcdf
 
 
-class MendedWaldRV(WaldRV):
+class CorrectedWaldRV(WaldRV):
     """PyMC looks a CDF up by this class, so a subclass leaves `pm.Wald` as it is."""
 
 
 class Wald(pm.Wald):
-    rv_op = MendedWaldRV()
+    rv_op = CorrectedWaldRV()
 
     def logcdf(value: Any, mu: Any, lam: Any, alpha: Any) -> Any:
         inside = pt.gt(value, alpha) & ~pt.isinf(value)
