@@ -1,4 +1,14 @@
-"""Plan a trial that borrows: operating characteristics, error-limited calibration, sample size."""
+"""Plan a trial that borrows: operating characteristics, error-limited calibration, sample size.
+
+`simulate` finds the operating characteristics of borrowing rules, and its module describes the
+path of one simulated trial. `calibrate` and `sample_size` are searches that repeat that simulation.
+`prior` gives the prior that the historical data imply before the trial starts. `criteria` holds the
+decision rules of a trial, and `scenarios` the grid of true values under which it is simulated.
+
+The subpackages are `generators`, which draw the data of a trial; `engine`, which analyses simulated
+trials and averages the results; and `exact`, which enumerates the outcomes of two binary arms in
+place of simulating them.
+"""
 
 from bambi_ppdcpp.planning.calibrate import CalibrationResult, calibrate
 from bambi_ppdcpp.planning.criteria import Look, Success

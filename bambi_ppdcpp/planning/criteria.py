@@ -1,4 +1,8 @@
-"""When a trial succeeds, and when it stops early."""
+"""The decision rules of a trial: when it succeeds, and when it stops early.
+
+These classes only state the rules. `engine.estimates` computes the posterior probability that each
+criterion needs, and `engine.tally` compares it with the threshold.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +14,7 @@ from bambi_ppdcpp.messages import check_choice, check_number
 
 @dataclass(frozen=True)
 class Success:
-    """A trial succeeds if Pr(quantity beyond `ref_val`) is at least `threshold`.
+    """A decision criterion: a posterior probability that must reach a threshold.
 
     Parameters
     ----------
@@ -20,9 +24,20 @@ class Success:
     ref_val : float
         The reference value, such as a non-inferiority margin.
     direction : {"greater", "less"}
-        The side of `ref_val` that is good.
+        The side of `ref_val` on which the quantity should lie.
     threshold : float
         The posterior probability that is needed.
+
+    See Also
+    --------
+    Look : Apply criteria at an interim analysis.
+    simulate : Find how often a criterion is met.
+
+    Notes
+    -----
+    For a quantity θ, the criterion holds if Pr(θ > `ref_val` | data) ≥ `threshold`, or with
+    `direction="less"` if Pr(θ ≤ `ref_val` | data) ≥ `threshold`. With a flat prior and no
+    borrowing, the default of 0.975 corresponds to a one-sided test at the 2.5% level.
 
     Examples
     --------
@@ -47,7 +62,7 @@ Criteria = Success | Sequence[Success]
 
 
 def as_criteria(name: str, given: Any) -> tuple[Success, ...]:
-    """Nothing, one criterion or a list of them, as a tuple."""
+    """The argument `name`, which may be None, one criterion or a list of them, as a tuple."""
     if given is None:
         return ()
     criteria = tuple(given) if isinstance(given, list | tuple) else (given,)
@@ -58,7 +73,9 @@ def as_criteria(name: str, given: Any) -> tuple[Success, ...]:
 
 @dataclass(frozen=True)
 class Look:
-    """An interim analysis, at which the trial may stop. The amount borrowed is found afresh.
+    """An interim analysis, at which the trial may stop for success or for futility.
+
+    The borrowing rule is applied again at each look, to the data that are available by then.
 
     Parameters
     ----------
@@ -68,6 +85,11 @@ class Look:
         Stop for success if all of these hold.
     futility : Success or list of Success, optional
         Otherwise, stop for futility if all of these hold.
+
+    See Also
+    --------
+    Success : A criterion on a posterior probability.
+    simulate : Takes a list of interim analyses as `looks`.
 
     Examples
     --------

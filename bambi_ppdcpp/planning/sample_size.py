@@ -1,4 +1,9 @@
-"""The smallest trial that reaches a target power."""
+"""Find the smallest trial that reaches a target power.
+
+The search brackets the answer by doubling n and then bisects, with one run of `simulate.Simulator`
+at each size. The exact power of a binary outcome is not monotone in n but saw-toothed, so for exact
+results the sizes on both sides of that answer are scanned too.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -11,8 +16,9 @@ from bambi_ppdcpp.planning.criteria import Criteria
 from bambi_ppdcpp.planning.generators.base import TrialGenerator
 from bambi_ppdcpp.planning.simulate import Simulator
 
-# Exact power that ends this near the target may have reached it at a slightly smaller size.
-TOOTH = 0.1
+# If exact power at the largest n misses the target by less than this, its saw-tooth may still
+# reach the target at a slightly smaller n.
+SAWTOOTH_HEIGHT = 0.1
 
 
 def sample_size(
@@ -37,13 +43,13 @@ def sample_size(
     Parameters
     ----------
     formula, generator
-        As in `simulate`. The generator must take `n`: in the ready ones, the treated arm's size.
+        As in `simulate`. The generator must take `n`: in built-in ones, the treated arm's size.
     scenario : mapping, optional
         Single values for the generator's other arguments, such as `{"effect": 0.5}`.
     success : Success or list of Success
         The criterion, or several that must all hold.
     power : float
-        The target.
+        The target power.
     rule : optional
         A value of `borrow`.
     n_range : (int, int)
@@ -63,6 +69,32 @@ def sample_size(
     ------
     ValueError
         If the largest size falls short.
+
+    See Also
+    --------
+    simulate : The type I error and other operating characteristics at a given size.
+    calibrate : Choose a rule under a limit on the type I error.
+
+    Notes
+    -----
+    A trial whose analysis failed counts as unsuccessful, so the power that must reach the target
+    is `p_success` · (1 − `n_failed` / `n_trials`).
+
+    Examples
+    --------
+    >>> from bambi_ppdcpp import planning
+    >>> result = planning.sample_size(
+    ...     "y ~ treatment",
+    ...     planning.normal_trial(m=50),
+    ...     {"effect": 0.8},
+    ...     success=planning.Success("treatment"),
+    ...     rule=0.5,
+    ...     n_trials=500,
+    ...     priors="reference",
+    ... )
+    >>> n = result["sample_size"].item()
+    >>> result["p_success"].sel(n=n).item() >= 0.8
+    True
     """
     check_number("power", power, 0, 1)
     low, high = n_range
@@ -76,56 +108,76 @@ def sample_size(
     simulator = Simulator(formula, generator, success=success, n_trials=n_trials, **simulate_kwargs)
     rules = {"by study": rule} if isinstance(rule, Mapping) else [rule]
     if isinstance(generator, TrialGenerator):
-        low = min(max(low, generator.least_n(scenario)), high)
-    tried: dict[int, xr.Dataset] = {}
+        low = min(max(low, generator.smallest_n(scenario)), high)
+    results: dict[int, xr.Dataset] = {}  # of every size that was tried
 
-    def reaches(n: int) -> bool:
-        if n not in tried:
-            tried[n] = simulator.run({**scenario, "n": [n]}, rules)
+    def reaches_power(n: int) -> bool:
+        if n not in results:
+            results[n] = simulator.run({**scenario, "n": [n]}, rules)
         # A trial whose analysis failed did not succeed.
-        return tried[n]["p_success"].item() * (1 - tried[n]["n_failed"].item() / n_trials) >= power
+        share_analysed = 1 - results[n]["n_failed"].item() / n_trials
+        return results[n]["p_success"].item() * share_analysed >= power
 
-    short, enough = low - 1, low
-    while not reaches(enough) and enough < high:
-        short, enough = enough, min(2 * enough, high)
-    exact = tried[low].attrs["method"] == "exact"
-    if exact and not reaches(enough) and tried[high]["p_success"].item() > power - TOOTH:
-        enough = _farthest(range(high, low - 1, -1), reaches, high)
-    if not reaches(enough):
-        advice = "".join(f" {note}" for note in simulator.notes({**scenario, "n": high}))
-        raise ValueError(
-            f"The power is only {tried[high]['p_success'].item():.3f} at n = {high}, short of "
-            f"{power:g}. Check the effect and the criterion's direction, or widen `n_range`."
-            f"{advice}"
-        )
-    while enough - short > 1:
-        middle = (short + enough) // 2
-        short, enough = (short, middle) if reaches(middle) else (middle, enough)
-    answers: dict[str, float] = {"sample_size": enough}
+    # Double n until the answer lies above `too_small`, and at or below `large_enough`.
+    too_small, large_enough = low - 1, low
+    while not reaches_power(large_enough) and large_enough < high:
+        too_small, large_enough = large_enough, min(2 * large_enough, high)
+    exact = results[low].attrs["method"] == "exact"
+    if not reaches_power(large_enough):
+        power_at_high = results[high]["p_success"].item()
+        if exact and power_at_high > power - SAWTOOTH_HEIGHT:
+            large_enough = _scan_sawtooth(range(high, low - 1, -1), reaches_power, high)
+        if not reaches_power(large_enough):
+            advice = "".join(f" {note}" for note in simulator.notes({**scenario, "n": high}))
+            raise ValueError(
+                f"The power is only {power_at_high:.3f} at n = {high}, short of {power:g}. Check "
+                f"the effect and the criterion's direction, or widen `n_range`.{advice}"
+            )
+
+    # Bisect.
+    while large_enough - too_small > 1:
+        middle = (too_small + large_enough) // 2
+        if reaches_power(middle):
+            large_enough = middle
+        else:
+            too_small = middle
+
+    size = large_enough
+    answers: dict[str, float] = {"sample_size": size}
     if exact:
-        last_short = _farthest(range(enough, high + 1), lambda n: not reaches(n), enough - 1)
-        enough = _farthest(range(enough, low - 1, -1), reaches, enough)
-        stable = last_short + 1 if last_short < high else np.nan
-        answers = {"sample_size": enough, "sample_size_stable": stable}
-    if enough == low > 1:
+        upward, downward = range(size, high + 1), range(size, low - 1, -1)
+        last_too_small = _scan_sawtooth(upward, lambda n: not reaches_power(n), size - 1)
+        size = _scan_sawtooth(downward, reaches_power, size)
+        stable = last_too_small + 1 if last_too_small < high else np.nan
+        answers = {"sample_size": size, "sample_size_stable": stable}
+    if size == low and low > 1:
         warn(f"n = {low} already reaches the target. Lower `n_range` to look for a smaller trial.")
-    result = xr.concat([tried[n] for n in sorted(tried)], "n")
-    failures = [f"n = {n}: {v.attrs['failures']}" for n, v in tried.items() if v.attrs["failures"]]
-    for note in (notes := simulator.notes({**scenario, "n": enough})):
+
+    by_size = xr.concat([results[n] for n in sorted(results)], "n")
+    failures = [
+        f"n = {n}: {result.attrs['failures']}"
+        for n, result in results.items()
+        if result.attrs["failures"]
+    ]
+    notes = simulator.notes({**scenario, "n": size})
+    for note in notes:
         warn(note)
     attrs = {"failures": "\n".join(failures), "warnings": "\n".join(notes)}
-    return result.assign(answers).assign_attrs(attrs)
+    return by_size.assign(answers).assign_attrs(attrs)
 
 
-def _farthest(sizes: Iterable[int], holds: Callable[[int], bool], found: int) -> int:
-    """The last of `sizes` at which `holds`, before a run of misses that outlasts any tooth.
+def _scan_sawtooth(sizes: Iterable[int], condition: Callable[[int], bool], start: int) -> int:
+    """The last of `sizes` that meets the condition, or `start` if none does.
 
-    Teeth shrink as 1/√n and the slope of the power as 1/n, so they reach over about √n sizes.
+    The scan stops after a run of misses that is too long to be due to the saw-tooth. The height of
+    the teeth shrinks as 1/√n and the slope of the power as 1/n, so the power can cross its target
+    back and forth over about √n sizes.
     """
-    run = max(10, int(1.5 * np.sqrt(found)))
+    longest_run = max(10, int(1.5 * np.sqrt(start)))
+    last = start
     for n in sizes:
-        if abs(n - found) > run:
+        if abs(n - last) > longest_run:
             break
-        if holds(n):
-            found = n
-    return found
+        if condition(n):
+            last = n
+    return last

@@ -1,7 +1,22 @@
-"""Operating characteristics of borrowing rules, over a grid of scenarios."""
+"""Operating characteristics of borrowing rules, over a grid of scenarios.
+
+`simulate` is the public function, and `Simulator` does its work. A run first builds a pilot model
+from a few trials (`engine.pilot`), so that Bambi reads the formula and the priors only once. It
+then splits each scenario's trials into tasks (`engine.tasks`), in which a trial takes five steps:
+
+1. A generator (`generators`) draws its data, and `engine.generate` stacks many trials together.
+2. `engine.design_matrices` turns the data frames into arrays.
+3. `engine.analyse` applies each borrowing rule, and computes the posterior.
+4. `engine.estimates` reduces the posterior to estimates and posterior probabilities.
+5. `engine.tally` decides on success or futility, and adds the trial to the running sums.
+
+The steps are repeated for each interim analysis. At the end the sums become means with Monte Carlo
+errors. For two binary arms and a fixed history, `exact.enumeration` replaces the simulation.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from math import ceil
 from typing import Any, Literal
 
 import numpy as np
@@ -27,10 +42,10 @@ from bambi_ppdcpp.planning.engine.generate import TrialSource
 from bambi_ppdcpp.planning.engine.pilot import (
     Pilot,
     check_methods,
-    few_trials,
+    draw_pilot_trials,
     find_arms,
     make_pilots,
-    own_inputs,
+    model_data_by_trial,
 )
 from bambi_ppdcpp.planning.engine.tally import (
     Protocol,
@@ -47,20 +62,23 @@ from bambi_ppdcpp.planning.engine.tasks import (
     run_task,
 )
 from bambi_ppdcpp.planning.engine.workers import LazyPickle, run_tasks, single_threaded
-from bambi_ppdcpp.planning.exact.enumeration import enumerate_trials, obstacle
+from bambi_ppdcpp.planning.exact.enumeration import enumerate_trials, unmet_requirement
 from bambi_ppdcpp.planning.generators.base import TrialGenerator
 from bambi_ppdcpp.planning.generators.like import LikeGenerator
 from bambi_ppdcpp.planning.scenarios import (
     Truth,
-    expand,
+    draw_scenarios,
+    expand_grid,
     is_random,
-    label_notes,
     label_rules,
-    realise,
+    label_warnings,
 )
 from bambi_ppdcpp.settings import Settings
 
 DEFAULT_RULES = ("none", "ppdcpp")
+# A task holds at most this many rows of data, which bounds a worker's memory.
+MAX_TASK_ROWS = 600_000
+MAX_CHUNKS_PER_TASK = 8
 
 
 def simulate(
@@ -83,10 +101,11 @@ def simulate(
     progressbar: bool = True,
     **model_kwargs: Any,
 ) -> xr.Dataset:
-    """Simulate trials, and analyse each under every rule.
+    """Find the operating characteristics of borrowing rules: type I error, power, bias, coverage.
 
-    A model that `fit(inference_method="direct")` covers runs in batches, with no MCMC. Any other
-    takes a NUTS fit for each trial and rule.
+    Trials are simulated in each scenario, and each trial is analysed under every rule. A model
+    that `fit(inference_method="direct")` covers runs in batches, with no MCMC. Any other takes a
+    NUTS fit for each trial and rule.
 
     Parameters
     ----------
@@ -109,23 +128,23 @@ def simulate(
     looks : list of Look, optional
         Interim analyses. Every statistic is then that of the analysis at which a trial ended.
     truth : mapping or callable, optional
-        The true values of parameters, or `truth(**scenario)` that gives them. The ready
+        The true values of parameters, or `truth(**scenario)` that gives them. The built-in
         generators supply that of `treatment`, if the model has their effect as a coefficient.
     historical : DataFrame, or a list or mapping of them, optional
         Real data to hold fixed, in place of the generator's history.
     n_trials : int
-        Trials in each scenario.
+        The number of trials in each scenario.
     ci_prob : float
-        The probability of the equal-tailed intervals.
+        The probability of the equal-tailed credible intervals.
     max_borrowed : float or "current", optional
         As in `PowerPriorModel`.
     case_weights : optional
         As in `PowerPriorModel`. A propensity score is fitted again in each trial.
     method : {"auto", "exact", "simulate"}
-        "exact" weighs every possible outcome by its probability. It needs `binary_trial`, a
+        "exact" weights every possible outcome by its probability. It needs `binary_trial`, a
         fixed `historical` and built-in rules. "auto" chooses it where it applies.
     random_seed : int
-        It gives the same result with any workers.
+        The seed. It gives the same result with any number of workers.
     n_jobs : int, optional
         The number of joblib workers. A surrounding `joblib.parallel_config` is honoured.
     progressbar : bool
@@ -150,6 +169,22 @@ def simulate(
     -----
     BorrowingWarning
         If any analysis failed, or trials may never reach their number of events.
+
+    See Also
+    --------
+    calibrate : Choose a rule under a limit on the type I error.
+    sample_size : Find the smallest trial that reaches a power.
+    bambi_ppdcpp.plot_operating_characteristics : Plot the result.
+
+    Notes
+    -----
+    `p_success` is the type I error in a scenario with no effect, and the power in one with an
+    effect. With m a trial's posterior mean and θ the true value, `bias` is the mean of m − θ over
+    trials, `mae` the mean of |m − θ|, and `rmse` the root of the mean of (m − θ)². `sd` is the mean
+    posterior SD. `coverage` and `width` are those of the credible interval.
+
+    All scenarios use common random numbers, so differences between scenarios, like those between
+    rules, are more precise than their separate Monte Carlo errors suggest.
 
     Examples
     --------
@@ -191,19 +226,18 @@ def simulate(
     return result
 
 
-# A task holds at most this many rows, which bounds a worker's memory.
-CHUNK_ROWS = 600_000
-
-
 class Simulator:
-    """The settings of `simulate`, kept for several runs."""
+    """The checked arguments of `simulate`, apart from the scenarios and the rules.
 
-    def __init__(self, formula: Any, generator: Callable[..., Any], **settings: Any):
+    `calibrate` and `sample_size` keep one, and call `run` several times.
+    """
+
+    def __init__(self, formula: Any, generator: Callable[..., Any], **arguments: Any):
         if not callable(generator):
             raise TypeError("`generator` must be a function, such as planning.normal_trial().")
         if isinstance(generator, LikeGenerator):
-            generator, settings = generator.with_defaults(settings)
-        self._configure(formula, generator, **settings)
+            generator, arguments = generator.with_defaults(arguments)
+        self._configure(formula, generator, **arguments)
 
     def _configure(
         self,
@@ -227,37 +261,17 @@ class Simulator:
         check_number("ci_prob", ci_prob, 0, 1)
         check_choice("method", method, ("auto", "exact", "simulate"))
         studies = {} if historical is None else name_studies(historical)
-        fixed = {name: as_frame(frame, describe_study(name)) for name, frame in studies.items()}
-        self.source = TrialSource(generator, fixed)
+        frames = {name: as_frame(table, describe_study(name)) for name, table in studies.items()}
+        self.source = TrialSource(generator, frames)
         self.settings = Settings.of(formula, **model_kwargs).self_contained()
-        self.stages, self.truth, self.ci_prob = make_stages(looks, success), truth, ci_prob
-        self.n_trials, self.method, self.random_seed = n_trials, method, random_seed
-        self.n_jobs, self.progressbar = n_jobs, progressbar
-
-    def pilots(self, scenarios: Mapping[str, Any] | None) -> list[Pilot]:
-        """Models of a few trials, so that a wrong setting raises at once."""
-        grid, generator = expand(scenarios or {})[1], self.source.generator
-        replaced = (
-            generator.of_history
-            if isinstance(generator, TrialGenerator) and self.source.fixed
-            else ()
-        )
-        if idle := set(replaced) & set(grid[0]):
-            raise ValueError(
-                f"The setting {listing(idle)} has no effect when `historical` is given."
-            )
-        if len(self.stages) > 1 and "look" in grid[0]:
-            raise ValueError("`looks` uses the name 'look'. Rename that scenario setting.")
-        with single_threaded():
-            return make_pilots(self.settings, self.source, grid, self.random_seed, self.n_trials)
-
-    def notes(self, scenarios: Mapping[str, Any] | None) -> list[str]:
-        """What a ready generator has to say of a design that it cannot run as asked."""
-        generator, rng = self.source.generator, np.random.default_rng(0)
-        if not isinstance(generator, TrialGenerator):
-            return []
-        grid = expand(scenarios or {})[1]
-        return generator.notes([realise(s, rng, 50 if is_random(s) else 1) for s in grid])
+        self.stages = make_stages(looks, success)
+        self.truth = truth
+        self.ci_prob = ci_prob
+        self.n_trials = n_trials
+        self.method = method
+        self.random_seed = random_seed
+        self.n_jobs = n_jobs
+        self.progressbar = progressbar
 
     def run(
         self,
@@ -267,34 +281,40 @@ class Simulator:
         stream: int = 0,
         success: Any = None,
     ) -> xr.Dataset:
-        """With `thresholds`, `p_success` has that dimension in place of the criterion's own."""
-        dims, grid = expand({} if scenarios is None else scenarios)
-        labelled = label_rules(rules)
+        """The operating characteristics of every rule in every scenario, as `simulate` gives them.
+
+        The last three arguments serve `calibrate`. With `thresholds`, `p_success` is computed at
+        each of them in place of the first criterion's threshold, and gains that dimension. Another
+        `stream` gives independent trials from the same seed. `success` replaces the criteria of the
+        final analysis.
+        """
+        dims, grid = expand_grid({} if scenarios is None else scenarios)
+        labelled_rules = label_rules(rules)
         pilots = self.pilots(scenarios)
         protocol, truth = self._protocol(pilots[0], grid, thresholds, success)
-        plans = [self._plan(pilot, grid, labelled, protocol, truth, stream) for pilot in pilots]
-        reason = "" if self.method == "simulate" else obstacle(plans[0])
-        if reason and self.method == "exact":
-            raise ValueError(f"method='exact' needs {reason}. Leave `method` at its default.")
-        exact = self.method != "simulate" and not reason
-        tallies = {label: [Tally() for _ in grid] for label in labelled}
+        plans = [
+            self._plan(pilot, grid, labelled_rules, protocol, truth, stream) for pilot in pilots
+        ]
+        exact = self._should_enumerate(plans[0])
+
+        tallies = {label: [Tally() for _ in grid] for label in labelled_rules}
         with single_threaded():
             if not exact and pilots[0].model.model_data.spec.on_arrays:
-                check_methods(self._pilot_trials(pilots, plans))
+                check_methods(self._trials_for_checking(pilots, plans))
             for pilot, plan in zip(pilots, plans, strict=True):
                 by_rule = (
                     enumerate_trials(plan, self.progressbar) if exact else self._simulate(plan)
                 )
-                for label, by_scenario in zip(labelled, by_rule, strict=True):
-                    for place, tally in zip(pilot.scenarios, by_scenario, strict=True):
-                        tallies[label][place] = tally
+                for label, by_scenario in zip(labelled_rules, by_rule, strict=True):
+                    for position, tally in zip(pilot.scenarios, by_scenario, strict=True):
+                        tallies[label][position] = tally
 
-        fixed = [
+        has_fixed_weights = [
             bool(method.rules) and all(rule.fixed for rule in method.rules.values())
             for method in plans[0].analyser.methods
         ]
-        result = to_dataset(tallies, dims, protocol, self.n_trials, exact, fixed)
-        notes = [*self.notes(scenarios), *label_notes(rules, pilots[0].batch.studies)]
+        result = to_dataset(tallies, dims, protocol, self.n_trials, exact, has_fixed_weights)
+        notes = [*self.notes(scenarios), *label_warnings(rules, pilots[0].batch.studies)]
         if thresholds is None and "threshold" in result.dims:
             result = result.squeeze("threshold", drop=True)
         return result.assign_attrs(
@@ -305,17 +325,58 @@ class Simulator:
             warnings="\n".join(notes),
         )
 
+    def pilots(self, scenarios: Mapping[str, Any] | None) -> list[Pilot]:
+        """The pilot models of these scenarios. A wrong setting raises here, before any long run."""
+        _, grid = expand_grid(scenarios or {})
+        generator = self.source.generator
+        if isinstance(generator, TrialGenerator) and self.source.fixed_history:
+            unused = set(generator.history_settings) & set(grid[0])
+            if unused:
+                raise ValueError(
+                    f"The setting {listing(unused)} has no effect when `historical` is given."
+                )
+        if len(self.stages) > 1 and "look" in grid[0]:
+            raise ValueError("`looks` uses the name 'look'. Rename that scenario setting.")
+        with single_threaded():
+            return make_pilots(self.settings, self.source, grid, self.random_seed, self.n_trials)
+
+    def notes(self, scenarios: Mapping[str, Any] | None) -> list[str]:
+        """A built-in generator's warnings, such as of a number of events that is out of reach."""
+        generator = self.source.generator
+        if not isinstance(generator, TrialGenerator):
+            return []
+        _, grid = expand_grid(scenarios or {})
+        rng = np.random.default_rng(0)
+        draws = [
+            draw_scenarios(scenario, rng, 50 if is_random(scenario) else 1) for scenario in grid
+        ]
+        return generator.notes(draws)
+
     def _protocol(
         self, pilot: Pilot, grid: list[dict[str, Any]], thresholds: Array | None, success: Any
     ) -> tuple[Protocol, Truth]:
-        *looks, last = self.stages
-        last = last if success is None else replace(last, success=as_criteria("success", success))
+        """The analyses and decision rules of each trial, and the true values of its parameters."""
+        *interim, final = self.stages
+        if success is not None:
+            final = replace(final, success=as_criteria("success", success))
         if thresholds is None:
-            thresholds = np.array([criterion.threshold for criterion in last.success[:1]])
-        settled = [realise(scenario, np.random.default_rng(0), 1)[0] for scenario in grid]
-        truth = Truth(self._known_effect(pilot, settled) if self.truth is None else self.truth)
-        parameters = tuple(truth.at(settled[pilot.scenarios[0]]))
-        return Protocol((*looks, last), parameters, self.ci_prob, thresholds), truth
+            thresholds = np.array([criterion.threshold for criterion in final.success[:1]])
+        # One draw of each distribution is enough to learn which parameters have a true value.
+        examples = [draw_scenarios(scenario, np.random.default_rng(0), 1)[0] for scenario in grid]
+        truth = Truth(self._default_truth(pilot, examples) if self.truth is None else self.truth)
+        parameters = tuple(truth.at(examples[pilot.scenarios[0]]))
+        return Protocol((*interim, final), parameters, self.ci_prob, thresholds), truth
+
+    def _default_truth(self, pilot: Pilot, scenarios: list[dict[str, Any]]) -> Any:
+        """A built-in generator's effect, if it is a coefficient and finite in every scenario."""
+        generator = self.source.generator
+        if not isinstance(generator, TrialGenerator):
+            return {}
+        effect = generator.true_effect(pilot.trial_model, pilot.batch.current.frame)
+        if effect is None:
+            return {}
+        values = [value for scenario in scenarios for value in effect(**scenario).values()]
+        return effect if np.isfinite(values).all() else {}
 
     def _plan(
         self,
@@ -326,70 +387,84 @@ class Simulator:
         truth: Truth,
         stream: int,
     ) -> SimulationPlan:
-        """For the scenarios that the pilot serves."""
+        """All that a worker needs to run the scenarios that share this pilot model."""
         pilot.check_names(protocol)
-        source, looks = self.source, protocol.looks
-        if looks and not source.makes_looks:
-            ready = isinstance(source.generator, TrialGenerator)
-            source = replace(source, arms=("treatment",) if ready else find_arms(pilot, protocol))
+        source = self.source
+        has_looks = bool(protocol.looks)
+        if has_looks and not source.makes_looks:
+            built_in = isinstance(source.generator, TrialGenerator)
+            arms = ("treatment",) if built_in else find_arms(pilot, protocol)
+            source = replace(source, arms=arms)
         methods = pilot.methods(list(rules.values()))
-        ragged = np.ptp(pilot.batch.lengths, axis=0).any() or (looks and source.makes_looks)
+        pilot_sizes_vary = bool(np.ptp(pilot.batch.lengths, axis=0).any())
         analyser = TrialAnalyser(
             pilot.trial_model,
             methods,
             LazyPickle(self.settings),
-            pilot.repeats,
-            bool(ragged),
-            not all(method.exchangeable for method in methods),
+            duplicates_likely=pilot.duplicates_likely,
+            sizes_vary=pilot_sizes_vary or (has_looks and source.makes_looks),
+            row_order_matters=not all(method.exchangeable for method in methods),
         )
-        served = [grid[place] for place in pilot.scenarios]
+        scenarios = [grid[position] for position in pilot.scenarios]
         return SimulationPlan(
-            source, analyser, protocol, served, truth, self.random_seed, stream, self.n_trials
+            source, analyser, protocol, scenarios, truth, self.random_seed, stream, self.n_trials
         )
 
-    def _pilot_trials(
+    def _should_enumerate(self, plan: SimulationPlan) -> bool:
+        """Whether to compute exact results. It raises if they were demanded and cannot be had."""
+        if self.method == "simulate":
+            return False
+        requirement = unmet_requirement(plan)
+        if requirement and self.method == "exact":
+            raise ValueError(f"method='exact' needs {requirement}. Leave `method` at its default.")
+        return not requirement
+
+    def _trials_for_checking(
         self, pilots: Sequence[Pilot], plans: Sequence[SimulationPlan]
     ) -> Iterator[tuple[ModelData, Sequence[Method]]]:
-        """Single trials to try the methods on: each pilot's, then one of every other scenario."""
+        """Single trials for `check_methods`: each pilot's, then one of every other scenario."""
         for pilot, plan in zip(pilots, plans, strict=True):
-            yield from ((model_data, plan.analyser.methods) for model_data in pilot.single_trials())
+            for model_data in pilot.single_trials():
+                yield model_data, plan.analyser.methods
         for plan in plans:
             for scenario in plan.grid[1:]:
-                batch = few_trials(self.source, scenario, self.random_seed)[0].take(np.arange(1))
-                yield from (
-                    (trial, plan.analyser.methods) for trial in own_inputs(self.settings, batch)
-                )
-
-    def _known_effect(self, pilot: Pilot, scenarios: list[dict[str, Any]]) -> Any:
-        """A ready generator's effect, if it is one of the model's coefficients."""
-        generator = self.source.generator
-        if not isinstance(generator, TrialGenerator):
-            return {}
-        effect = generator.effect_in(pilot.trial_model, pilot.batch.current.frame)
-        values = [v for own in scenarios for v in effect(**own).values()] if effect else [np.nan]
-        return effect if np.isfinite(values).all() else {}
+                batch, _ = draw_pilot_trials(self.source, scenario, self.random_seed)
+                for model_data in model_data_by_trial(self.settings, batch.take(np.arange(1))):
+                    yield model_data, plan.analyser.methods
 
     def _simulate(self, plan: SimulationPlan) -> list[list[Tally]]:
-        tasks = [(i, chunks) for i in range(len(plan.grid)) for chunks in self._tasks(plan, i)]
+        """Run the plan's tasks, and return their merged tallies, indexed as [rule][scenario]."""
+        tasks = [
+            (scenario, chunks)
+            for scenario in range(len(plan.grid))
+            for chunks in self._split_into_tasks(plan, scenario)
+        ]
         results = run_tasks(run_task, plan, tasks, self.n_jobs)
         tallies = [[Tally() for _ in plan.grid] for _ in plan.analyser.methods]
-        for found, (i, _) in zip(results, progress(tasks, "Trials", self.progressbar), strict=True):
-            for by_scenario, tally in zip(tallies, found, strict=True):
-                by_scenario[i].merge(tally)
+        shown_tasks = progress(tasks, "Trials", self.progressbar)
+        for task_tallies, (scenario, _) in zip(results, shown_tasks, strict=True):
+            for by_scenario, tally in zip(tallies, task_tallies, strict=True):
+                by_scenario[scenario].merge(tally)
         return tallies
 
-    def _tasks(self, plan: SimulationPlan, scenario: int) -> list[Chunks]:
-        """Chunks depend on the model and the data, never on the workers.
+    def _split_into_tasks(self, plan: SimulationPlan, scenario: int) -> list[Chunks]:
+        """Divide a scenario's trials into chunks, and return the chunks of each task.
 
-        Each has its own random stream. Where trials repeat, or differ in size, a task takes
-        several chunks, so that it finds more trials that are alike.
+        Each chunk has a separate random stream. The division depends on the model and the data,
+        never on the workers, so that the results do not either. Where trials repeat, or differ in
+        size, a task takes several chunks, so that more of its trials can be analysed together.
         """
-        rng = chunk_stream(self.random_seed, 0, 0)[0]
-        rows = plan.source.draw(rng, 1, plan.grid[scenario])[0].lengths.sum()
-        fitting = max(1, int(CHUNK_ROWS // rows))
-        size = min(fitting, plan.analyser.at_once)
-        starts = range(0, self.n_trials, size)
-        chunks = [(number, min(size, self.n_trials - start)) for number, start in enumerate(starts)]
-        most = min(fitting // size, 8, -(-len(chunks) // BATCHES))
-        together = most if plan.analyser.gains_from_more else 1
-        return [chunks[start : start + together] for start in range(0, len(chunks), together)]
+        rng, _ = chunk_stream(self.random_seed, 0, 0)
+        one_trial, _ = plan.source.draw(rng, 1, plan.grid[scenario])
+        trials_in_memory = max(1, int(MAX_TASK_ROWS // one_trial.lengths.sum()))
+        chunk_size = min(trials_in_memory, plan.analyser.max_batch_size)
+        chunks = [
+            (number, min(chunk_size, self.n_trials - start))
+            for number, start in enumerate(range(0, self.n_trials, chunk_size))
+        ]
+        per_task = 1
+        if plan.analyser.prefers_large_tasks:
+            per_task = min(
+                trials_in_memory // chunk_size, MAX_CHUNKS_PER_TASK, ceil(len(chunks) / BATCHES)
+            )
+        return [chunks[start : start + per_task] for start in range(0, len(chunks), per_task)]

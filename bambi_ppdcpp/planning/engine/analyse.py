@@ -1,4 +1,16 @@
-"""Analyse a batch of trials under every rule, with the code that a real analysis uses."""
+"""Step 3 of a simulated trial: apply each borrowing rule, and compute the posterior.
+
+The borrowing methods and the posteriors are the same code that a real analysis uses, run on arrays
+whose first axis counts trials. `TrialAnalyser.analyse` has the batch coded by step 2
+(`design_matrices`), and `TrialAnalyser.apply_method` hands each posterior to step 4 (`estimates`).
+A trial takes the fastest of three routes that is open to it:
+
+- in a batch with other trials of the same size, which is the usual case;
+- alone, with a Bambi model built on its data, if the shared design cannot code it;
+- alone and by NUTS, if the model is one whose posterior needs PyMC.
+
+A trial whose analysis fails does not stop the run. The reason is recorded in its estimates.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,206 +26,265 @@ from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.new_data import conform
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.design import Design
-from bambi_ppdcpp.planning.engine.design_matrices import TrialGroup, TrialModel, shared
+from bambi_ppdcpp.planning.engine.design_matrices import TrialGroup, TrialModel, collapse_if_shared
 from bambi_ppdcpp.planning.engine.estimates import (
     DRAWS,
-    ENOUGH,
+    TAIL_DRAWS,
     Request,
     TrialEstimates,
-    measure,
-    quantity,
-    resolve_tail,
+    criterion_draws,
+    refine_probability,
+    summarise_posterior,
     summarise_weights,
+    tail_probability,
 )
 from bambi_ppdcpp.planning.engine.generate import TrialBatch
-from bambi_ppdcpp.planning.engine.pilot import full_model, quiet_model_building, unweighed_model
+from bambi_ppdcpp.planning.engine.pilot import (
+    full_model,
+    model_before_borrowing,
+    quiet_model_building,
+)
 from bambi_ppdcpp.planning.engine.tally import Protocol
 from bambi_ppdcpp.planning.engine.workers import LazyPickle
 from bambi_ppdcpp.posterior.engine import Posterior, array_posterior
 from bambi_ppdcpp.posterior.summaries import Draws, NotEstimable, ParameterNames
 from bambi_ppdcpp.settings import Settings
 
+NUTS_FAILED = "NUTS did not sample well."
+
 
 @dataclass(frozen=True)
 class TrialAnalyser:
+    """The model and the borrowing methods under which every simulated trial is analysed."""
+
     trial_model: TrialModel
-    methods: Sequence[Method]
-    settings: LazyPickle  # for the trials that need a Bambi model of their own
-    repeats: bool  # whether two trials may well hold the same rows
-    ragged: bool  # whether trials differ in size
-    ordered_history: bool  # whether a rule may tell the historical rows apart by their places
-    enough: int = ENOUGH
+    methods: Sequence[Method]  # one for each rule
+    settings: LazyPickle  # the model's `Settings`, for trials that need a separate Bambi model
+    duplicates_likely: bool  # whether two trials may well have the same data
+    sizes_vary: bool  # whether trials differ in their numbers of rows
+    row_order_matters: bool  # whether a rule may weight a historical row by its position
+    tail_draws: int = TAIL_DRAWS  # see `refine_probability`
 
     @property
-    def at_once(self) -> int:
-        """The most trials that are fitted together."""
+    def max_batch_size(self) -> int:
+        """The most trials that are fitted together: by closed form, by sampling, or by NUTS."""
         spec = self.trial_model.spec
-        return 4000 if spec.exact else 250 if spec.on_arrays else 1
+        if spec.exact:
+            return 4000
+        return 250 if spec.on_arrays else 1
 
     @property
-    def gains_from_more(self) -> bool:
-        return self.trial_model.batched and (self.repeats or self.ragged)
+    def prefers_large_tasks(self) -> bool:
+        """Whether a larger task saves work, by holding more duplicates or trials of equal size."""
+        return self.trial_model.can_batch and (self.duplicates_likely or self.sizes_vary)
 
-    def samples(self, method: Method, protocol: Protocol) -> bool:
-        """Whether the results under this method rest on posterior draws, or have a closed form."""
-        names = [*protocol.parameters, *(criterion.var_name for criterion in protocol.criteria)]
-        coefficients = all(isinstance(n, str) and n != self.trial_model.names.shape for n in names)
-        return not (self.trial_model.spec.exact and method.rules and coefficients)
+    def uses_draws(self, method: Method, protocol: Protocol) -> bool:
+        """Whether the results under this method rest on posterior draws, and not a closed form."""
+        quantities = [
+            *protocol.parameters,
+            *(criterion.var_name for criterion in protocol.criteria),
+        ]
+        only_coefficients = all(
+            isinstance(quantity, str) and quantity != self.trial_model.names.shape
+            for quantity in quantities
+        )
+        is_power_prior = bool(method.rules)
+        return not (self.trial_model.spec.exact and is_power_prior and only_coefficients)
 
     def analyse(
-        self, batch: TrialBatch, request: Request, seed: int, wanted: Array
+        self, batch: TrialBatch, request: Request, seed: int, needed: Array
     ) -> list[TrialEstimates]:
-        """The findings of each rule, for at least the trials in `wanted`, (rules, trials)."""
-        found = [TrialEstimates.blank(batch.trials, request) for _ in self.methods]
-        batch = self.trial_model.complete(batch)
-        coded = self._code(batch)
+        """The estimates of the batch's trials under each rule.
+
+        `needed` is a mask with shape (rules, trials). It is False where a trial has already
+        stopped, and those estimates may be left empty.
+        """
+        by_rule = self._empty_estimates(batch.trials, request)
+        batch = self.trial_model.drop_missing(batch)
+        coded = self._try_to_code(batch)
         if coded is None and batch.trials == 1:
-            return self._alone(batch, request, seed, wanted[:, 0])
-        if coded is None:  # halving finds the few trials that cannot be coded with the others
-            pieces = 2 if self.trial_model.batched else batch.trials
-            for some in np.array_split(np.arange(batch.trials), pieces):
-                if wanted[:, some].any():
-                    parts = self.analyse(batch.take(some), request, seed, wanted[:, some])
-                    _put(found, some, parts)
-            return found
+            return self._analyse_alone(batch, request, seed, needed[:, 0])
+        if coded is None:
+            # Bisection isolates the few trials that cannot be coded with the others.
+            n_parts = 2 if self.trial_model.can_batch else batch.trials
+            for trials in np.array_split(np.arange(batch.trials), n_parts):
+                if needed[:, trials].any():
+                    part = self.analyse(batch.take(trials), request, seed, needed[:, trials])
+                    _put_by_rule(by_rule, trials, part)
+            return by_rule
 
         sources, failures = coded
-        left = wanted.any(axis=0)
+        pending = needed.any(axis=0)
         for failed in failures.values():
-            left = left & ~failed
-        for findings in found:
-            findings.fail(failures)
+            pending = pending & ~failed
+        for estimates in by_rule:
+            estimates.fail(failures)
         lengths = batch.lengths
-        for shape in np.unique(lengths[left], axis=0):
-            trials = np.flatnonzero(left & (lengths == shape).all(axis=1))
-            own = [_cut(*pair, trials, batch.trials) for pair in zip(sources, shape, strict=True)]
-            alike = self._alike(own, len(trials), list(batch.studies), request, seed)
-            _put(found, trials, alike)
-        return found
+        for size in np.unique(lengths[pending], axis=0):
+            trials = np.flatnonzero(pending & (lengths == size).all(axis=1))
+            unpadded = [
+                _select_unpadded(rows, length, trials, batch.trials)
+                for rows, length in zip(sources, size, strict=True)
+            ]
+            part = self._analyse_together(unpadded, len(trials), list(batch.studies), request, seed)
+            _put_by_rule(by_rule, trials, part)
+        return by_rule
 
-    def _code(self, batch: TrialBatch) -> tuple[list[Rows], dict[str, Array]] | None:
-        if not self.trial_model.batched:
+    def _try_to_code(self, batch: TrialBatch) -> tuple[list[Rows], dict[str, Array]] | None:
+        """Step 2 for the whole batch, or None if some trial has to be analysed alone."""
+        if not self.trial_model.can_batch:
             return None
         try:
             return self.trial_model.code(batch)
-        except ValueError:  # alone, each trial with faulty data will say what is wrong
+        except ValueError:  # once it is alone, each trial with faulty data will say what is wrong
             return None
 
-    def _alone(
-        self, batch: TrialBatch, request: Request, seed: int, wanted: Array
+    def _analyse_together(
+        self, sources: list[Rows], n_trials: int, studies: list[str], request: Request, seed: int
     ) -> list[TrialEstimates]:
-        """One trial, with a Bambi model of its own."""
-        found, settings = (
-            [TrialEstimates.blank(1, request) for _ in self.methods],
-            self.settings.open(),
-        )
+        """Analyse trials of equal size. Those that have the same data are analysed once."""
+        distinct = inverse = np.arange(n_trials)
+        if self.duplicates_likely:
+            distinct, inverse = _distinct_trials(sources, n_trials, self.row_order_matters)
+        by_rule = self._empty_estimates(len(distinct), request)
+        for start in range(0, len(distinct), self.max_batch_size):
+            block = np.arange(start, min(start + self.max_batch_size, len(distinct)))
+            is_whole = len(block) == n_trials and not self.duplicates_likely
+            selected = sources if is_whole else [rows.select(distinct[block]) for rows in sources]
+            for group in self.trial_model.groups(block, selected, studies):
+                if isinstance(group, TrialGroup):
+                    part = self._apply_all_methods(group.model_data, group.names, request, seed)
+                    _put_by_rule(by_rule, group.trials, part)
+                else:
+                    for estimates in by_rule:
+                        estimates.failure[group.trials] = group.reason
+        return [estimates.take(inverse) for estimates in by_rule]
+
+    def _analyse_alone(
+        self, batch: TrialBatch, request: Request, seed: int, needed: Array
+    ) -> list[TrialEstimates]:
+        """Analyse a batch of one trial with a Bambi model built on it. `needed` is by rule."""
+        by_rule = self._empty_estimates(1, request)
+        settings = self.settings.open()
         try:
             current, studies = batch.trial(0)
-            current = conformed(self.trial_model.design, current)
-            lost = lost_coefficients(self.trial_model, current, request)
-            model = unweighed_model(settings, current, studies)
+            current = _with_design_levels(self.trial_model.design, current)
+            lost = _lost_coefficients(self.trial_model, current, request)
+            model = model_before_borrowing(settings, current, studies)
         except (NotEstimable, ValueError) as error:
-            for findings in found:
-                findings.failure[:] = str(error)
-            return found
+            for estimates in by_rule:
+                estimates.failure[:] = str(error)
+            return by_rule
         if model.model_data.spec.on_arrays:
-            names = own_names(model.design.names, lost, self.trial_model.names.shape)
-            return self.on_arrays(replace(model.model_data, sampler=None), names, request, seed)
-        for rule in np.flatnonzero(wanted).tolist():
+            names = _parameter_names(model.design.names, lost, self.trial_model.names.shape)
+            model_data = replace(model.model_data, sampler=None)
+            return self._apply_all_methods(model_data, names, request, seed)
+        for rule in np.flatnonzero(needed).tolist():
             try:
-                method = self.methods[rule]
-                found[rule] = by_nuts(
-                    settings, (current, studies), method, lost, request, [seed, 0]
+                by_rule[rule] = _analyse_by_nuts(
+                    settings, (current, studies), self.methods[rule], lost, request, [seed, 0]
                 )
             except (NotEstimable, ValueError, RuntimeError) as error:
-                found[rule].failure[:] = str(error)
-        return found
+                by_rule[rule].failure[:] = str(error)
+        return by_rule
 
-    def _alike(
-        self, sources: list[Rows], trials: int, studies: list[str], request: Request, seed: int
-    ) -> list[TrialEstimates]:
-        """For trials of one shape. Those that hold the same rows are analysed once."""
-        first = index = np.arange(trials)
-        if self.repeats:
-            first, index = distinct(sources, trials, self.ordered_history)
-        found = [TrialEstimates.blank(len(first), request) for _ in self.methods]
-        for start in range(0, len(first), self.at_once):
-            some = np.arange(start, min(start + self.at_once, len(first)))
-            whole = len(some) == trials and not self.repeats
-            own = sources if whole else [rows.select(first[some]) for rows in sources]
-            for group in self.trial_model.groups(some, own, studies):
-                if isinstance(group, TrialGroup):
-                    parts = self.on_arrays(group.model_data, group.names, request, seed)
-                    _put(found, group.trials, parts)
-                else:
-                    for findings in found:
-                        findings.failure[group[0]] = group[1]
-        return [findings.take(index) for findings in found]
-
-    def on_arrays(
+    def _apply_all_methods(
         self, model_data: ModelData, names: ParameterNames, request: Request, seed: int
     ) -> list[TrialEstimates]:
-        history = BorrowingContext(model_data, seed=seed, draws=DRAWS)
-        return [self.apply(method, history, names, request) for method in self.methods]
+        # One context serves all the methods, so that they share work such as the fits behind p_CM.
+        context = BorrowingContext(model_data, seed=seed, draws=DRAWS)
+        return [self.apply_method(method, context, names, request) for method in self.methods]
 
-    def apply(
-        self, method: Method, history: BorrowingContext, names: ParameterNames, request: Request
+    def apply_method(
+        self, method: Method, context: BorrowingContext, names: ParameterNames, request: Request
     ) -> TrialEstimates:
-        model_data = history.model_data
-        findings = TrialEstimates.blank(model_data.trials, request)
+        """Choose what to borrow in each of the context's trials, and summarise the posterior."""
+        model_data = context.model_data
+        estimates = TrialEstimates.empty(model_data.trials, request)
         try:
-            borrowing = history.run(method)
-            posterior = history.posterior(borrowing.mixture)
-            gained = Gain(history, borrowing).weights
+            borrowing = context.run(method)
+            posterior = context.posterior(borrowing.mixture)
+            weights_by_study = Gain(context, borrowing).weights
         except ValueError as error:
-            findings.failure[:] = str(error)
-            # Among several trials, only some may be at fault.
-            for trial in np.arange(model_data.trials)[:, None] if model_data.trials > 1 else ():
-                own = BorrowingContext(model_data.take(trial), seed=history.seed, draws=DRAWS)
-                findings.put(trial, self.apply(method, own, names, request))
-            return findings
-        findings.fail(borrowing.failures)
-        findings.fail(posterior.failures)
-        findings.size[:] = model_data.current.count.sum(axis=-1)
-        alphas = [weights.alpha for weights in gained.values()]
-        findings.alpha[:] = summarise_weights(alphas, list(model_data.studies.values()))
+            estimates.failure[:] = str(error)
+            if model_data.trials > 1:  # only some may be at fault, so each is tried alone
+                for trial in np.arange(model_data.trials)[:, None]:
+                    alone = BorrowingContext(model_data.take(trial), seed=context.seed, draws=DRAWS)
+                    estimates.put(trial, self.apply_method(method, alone, names, request))
+            return estimates
+        estimates.fail(borrowing.failures)
+        estimates.fail(posterior.failures)
+        estimates.size[:] = model_data.current.count.sum(axis=-1)
+        alphas = [weights.alpha for weights in weights_by_study.values()]
+        estimates.alpha[:] = summarise_weights(alphas, list(model_data.studies.values()))
         try:
-            measure(posterior, names, request, findings)
+            summarise_posterior(posterior, names, request, estimates)
         except NotEstimable as error:
-            findings.failure[:] = str(error)
-            return findings
+            estimates.failure[:] = str(error)
+            return estimates
 
         def refit(trials: Array, draws: int) -> Posterior:
             spec, current = model_data.spec.select(trials), model_data.current.select(trials)
             mixture = tuple(grid.select(trials) for grid in borrowing.mixture)
-            return array_posterior(spec, current, mixture, history.seed, draws)
+            return array_posterior(spec, current, mixture, context.seed, draws)
 
-        findings.probability[findings.failure != ""] = np.nan
-        for criterion, found in zip(request.criteria, findings.probability.T, strict=True):
-            resolve_tail(posterior, refit, names, criterion, found, self.enough)
-        return findings
+        estimates.probability[estimates.failure != ""] = np.nan
+        for criterion, probability in zip(request.criteria, estimates.probability.T, strict=True):
+            refine_probability(posterior, refit, names, criterion, probability, self.tail_draws)
+        return estimates
 
-
-def _put(found: Sequence[TrialEstimates], trials: Array, parts: Sequence[TrialEstimates]) -> None:
-    for findings, part in zip(found, parts, strict=True):
-        findings.put(trials, part)
+    def _empty_estimates(self, trials: int, request: Request) -> list[TrialEstimates]:
+        return [TrialEstimates.empty(trials, request) for _ in self.methods]
 
 
-def _cut(rows: Rows, length: int, trials: Array, total: int) -> Rows:
-    """Some trials' rows, without their padding."""
-    if len(trials) == total:
+def _put_by_rule(
+    by_rule: Sequence[TrialEstimates], trials: Array, parts: Sequence[TrialEstimates]
+) -> None:
+    for estimates, part in zip(by_rule, parts, strict=True):
+        estimates.put(trials, part)
+
+
+def _select_unpadded(rows: Rows, length: int, trials: Array, batch_size: int) -> Rows:
+    """The rows of these trials, which all have this length, without their padding."""
+    if len(trials) == batch_size:
         return rows
     if len(rows.y) == 1:  # a fixed history, which is never padded
         return rows.select(trials)
-    own = rows.select(trials).apply(lambda values: values[:, :length])
-    return replace(own.apply(shared), y=own.y)
+    selected = rows.select(trials).apply(lambda values: values[:, :length])
+    return replace(selected.apply(collapse_if_shared), y=selected.y)
 
 
-NUTS_FAILED = "NUTS did not sample well."
+def _distinct_trials(
+    sources: list[Rows], n_trials: int, row_order_matters: bool
+) -> tuple[Array, Array]:
+    """The first trial with each distinct data set, and each trial's position among those.
+
+    A trial's key is the sum of the 64-bit hashes of its rows, so their order does not count. Two
+    binary trials with the same numbers of events in each arm thus have the same key.
+    """
+    trial_key: Array = np.zeros(n_trials, dtype=np.uint64)
+    for number, rows in enumerate(sources):
+        columns = [rows.y, rows.offset, rows.size, *rows.extra.values(), *rows.X.transpose(2, 0, 1)]
+        is_historical = number > 0
+        if is_historical and row_order_matters:
+            columns.append(np.arange(len(rows))[None])
+        row_key = np.full((1, len(rows)), number, dtype=np.uint64)
+        for column in sorted(columns, key=len):  # those that all trials share are hashed first
+            row_key = _hash(row_key * np.uint64(31) + _hash(column))
+        trial_key = trial_key + row_key.sum(axis=-1)
+    _, distinct, inverse = np.unique(trial_key, return_index=True, return_inverse=True)
+    return distinct, inverse
 
 
-def conformed(design: Design, current: pd.DataFrame) -> pd.DataFrame:
-    """With the design's levels declared, in their order, before any that it has never seen."""
+def _hash(values: Array) -> Array:
+    return pd.util.hash_array(values.ravel()).reshape(values.shape)
+
+
+def _with_design_levels(design: Design, current: pd.DataFrame) -> pd.DataFrame:
+    """A trial's data, with each factor's levels in the design's order and any new ones last.
+
+    Its model then has the same reference levels as the other trials.
+    """
     frame = conform(design.usage, design.current, current, CURRENT, any_level=True)
     for name, column in design.current.items():
         if column.dtype == "category" and frame[name].dtype != column.dtype:
@@ -221,31 +292,35 @@ def conformed(design: Design, current: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def lost_coefficients(
+def _lost_coefficients(
     trial_model: TrialModel, current: pd.DataFrame, request: Request
 ) -> frozenset[str]:
-    """Those that the trial's own model would lack or recode. It raises if one is asked for."""
-    design, known = trial_model.design, np.ones(len(current), dtype=bool)
+    """The coefficients that a model of this trial alone would lack, or give another meaning.
+
+    For a model that runs on arrays, it raises `NotEstimable` if the request needs one of them.
+    """
+    design = trial_model.design
+    has_known_levels = np.ones(len(current), dtype=bool)
     for name, column in design.current.items():
-        if (
-            isinstance(column.dtype, pd.CategoricalDtype)
-            and not design.usage.columns[name].group_only
-        ):
-            known &= current[name].isin(column.cat.categories).to_numpy()
-    if design.single_arm or not known.any():
+        is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+        if is_factor and not design.usage.columns[name].group_only:
+            has_known_levels &= current[name].isin(column.cat.categories).to_numpy()
+    if design.single_arm or not has_known_levels.any():
         return frozenset()
-    names = trial_model.estimable(trial_model.estimating([design.code(current[known], CURRENT)])[0])
+    rows = design.code(current[has_known_levels], CURRENT)
+    names = trial_model.estimable(trial_model.identifying_design([rows])[0])
     if names.lost and trial_model.spec.on_arrays:
+        # Looking up a lost coefficient raises. Dummy draws show which ones a function looks up.
         for name in request.parameters:
             names.column(name)
         with np.errstate(all="ignore"):
             for criterion in request.criteria:
-                quantity(criterion, np.ones((1, 2, len(names.kept) + 1)), names)
+                criterion_draws(criterion, np.ones((1, 2, len(names.kept) + 1)), names)
     return names.lost
 
 
-def own_names(labels: Any, lost: frozenset[str], shape: str | None = None) -> ParameterNames:
-    """A trial's own parameters, and after them the run's that it lacks."""
+def _parameter_names(labels: Any, lost: frozenset[str], shape: str | None = None) -> ParameterNames:
+    """The parameters of one trial's model, followed by the lost coefficients that it lacks."""
     labels = tuple(labels)
     return replace(
         ParameterNames.of(labels, shape),
@@ -254,7 +329,7 @@ def own_names(labels: Any, lost: frozenset[str], shape: str | None = None) -> Pa
     )
 
 
-def by_nuts(
+def _analyse_by_nuts(
     settings: Settings,
     frames: tuple[Any, Any],
     method: Any,
@@ -262,41 +337,26 @@ def by_nuts(
     request: Request,
     seed: Any,
 ) -> TrialEstimates:
+    """Fit a `PowerPriorModel` to one trial's (current, historical) frames, under one method."""
     from bambi_ppdcpp.backend.results import labelled_draws
     from bambi_ppdcpp.backend.sampling import fit_quietly
 
-    tails = [min(c.threshold, 1 - c.threshold) for c in request.criteria]
-    each_chain = max(1000, int(ENOUGH / min(tails, default=1) / 2))
+    # Two chains hold `TAIL_DRAWS` draws in the smallest tail that a threshold asks about.
+    smallest_tail = min(map(tail_probability, request.criteria), default=1)
+    draws_per_chain = max(1000, int(TAIL_DRAWS / smallest_tail / 2))
     model = full_model(settings, *frames, method)
     with quiet_model_building():
-        posterior, complaints = fit_quietly(model, seed, each_chain)
-    draws, analysis = labelled_draws(posterior), model.analysis
+        posterior, sampler_warnings = fit_quietly(model, seed, draws_per_chain)
+    draws = labelled_draws(posterior)
     values: Array = np.column_stack(list(draws.values()))[None]
-    weights = np.full(values.shape[:2], 1 / values.shape[1])
+    equal_weights = np.full(values.shape[:2], 1 / values.shape[1])
 
-    findings = TrialEstimates.blank(1, request)
-    findings.fail({NUTS_FAILED: np.array([bool(complaints)])})
-    findings.size[:] = analysis.model_data.current.count.sum()
-    alphas = [own.alpha for own in analysis.weights.values()]
-    findings.alpha[:] = summarise_weights(alphas, list(analysis.model_data.studies.values()))
-    measure(Draws(values, weights), own_names(draws, lost), request, findings)
-    return findings
-
-
-def distinct(sources: list[Rows], trials: int, ordered_history: bool) -> tuple[Array, Array]:
-    """The first of each set of trials that hold the same rows, and the set of each trial."""
-    key: Array = np.zeros(trials, dtype=np.uint64)
-    for number, rows in enumerate(sources):
-        columns = [rows.y, rows.offset, rows.size, *rows.extra.values(), *rows.X.transpose(2, 0, 1)]
-        if number and ordered_history:
-            columns.append(np.arange(len(rows))[None])
-        row_key = np.full((1, len(rows)), number, dtype=np.uint64)
-        for column in sorted(columns, key=len):
-            row_key = _hash(row_key * np.uint64(31) + _hash(column))
-        key = key + row_key.sum(axis=-1)
-    _, first, index = np.unique(key, return_index=True, return_inverse=True)
-    return first, index
-
-
-def _hash(values: Array) -> Array:
-    return pd.util.hash_array(values.ravel()).reshape(values.shape)
+    analysis = model.analysis
+    estimates = TrialEstimates.empty(1, request)
+    estimates.fail({NUTS_FAILED: np.array([bool(sampler_warnings)])})
+    estimates.size[:] = analysis.model_data.current.count.sum()
+    alphas = [weights.alpha for weights in analysis.weights.values()]
+    estimates.alpha[:] = summarise_weights(alphas, list(analysis.model_data.studies.values()))
+    names = _parameter_names(draws, lost)
+    summarise_posterior(Draws(values, equal_weights), names, request, estimates)
+    return estimates

@@ -1,4 +1,12 @@
-"""From a batch of posteriors to estimates, and to the probability of each criterion."""
+"""Step 4 of a simulated trial: reduce its posterior to the numbers that the protocol needs.
+
+From each posterior of step 3 (`analyse`) come the mean, SD and credible interval of the parameters
+whose true value is known, and the posterior probability of each criterion, such as Pr(θ > 0 |
+data). They are kept in `TrialEstimates`, from which step 5 (`tally`) makes its decisions.
+
+Most posteriors are weighted draws. Where there are too few of them to tell on which side of its
+threshold a probability lies, `refine_probability` fits that trial again with more.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,21 +20,29 @@ from bambi_ppdcpp.posterior.engine import Posterior
 from bambi_ppdcpp.posterior.gaussian import ExactPosterior
 from bambi_ppdcpp.posterior.summaries import Draws, NamedDraws, ParameterNames
 
+DRAWS = 1024  # of each posterior, at first
+MAX_DRAWS = 2**20  # of a posterior that is refitted
+TAIL_DRAWS = 16  # the draws that a close decision needs in the tail that its threshold cuts off
+DRAWS_IN_MEMORY = 2**19  # about the most that the posteriors which are refitted together hold
+
+# The fields of `TrialEstimates` that can have a Monte Carlo error.
 ESTIMATES = ("alpha", "mean", "sd", "lower", "upper", "probability")
 
 
 class Request(NamedTuple):
+    """What one analysis must compute from each posterior."""
+
     parameters: tuple[str, ...]  # to estimate
-    criteria: tuple[Success, ...]  # to find the probability of
+    criteria: tuple[Success, ...]  # to find the posterior probability of
     ci_prob: float
 
 
 @dataclass
 class TrialEstimates:
-    """One rule's analysis of each trial. Every array has a first axis of trials."""
+    """The results of one analysis of each trial under one rule. The first axis counts trials."""
 
-    failure: Array  # the reason, or "" if there is none
-    size: Array  # current observations
+    failure: Array  # the reason why the analysis failed, or "" if it did not
+    size: Array  # the number of current observations
     alpha: Array  # (trials, 4): the mean, smallest, median and largest weight
     mean: Array  # (trials, parameters), as are the next three
     sd: Array
@@ -37,39 +53,55 @@ class TrialEstimates:
     errors: "TrialEstimates | None" = None
 
     @classmethod
-    def blank(cls, trials: int, request: Request, fill: float = np.nan) -> "TrialEstimates":
-        widths = (4, *[len(request.parameters)] * 4, len(request.criteria))
-        numbers: list[Any] = [np.full((trials, width), float(fill)) for width in widths]
-        return cls(np.full(trials, "", dtype=object), np.zeros(trials), *numbers)
+    def empty(cls, trials: int, request: Request, fill: float = np.nan) -> "TrialEstimates":
+        """Arrays of the right shapes, to be filled in."""
+
+        def filled(columns: int) -> Array:
+            return np.full((trials, columns), float(fill))
+
+        n_parameters = len(request.parameters)
+        return cls(
+            failure=np.full(trials, "", dtype=object),
+            size=np.zeros(trials),
+            alpha=filled(4),
+            mean=filled(n_parameters),
+            sd=filled(n_parameters),
+            lower=filled(n_parameters),
+            upper=filled(n_parameters),
+            probability=filled(len(request.criteria)),
+        )
 
     @classmethod
     def average(
-        cls, repeats: Sequence["TrialEstimates"]
+        cls, replicates: Sequence["TrialEstimates"]
     ) -> tuple["TrialEstimates", "TrialEstimates"]:
-        """Of analyses of the same trials, with its errors. A trial fails if half of them do."""
-        reasons = np.array([findings.failure for findings in repeats])
-        sound = reasons == ""
-        count = np.maximum(sound.sum(axis=0), 1)[:, None]
-        failure = np.where(sound.mean(axis=0) > 0.5, "", reasons.max(axis=0))
+        """The mean of independent analyses of the same trials, and its standard error.
+
+        Failed analyses are left out. A trial fails if half of its analyses or more do.
+        """
+        reasons = np.array([estimates.failure for estimates in replicates])
+        valid = reasons == ""  # (replicates, trials)
+        count = np.maximum(valid.sum(axis=0), 1)[:, None]
+        failure = np.where(valid.mean(axis=0) > 0.5, "", reasons.max(axis=0))
         means: dict[str, Any] = {}
         errors: dict[str, Any] = {}
         for name in ESTIMATES:
-            values = np.array([getattr(findings, name) for findings in repeats])
-            means[name] = np.sum(values, axis=0, where=sound[..., None]) / count
-            squares = np.sum((values - means[name]) ** 2, axis=0, where=sound[..., None])
+            values = np.array([getattr(estimates, name) for estimates in replicates])
+            means[name] = np.sum(values, axis=0, where=valid[..., None]) / count
+            squares = np.sum((values - means[name]) ** 2, axis=0, where=valid[..., None])
             errors[name] = np.sqrt(squares / count / np.maximum(count - 1, 1))
-        size = np.max([findings.size for findings in repeats], axis=0)
-        return cls(failure, size, **means), cls(failure, 0 * size, **errors)
+        size = np.max([estimates.size for estimates in replicates], axis=0)
+        return cls(failure, size, **means), cls(failure, np.zeros_like(size), **errors)
 
-    def moved(self, steps: float) -> "TrialEstimates":
-        """With each number moved by so many of its errors. An interval's ends move apart."""
+    def shifted(self, n_errors: float) -> "TrialEstimates":
+        """With each number raised by so many standard errors. An interval's ends move apart."""
         if self.errors is None:
             return self
-        moved: dict[str, Any] = {}
+        shifted: dict[str, Any] = {}
         for name in ESTIMATES:
-            step = -steps if name == "lower" else steps
-            moved[name] = getattr(self, name) + step * getattr(self.errors, name)
-        return replace(self, **moved)
+            multiple = -n_errors if name == "lower" else n_errors
+            shifted[name] = getattr(self, name) + multiple * getattr(self.errors, name)
+        return replace(self, **shifted)
 
     def take(self, trials: Array) -> "TrialEstimates":
         return TrialEstimates(
@@ -77,15 +109,17 @@ class TrialEstimates:
         )
 
     def put(self, trials: Array, other: "TrialEstimates") -> None:
+        """Overwrite these trials with the estimates in `other`."""
         for name in ("failure", "size", *ESTIMATES):
             getattr(self, name)[trials] = getattr(other, name)
 
     def fail(self, failures: Mapping[str, Array]) -> None:
-        """Mark trials as failed. Each keeps its first reason."""
+        """Mark trials as failed, from a mask for each reason. A trial keeps its first reason."""
         for reason, failed in failures.items():
             self.failure[failed & (self.failure == "")] = reason
 
     def weight_measures(self) -> dict[str, Array]:
+        """Each trial's summaries of α, under the names that they have in `simulate`'s result."""
         mean, smallest, median, largest = self.alpha.T
         return {
             "alpha": mean,
@@ -98,55 +132,51 @@ class TrialEstimates:
 
 
 def summarise_weights(alphas: Sequence[Array], studies: Sequence[Rows]) -> Array:
-    """The mean, smallest, median and largest weight of each trial, from each study's α."""
+    """The mean, smallest, median and largest α of each trial, with shape (trials, 4).
+
+    Each study's α has shape (trials, 1) or (trials, rows). The mean is over observations, and the
+    other three are over rows.
+    """
     pairs = list(zip(alphas, studies, strict=True))
     borrowed = sum(np.sum(alpha * rows.count, axis=-1) for alpha, rows in pairs)
     mean = borrowed / sum(rows.count.sum(axis=-1) for rows in studies)
     by_row = alphas[0]
     if len(pairs) > 1:
         by_row = concat_rows([alpha * np.ones(len(rows)) for alpha, rows in pairs])
-    spread = by_row.min(axis=-1), np.median(by_row, axis=-1), by_row.max(axis=-1)
-    return np.column_stack(np.broadcast_arrays(mean, *spread))
+    order_statistics = by_row.min(axis=-1), np.median(by_row, axis=-1), by_row.max(axis=-1)
+    return np.column_stack(np.broadcast_arrays(mean, *order_statistics))
 
 
-DRAWS, MOST_DRAWS = 1024, 2**20
-ENOUGH = 16  # draws beyond a threshold, for a close decision
-# The posteriors that are refitted together hold about this many draws.
-HELD = 2**19
-
-
-def quantity(criterion: Success, values: Array, names: ParameterNames) -> Array:
-    """The draws of what a criterion is about."""
-    if isinstance(criterion.var_name, str):
-        return values[..., names.column(criterion.var_name)]
-    return np.asarray(criterion.var_name(NamedDraws(values, names)))
-
-
-def margin(criterion: Success, values: Array, names: ParameterNames) -> Array:
-    """How far each draw lies on the good side of the reference value."""
-    distance = quantity(criterion, values, names) - criterion.ref_val
-    return distance if criterion.direction == "greater" else -distance
-
-
-def holds(criterion: Success, values: Array, names: ParameterNames) -> Array:
-    above = quantity(criterion, values, names) > criterion.ref_val
-    return above if criterion.direction == "greater" else ~above
-
-
-def measure(
-    posterior: Posterior | Draws, names: ParameterNames, request: Request, into: TrialEstimates
+def summarise_posterior(
+    posterior: Posterior | Draws, names: ParameterNames, request: Request, out: TrialEstimates
 ) -> None:
-    """Fill in the estimates and the probabilities."""
+    """Write the requested estimates and posterior probabilities into `out`."""
     for k, name in enumerate(request.parameters):
-        found = posterior.estimate(names.column(name), 0.0, request.ci_prob)
-        into.mean[:, k], into.sd[:, k], into.lower[:, k], into.upper[:, k], _ = found
+        estimate = posterior.estimate(names.column(name), 0.0, request.ci_prob)
+        out.mean[:, k] = estimate.mean
+        out.sd[:, k] = estimate.sd
+        out.lower[:, k] = estimate.lower
+        out.upper[:, k] = estimate.upper
     for k, criterion in enumerate(request.criteria):
-        into.probability[:, k] = probability(posterior, names, criterion)
+        out.probability[:, k] = _posterior_probability(posterior, names, criterion)
+
+
+def _posterior_probability(
+    posterior: Posterior | Draws, names: ParameterNames, criterion: Success
+) -> Array:
+    """Each trial's probability that the criterion's quantity lies on the side that it asks for."""
+    if _has_closed_form(posterior, names, criterion):
+        column = names.column(str(criterion.var_name))
+        above = posterior.estimate(column, criterion.ref_val, 0.5).prob_above
+        return above if criterion.direction == "greater" else 1 - above
+    draws = posterior if isinstance(posterior, Draws) else posterior.draws
+    return np.sum(draws.weights * on_required_side(criterion, draws.values, names), axis=-1)
 
 
 def _has_closed_form(
     posterior: Posterior | Draws, names: ParameterNames, criterion: Success
 ) -> bool:
+    """Whether the criterion is about a coefficient, and not σ, of an exact Gaussian posterior."""
     name = criterion.var_name
     return (
         isinstance(posterior, ExactPosterior)
@@ -155,61 +185,88 @@ def _has_closed_form(
     )
 
 
-def probability(posterior: Posterior | Draws, names: ParameterNames, criterion: Success) -> Array:
-    if _has_closed_form(posterior, names, criterion):
-        above = posterior.estimate(
-            names.column(str(criterion.var_name)), criterion.ref_val, 0.5
-        ).prob_above
-        return above if criterion.direction == "greater" else 1 - above
-    draws = posterior if isinstance(posterior, Draws) else posterior.draws
-    return np.sum(draws.weights * holds(criterion, draws.values, names), axis=-1)
+def criterion_draws(criterion: Success, values: Array, names: ParameterNames) -> Array:
+    """The draws of a criterion's quantity, from draws whose last axis holds the parameters."""
+    if isinstance(criterion.var_name, str):
+        return values[..., names.column(criterion.var_name)]
+    return np.asarray(criterion.var_name(NamedDraws(values, names)))
 
 
-def resolve_tail(
+def on_required_side(criterion: Success, values: Array, names: ParameterNames) -> Array:
+    """Whether each draw lies on the side of the reference value that the criterion asks for."""
+    above = criterion_draws(criterion, values, names) > criterion.ref_val
+    return above if criterion.direction == "greater" else ~above
+
+
+def tail_probability(criterion: Success) -> float:
+    """The smaller tail that the threshold cuts off, such as 0.025 for a threshold of 0.975."""
+    return min(criterion.threshold, 1 - criterion.threshold)
+
+
+def refine_probability(
     posterior: Posterior,
     refit: Callable[[Array, int], Posterior],
     names: ParameterNames,
     criterion: Success,
-    found: Array,
-    enough: int,
+    probability: Array,
+    tail_draws: int,
 ) -> None:
-    """Correct the probabilities `found` where the decision rests on too few draws.
+    """Correct each trial's `probability`, in place, where its decision rests on too few draws.
 
-    1,024 draws cannot tell 0.9995 from 0.9999. So a trial that is close to the threshold is
-    fitted again with more, by `refit(trials, draws)`, until `enough` of them lie beyond it.
+    1,024 draws cannot tell 0.9995 from 0.9999. So a trial that is close to the threshold is fitted
+    again by `refit(trials, draws)`, with up to 16 times as many draws in each round, until the
+    decision is clear or the tail that the threshold cuts off holds `tail_draws` of them.
     """
-    tail = min(criterion.threshold, 1 - criterion.threshold)
-    if tail * DRAWS >= enough or _has_closed_form(posterior, names, criterion):
+    tail = tail_probability(criterion)
+    if tail * DRAWS >= tail_draws or _has_closed_form(posterior, names, criterion):
         return
-    most = min(2 ** int(np.ceil(np.log2(enough / tail))), MOST_DRAWS)
-    close = _is_close(posterior.draws, names, criterion, enough) & ~np.isnan(found)
-    trials, draws = np.flatnonzero(close), DRAWS
-    while len(trials) and draws < most:
-        draws, left = min(16 * draws, most), []
-        for some in np.array_split(trials, min(len(trials), 1 + len(trials) * draws // HELD)):
-            finer = refit(some, draws)
-            found[some] = probability(finer, names, criterion)
-            close = _is_close(finer.draws, names, criterion, enough)
-            left.append(some[np.broadcast_to(close, len(some))])
-        trials = np.concatenate(left)
+    max_draws = min(2 ** int(np.ceil(np.log2(tail_draws / tail))), MAX_DRAWS)
+    close = _is_close(posterior.draws, names, criterion, tail_draws) & ~np.isnan(probability)
+    trials = np.flatnonzero(close)
+    draws = DRAWS
+    while len(trials) and draws < max_draws:
+        draws = min(16 * draws, max_draws)
+        n_blocks = min(len(trials), 1 + len(trials) * draws // DRAWS_IN_MEMORY)
+        still_close = []
+        for block in np.array_split(trials, n_blocks):
+            refitted = refit(block, draws)
+            probability[block] = _posterior_probability(refitted, names, criterion)
+            close = _is_close(refitted.draws, names, criterion, tail_draws)
+            still_close.append(block[np.broadcast_to(close, len(block))])
+        trials = np.concatenate(still_close)
 
 
-def _is_close(draws: Draws, names: ParameterNames, criterion: Success, enough: int) -> Array:
-    """The trials in which more draws could change the decision."""
-    tail = min(criterion.threshold, 1 - criterion.threshold)
-    inward = margin(criterion, draws.values, names) * np.sign(criterion.threshold - 0.5 + 1e-12)
-    inward, weights = np.broadcast_arrays(inward, draws.weights)
-    seen = np.sum(weights * (inward <= 0), axis=-1)
-    order = np.argsort(inward, axis=-1)
-    inward, weights = (np.take_along_axis(v, order, axis=-1) for v in (inward, weights))
-    mass = np.cumsum(weights, axis=-1)
-    # The typical weight of a draw in the tail that the threshold allows, and how many it holds.
-    inside = weights * (mass - weights <= tail)
-    grain = np.sum(inside**2, axis=-1) / np.sum(inside, axis=-1)
-    effective = tail / grain
-    near = np.abs(seen - tail) <= grain * (3 * np.sqrt(effective) + 2)
-    # With no draw beyond it, continue the tail as an exponential, which overstates a normal's.
+def _is_close(draws: Draws, names: ParameterNames, criterion: Success, tail_draws: int) -> Array:
+    """Whether more draws could change each trial's decision.
+
+    The decision compares the posterior mass beyond the reference value with the tail probability
+    that the threshold allows. It is close if that tail holds too few draws, and the two differ by
+    no more than about three Monte Carlo standard errors.
+    """
+    tail = tail_probability(criterion)
+    # The distance from the reference value, with the sign that makes the tail in question negative.
+    distance = criterion_draws(criterion, draws.values, names) - criterion.ref_val
+    if criterion.direction == "less":
+        distance = -distance
+    distance = distance * np.sign(criterion.threshold - 0.5 + 1e-12)
+    distance, weights = np.broadcast_arrays(distance, draws.weights)
+    mass_beyond = np.sum(weights * (distance <= 0), axis=-1)
+
+    order = np.argsort(distance, axis=-1)
+    distance = np.take_along_axis(distance, order, axis=-1)
+    weights = np.take_along_axis(weights, order, axis=-1)
+    cdf = np.cumsum(weights, axis=-1)
+    # The typical weight of a draw in the allowed tail, and the effective number of draws there.
+    tail_weights = weights * (cdf - weights <= tail)
+    typical_weight = np.sum(tail_weights**2, axis=-1) / np.sum(tail_weights, axis=-1)
+    effective_draws = tail / typical_weight
+    # That number is roughly Poisson, so its standard error is its square root.
+    within_error = np.abs(mass_beyond - tail) <= typical_weight * (3 * np.sqrt(effective_draws) + 2)
+
+    # If no draw lies beyond the reference value, extrapolate to it with an exponential tail through
+    # the 8th and 128th draws. That overstates a normal tail, so a small result is a safe one.
     with np.errstate(all="ignore"):
-        slope = np.log(mass[:, 127] / mass[:, 7]) / (inward[:, 127] - inward[:, 7])
-        far = (seen == 0) & (mass[:, 7] * np.exp(-slope * inward[:, 7]) < tail / 10)
-    return (effective < enough) & near & ~far
+        rate = np.log(cdf[:, 127] / cdf[:, 7]) / (distance[:, 127] - distance[:, 7])
+        extrapolated = cdf[:, 7] * np.exp(-rate * distance[:, 7])
+        clearly_decided = (mass_beyond == 0) & (extrapolated < tail / 10)
+    return (effective_draws < tail_draws) & within_error & ~clearly_decided

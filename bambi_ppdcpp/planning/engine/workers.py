@@ -1,4 +1,8 @@
-"""Hand tasks to any joblib back end, and leave the process as it was found."""
+"""Run the tasks of a simulation in parallel, on any joblib back end.
+
+There are no statistics here. This module makes sure that a user's lambdas reach the workers, that
+results do not depend on the number of threads, and that the settings of the process are restored.
+"""
 
 import io
 import threading
@@ -16,32 +20,38 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 # A back end that cannot stream its results returns this many at a time.
-ROUND = 64
+TASKS_PER_ROUND = 64
+
+# The state of `single_threaded`, which all threads share.
+_lock = threading.Lock()
+_saved_settings = ExitStack()
+_threads_inside = 0
 
 
 def run_tasks(
     function: Callable[..., T], shared: Any, tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
 ) -> Iterable[T]:
-    """`function(shared, *task)` for each task, in order."""
-    parcel = LazyPickle(shared)
-    calls = [joblib.delayed(_run)(function, parcel, task) for task in tasks]
+    """Yield `function(shared, *task)` for each task, in order."""
+    pickled = LazyPickle(shared)
+    calls = [joblib.delayed(_run)(function, pickled, task) for task in tasks]
     if joblib.parallel.get_active_backend()[0].supports_return_generator:
         yield from joblib.Parallel(n_jobs, return_as="generator")(calls)
     else:
         with joblib.Parallel(n_jobs) as parallel:
-            for start in range(0, len(calls), ROUND):
-                yield from parallel(calls[start : start + ROUND])
+            for start in range(0, len(calls), TASKS_PER_ROUND):
+                yield from parallel(calls[start : start + TASKS_PER_ROUND])
 
 
-def _run(function: Callable[..., T], parcel: "LazyPickle", task: tuple[Any, ...]) -> T:
+def _run(function: Callable[..., T], shared: "LazyPickle", task: tuple[Any, ...]) -> T:
     with single_threaded():
-        return function(parcel.open(), *task)
+        return function(shared.open(), *task)
 
 
 class LazyPickle:
-    """Lets lambdas and local functions reach a worker, even under the standard pickler.
+    """A wrapper that pickles its content with cloudpickle, and unpickles it on demand.
 
-    A worker unpickles the content, and imports what that needs, only if it opens the parcel.
+    Lambdas and local functions thus reach a worker, even if the back end uses the standard pickler.
+    A worker unpickles the content, and imports what that needs, only when it calls `open`.
     """
 
     def __init__(self, content: Any = None, pickled: bytes = b""):
@@ -70,11 +80,8 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-_lock, _restore, _users = threading.Lock(), ExitStack(), 0
-
-
 @cache
-def _threads() -> ThreadpoolController:
+def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
@@ -85,16 +92,16 @@ def single_threaded() -> Iterator[None]:
     Both belong to the whole process, and libraries change the filters in ways that are not safe
     among threads. So the first thread to enter saves them, and the last to leave restores them.
     """
-    global _users
+    global _threads_inside
     with _lock:
-        if not _users:
-            _restore.enter_context(warnings.catch_warnings())
-            _restore.enter_context(_threads().limit(limits=1))
-        _users += 1
+        if not _threads_inside:
+            _saved_settings.enter_context(warnings.catch_warnings())
+            _saved_settings.enter_context(_thread_pools().limit(limits=1))
+        _threads_inside += 1
     try:
         yield
     finally:
         with _lock:
-            _users -= 1
-            if not _users:
-                _restore.close()
+            _threads_inside -= 1
+            if not _threads_inside:
+                _saved_settings.close()

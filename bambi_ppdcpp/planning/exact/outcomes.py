@@ -1,4 +1,15 @@
-"""Analyse each possible outcome of two binary arms: by quadrature, or else by the engine."""
+"""Analyse each possible outcome of two binary arms, in place of steps 1 to 4 of a simulation.
+
+An outcome is a pair of counts of events. Let a and b be the linear predictors of the control arm
+and of the treated arm. If the history holds only controls, the posterior is proportional to
+
+    prior(a, b) · history(a) · control likelihood(a) · treated likelihood(b),
+
+which `posterior.quadrature` integrates on a two-dimensional lattice, for many outcomes at once.
+Any other model, and any outcome that the lattice cannot resolve, is left to the importance sampling
+of `engine.analyse`, which is replicated to measure its error. `enumeration` then weights the
+estimates of the outcomes by their probabilities.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -19,286 +30,331 @@ from bambi_ppdcpp.planning.engine.estimates import (
     DRAWS,
     Request,
     TrialEstimates,
-    holds,
+    on_required_side,
     summarise_weights,
 )
 from bambi_ppdcpp.posterior.quadrature.history import BorrowedTotals, HistoryLikelihood
 from bambi_ppdcpp.posterior.quadrature.two_arms import Lattice, TwoArmModel, moments, quantiles
 
-MOST_CELLS = 2_000_000  # of a lattice
-MOST_HELD = 4_000_000  # outcomes times points, at a time
-# What is added to each end of the lattice, for the outcomes that have not yet fitted on one.
+# Quadrature.
+MAX_LATTICE_CELLS = 2_000_000
+MAX_BLOCK_SIZE = 4_000_000  # outcomes times points of the two axes, in memory at a time
+# What each attempt adds to both ends of the axes, for the outcomes that are not yet resolved.
 MARGINS = (0, 8, 24, 64)
+
+# Importance sampling. An outcome is analysed this many times, with independent random points.
+REPLICATES = 8
+# The `tail_draws` of each round (see `estimates.refine_probability`). The second round is for the
+# outcomes whose mean probability is still within `CLOSE` standard errors of a threshold.
+TAIL_DRAWS_BY_ROUND = (125, 2000)
+CLOSE = 4
 
 
 @dataclass(frozen=True)
 class Outcomes:
     """Pairs of counts: the events among the controls, and among the treated."""
 
-    sizes: tuple[int, int]
-    control: Array
+    sizes: tuple[int, int]  # of the control arm and the treated arm
+    control: Array  # (outcomes,), as is the next
     treated: Array
 
     def __len__(self) -> int:
         return len(self.control)
 
     @cached_property
-    def ranges(self) -> tuple[Array, Array]:
-        """The counts that occur in each arm."""
+    def counts(self) -> tuple[Array, Array]:
+        """The distinct counts of each arm, in increasing order."""
         return np.unique(self.control), np.unique(self.treated)
 
     @cached_property
     def positions(self) -> tuple[Array, Array]:
-        """Each outcome's places in the `ranges`."""
-        control, treated = self.ranges
+        """For each arm, the position of each outcome's count in `counts`."""
+        control, treated = self.counts
         return np.searchsorted(control, self.control), np.searchsorted(treated, self.treated)
 
     def take(self, index: Array) -> "Outcomes":
         return Outcomes(self.sizes, self.control[index], self.treated[index])
 
 
-class Integrals(NamedTuple):
-    findings: TrialEstimates  # the estimates and the probabilities
-    settled: Array  # False where quadrature could not answer
-    variance: Array  # of the controls' linear predictor
-    power: Array  # the posterior mean of what multiplies every α
-
-
-def integrate(
-    arms: TwoArmModel, outcomes: Outcomes, term: HistoryLikelihood, request: Request
-) -> Integrals:
-    count = len(outcomes)
-    blank = TrialEstimates.blank(count, request)
-    found = Integrals(blank, np.zeros(count, bool), np.full(count, np.nan), np.ones(count))
-    if any(arms.direction(name) is None for name in request.parameters):
-        return found
-    step = arms.step(max(outcomes.sizes[0] + term.felt, outcomes.sizes[1]))
-    left = np.arange(count)
-    for margin in MARGINS:
-        a, b = _axes(arms, outcomes.take(left), term, step, margin)
-        if len(a) * len(b) > MOST_CELLS:
-            break
-        prior, again, rough = arms.prior(a, b), [], False
-        # Outcomes with the same treated count share most of the work.
-        left = left[np.argsort(outcomes.treated[left], kind="stable")]
-        for some in np.array_split(left, 1 + len(left) * (len(a) + len(b)) // MOST_HELD):
-            own = outcomes.take(some)
-            control, treated = map(partial(_likelihood, arms), own.ranges, own.sizes, (a, b))
-            history, powered = term.at(a, some)
-            likelihood = control[own.positions[0]]
-            lattice = Lattice(a, b, prior, likelihood * history, treated, own.positions[1])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                spills, coarse = lattice.faults()
-                sure = _answer(arms, lattice, request, found, some)
-                if powered is not None:
-                    weighted = np.einsum("oa,oa->o", likelihood * powered, lattice.rest)
-                    found.power[some] = weighted / lattice.total
-            found.settled[some] = sure & ~spills & ~coarse
-            found.variance[some[spills | coarse]] = np.nan
-            again.append(some[spills | coarse])
-            rough |= bool(np.any(coarse & ~spills))
-        left, step = np.concatenate(again), step / 2 if rough else step
-        if not len(left):
-            break
-    return found
-
-
-def _axes(
-    arms: TwoArmModel, outcomes: Outcomes, term: HistoryLikelihood, step: float, margin: float
-) -> tuple[Array, Array]:
-    """Wide enough for each arm's counts, and for the controls to be pulled to the history."""
-    axes = []
-    for arm, (counts, size) in enumerate(zip(outcomes.ranges, outcomes.sizes, strict=True)):
-        lowest = special.betaincinv(counts[0] + 3, size - counts[0] + 1, 1e-10)
-        highest = 1 - special.betaincinv(size - counts[-1] + 3, counts[-1] + 1, 1e-10)
-        low, high = arms.link(np.array([lowest, highest]))
-        if arm == 0 and len(term.levels):
-            low, high = min(low, term.levels.min() - 1), max(high, term.levels.max() + 1)
-        axes.append(step * np.arange((low - margin) // step, (high + margin) // step + 2))
-    return axes[0], axes[1]
-
-
-def _likelihood(arms: TwoArmModel, counts: Array, size: int, eta: Array) -> Array:
-    height = arms.log_likelihood(counts, size - counts, eta)
-    return _exp(height - height.max(axis=1, keepdims=True))
-
-
-def _exp(values: Array) -> Array:
-    """Without the tiny numbers that slow a matrix product down."""
-    return np.exp(values) * (values > -200)
-
-
-def _answer(
-    arms: TwoArmModel, lattice: Lattice, request: Request, into: Integrals, at: Array
-) -> Array:
-    """Fill in the outcomes `at`, and say for which the decision is sure."""
-    findings, sure = into.findings, np.ones(len(at), dtype=bool)
-    into.variance[at] = moments(*lattice.density(1, 0))[1]
-    for k, name in enumerate(request.parameters):
-        direction = arms.direction(name)
-        assert direction is not None
-        u, v, scale = direction
-        points, mass = lattice.density(u, v)
-        mean, variance = moments(points, mass)
-        levels = (1 - request.ci_prob) / 2, (1 + request.ci_prob) / 2
-        lower, upper = quantiles(points, mass, levels)
-        findings.mean[at, k], findings.sd[at, k] = scale * mean, scale * np.sqrt(variance)
-        findings.lower[at, k], findings.upper[at, k] = scale * lower, scale * upper
-    for k, criterion in enumerate(request.criteria):
-        probability, doubt = lattice.probability(partial(_holds, arms, criterion))
-        findings.probability[at, k] = probability
-        # With a smooth boundary the error is far below the doubt. With a corner it is not.
-        sure &= (doubt < 1e-3) | (doubt < np.abs(probability - criterion.threshold))
-    return sure
-
-
-def _holds(arms: TwoArmModel, criterion: Success, a: Array, b: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return holds(criterion, arms.coefficients(a, b), arms.names)
-
-
-# The engine analyses an outcome so many times, each with other points, to learn its own error.
-REPEATS = 8
-# Each time, it takes so many draws beyond a threshold that is near; and the second number where the
-# mean of those analyses is still within `CLOSE` standard errors of it.
-ENOUGH, CLOSE = (125, 2000), 4
-
-
 @dataclass(frozen=True)
 class OutcomeTable:
-    """The outcomes of one analysis, with the work that the rules share."""
+    """The possible outcomes at one analysis, with the work that all the rules share."""
 
     analyser: TrialAnalyser
-    X: Array  # the design's rows for a control and a treated patient
+    X: Array  # the design matrix's rows for a control and for a treated patient
     outcomes: Outcomes
     request: Request
     seed: int
     progressbar: bool
 
-    def model_data(self, control: Array, treated: Array) -> ModelData:
-        """Each outcome as two rows of totals, with the priors that its patients would give."""
-        trial_model, sizes = self.analyser.trial_model, self.outcomes.sizes
-        zeros = np.zeros((1, sum(sizes)))
-        patients = Rows(np.repeat(self.X, sizes, axis=0)[None], zeros, zeros, zeros + 1)
-        y = np.column_stack([control, treated]).astype(float)
-        current = Rows(self.X[None], y, zeros[:, :2], np.array([sizes], dtype=float))
-        spec = trial_model.spec.for_trials(patients)
-        return trial_model.prototype.with_rows(spec, current, trial_model.fixed)
+    def analyse(self, method: Method) -> TrialEstimates:
+        """The estimates of every outcome. They have `errors` if any posterior was sampled."""
+        if self._two_arm_model is not None:
+            estimates, unresolved = self._by_quadrature(self._two_arm_model, method)
+        else:
+            # A wrong setting raises here, where the analyser would count it as a failure.
+            self._context(self.outcomes.control[-1:], self.outcomes.treated[-1:]).run(method)
+            estimates = TrialEstimates.empty(len(self.outcomes), self.request)
+            unresolved = np.arange(len(self.outcomes))
+        if not len(unresolved):
+            return estimates
+        return self._by_sampling(method, estimates, unresolved)
 
-    def history(
+    def _by_quadrature(self, arms: TwoArmModel, method: Method) -> tuple[TrialEstimates, Array]:
+        """The estimates, and the positions of the outcomes that quadrature did not resolve."""
+        borrowed, index = self._borrow(method)
+        history = HistoryLikelihood(arms, borrowed, index)
+        integrals = integrate(arms, self.outcomes, history, self.request)
+        estimates, resolved = integrals.estimates, integrals.resolved
+        estimates.size[:] = sum(self.outcomes.sizes)
+        estimates.failure[:] = borrowed.failure[index]
+
+        studies = list(self.analyser.trial_model.fixed_history.values())
+        weight_summaries = summarise_weights(borrowed.alphas, studies)[index]
+        if borrowed.equivalent:
+            # The method has no α, so the precision that it gained is expressed as a weight.
+            gained = observations_gained(
+                self.outcomes.sizes[0], integrals.variance, self._variance_without_borrowing
+            )
+            offered = weight_summaries[:, 0] * self._prior_context.model_data.m
+            alphas = [equivalent_weight(alpha[index], gained, offered) for alpha in borrowed.alphas]
+            estimates.alpha[:] = summarise_weights(alphas, studies)
+            resolved = resolved & ~np.isnan(gained)
+        else:
+            estimates.alpha[:] = weight_summaries * integrals.power[:, None]
+        return estimates, np.flatnonzero(~resolved & (estimates.failure == ""))
+
+    def _by_sampling(
+        self, method: Method, estimates: TrialEstimates, pending: Array
+    ) -> TrialEstimates:
+        """Fill in the `pending` outcomes with the mean of replicate analyses, and add its error."""
+        errors = TrialEstimates.empty(len(self.outcomes), self.request, fill=0)
+        thresholds = np.array([criterion.threshold for criterion in self.request.criteria])
+        names = self.analyser.trial_model.names
+        for round_number, tail_draws in enumerate(TAIL_DRAWS_BY_ROUND):
+            analyser = replace(self.analyser, tail_draws=tail_draws)
+            rng = np.random.default_rng([self.seed, round_number])
+            seeds = rng.integers(2**31, size=REPLICATES).tolist()
+            for block in self._blocks(pending):
+                control, treated = self.outcomes.control[block], self.outcomes.treated[block]
+                replicates = []
+                for seed in seeds:
+                    context = self._context(control, treated, seed=seed)
+                    replicates.append(analyser.apply_method(method, context, names, self.request))
+                mean, error = TrialEstimates.average(replicates)
+                estimates.put(block, mean)
+                errors.put(block, error)
+            close = np.abs(estimates.probability - thresholds) < CLOSE * errors.probability
+            pending = np.flatnonzero(close.any(axis=1))
+        return replace(estimates, errors=errors)
+
+    def _borrow(self, method: Method) -> tuple[BorrowedTotals, Array]:
+        """The method's decisions on what to borrow, and the position of each outcome's decision.
+
+        As few decisions are computed as will do: one if the method ignores the current outcomes,
+        one for each control count if it ignores the treated arm, and else one for each outcome.
+        """
+        try:
+            decision = _borrowed_totals(self._prior_context, method)
+            return decision, np.zeros(len(self.outcomes), dtype=int)
+        except ValueError:  # it needs the current outcomes
+            pass
+        by_control_count = _borrowed_totals(self._control_count_context, method)
+        if by_control_count.repeats_itself():
+            return by_control_count, self.outcomes.positions[0]
+        pieces = []
+        for block in self._blocks(np.arange(len(self.outcomes))):
+            context = self._context(self.outcomes.control[block], self.outcomes.treated[block])
+            pieces.append(_borrowed_totals(context, method))
+        return BorrowedTotals.join(pieces), np.arange(len(self.outcomes))
+
+    def _blocks(self, positions: Array) -> Iterable[Array]:
+        size = self.analyser.max_batch_size
+        blocks = [positions[start : start + size] for start in range(0, len(positions), size)]
+        return progress(blocks, "Outcomes", self.progressbar)
+
+    def _context(
         self, control: Array, treated: Array, with_current: bool = True, seed: int = 0
     ) -> BorrowingContext:
-        """By default with the seed of a real analysis, so that a rule decides as it would there."""
-        model_data = self.model_data(control, treated)
+        """The input of a borrowing method, with one trial for each of these pairs of counts.
+
+        The default seed is that of a real analysis, so that a rule decides as it would there.
+        """
+        model_data = self._model_data(control, treated)
         return BorrowingContext(model_data, seed=seed, draws=DRAWS, with_current=with_current)
 
-    @cached_property
-    def _before(self) -> BorrowingContext:
-        return self.history(self.outcomes.control[:1], self.outcomes.treated[:1], False)
+    def _model_data(self, control: Array, treated: Array) -> ModelData:
+        """Each outcome as two binomial rows, with the default priors of one row per patient."""
+        trial_model, sizes = self.analyser.trial_model, self.outcomes.sizes
+        zeros = np.zeros((1, sum(sizes)))
+        patient_X = np.repeat(self.X, sizes, axis=0)[None]
+        patients = Rows(patient_X, y=zeros, offset=zeros, size=np.ones_like(zeros))
+        events = np.column_stack([control, treated]).astype(float)
+        totals = Rows(self.X[None], events, offset=zeros[:, :2], size=np.array([sizes], float))
+        spec = trial_model.spec.for_trials(patients)
+        return trial_model.prototype.with_rows(spec, totals, trial_model.fixed_history)
 
     @cached_property
-    def _by_controls(self) -> BorrowingContext:
-        """Each count of control events twice, with few and with many treated events."""
-        control, treated = self.outcomes.ranges
-        ends = np.clip(treated[[0, -1]], 1, max(self.outcomes.sizes[1] - 1, 1))
-        return self.history(np.tile(control, 2), np.repeat(ends, len(control)))
+    def _prior_context(self) -> BorrowingContext:
+        """A context in which a method may not look at the current outcomes."""
+        control, treated = self.outcomes.control[:1], self.outcomes.treated[:1]
+        return self._context(control, treated, with_current=False)
 
     @cached_property
-    def arms(self) -> TwoArmModel | None:
-        """None if the history or the model is not one that quadrature covers."""
-        model_data = self._before.model_data
+    def _control_count_context(self) -> BorrowingContext:
+        """Each count of control events twice: with few treated events, and then with many."""
+        control, treated = self.outcomes.counts
+        extremes = np.clip(treated[[0, -1]], 1, max(self.outcomes.sizes[1] - 1, 1))
+        return self._context(np.tile(control, 2), np.repeat(extremes, len(control)))
+
+    @cached_property
+    def _two_arm_model(self) -> TwoArmModel | None:
+        """The model for quadrature, or None if that does not cover the history or the model."""
+        model_data = self._prior_context.model_data
         controls_only = all(
             np.all(self.X[0] == rows.X) and not rows.offset.any()
             for rows in model_data.studies.values()
         )
-        return (
-            TwoArmModel.of(model_data.spec, self.X, self.analyser.trial_model.names)
-            if controls_only
-            else None
-        )
+        if not controls_only:
+            return None
+        return TwoArmModel.of(model_data.spec, self.X, self.analyser.trial_model.names)
 
     @cached_property
-    def _plain_variance(self) -> Array:
-        """Of the controls' linear predictor, with no borrowing."""
-        assert self.arms is not None
-        nothing = HistoryLikelihood.empty(self.arms, len(self.outcomes))
-        return integrate(self.arms, self.outcomes, nothing, Request((), (), 0.5)).variance
-
-    def analyse(self, method: Method) -> TrialEstimates:
-        findings = TrialEstimates.blank(len(self.outcomes), self.request)
-        left = np.arange(len(self.outcomes))
-        if self.arms is not None:
-            findings, left = self._by_quadrature(self.arms, method)
-        else:  # a wrong setting raises here, where the engine would count it as a failure
-            self.history(self.outcomes.control[-1:], self.outcomes.treated[-1:]).run(method)
-        if not len(left):
-            return findings
-        errors = TrialEstimates.blank(len(self.outcomes), self.request, fill=0)
-        thresholds = np.array([criterion.threshold for criterion in self.request.criteria])
-        for number, enough in enumerate(ENOUGH):
-            analyser = replace(self.analyser, enough=enough)
-            seeds = np.random.default_rng([self.seed, number]).integers(2**31, size=REPEATS)
-            for some in self._slices(left):
-                counts = self.outcomes.control[some], self.outcomes.treated[some]
-                histories = (self.history(*counts, seed=seed) for seed in seeds.tolist())
-                names = analyser.trial_model.names
-                repeats = [analyser.apply(method, one, names, self.request) for one in histories]
-                mean, error = TrialEstimates.average(repeats)
-                findings.put(some, mean)
-                errors.put(some, error)
-            close = np.abs(findings.probability - thresholds) < CLOSE * errors.probability
-            left = np.flatnonzero(close.any(axis=1))
-        return replace(findings, errors=errors)
-
-    def _slices(self, positions: Array) -> Iterable[Array]:
-        step = self.analyser.at_once
-        slices = [positions[start : start + step] for start in range(0, len(positions), step)]
-        return progress(slices, "Outcomes", self.progressbar)
-
-    def _borrow(self, method: Method) -> tuple[BorrowedTotals, Array]:
-        """What the method decides, and which of its decisions each outcome has."""
-        try:
-            return _decide(self._before, method), np.zeros(len(self.outcomes), dtype=int)
-        except ValueError:  # it needs the current outcomes
-            pass
-        twice = _decide(self._by_controls, method)
-        if twice.repeats_itself():
-            return twice, self.outcomes.positions[0]
-        pieces = []
-        for some in self._slices(np.arange(len(self.outcomes))):
-            history = self.history(self.outcomes.control[some], self.outcomes.treated[some])
-            pieces.append(_decide(history, method))
-        return BorrowedTotals.join(pieces), np.arange(len(self.outcomes))
-
-    def _by_quadrature(self, arms: TwoArmModel, method: Method) -> tuple[TrialEstimates, Array]:
-        """The findings, and the outcomes that are left for the engine."""
-        decided, index = self._borrow(method)
-        found = integrate(
-            arms, self.outcomes, HistoryLikelihood(arms, decided, index), self.request
-        )
-        findings, settled = found.findings, found.settled
-        findings.size[:] = sum(self.outcomes.sizes)
-        findings.failure[:] = decided.failure[index]
-
-        studies = list(self.analyser.trial_model.fixed.values())
-        own = summarise_weights(decided.alphas, studies)[index]
-        if decided.equivalent:
-            gained = observations_gained(
-                self.outcomes.sizes[0], found.variance, self._plain_variance
-            )
-            offered = own[:, 0] * self._before.model_data.m
-            alphas = [equivalent_weight(alpha[index], gained, offered) for alpha in decided.alphas]
-            findings.alpha[:], settled = (
-                summarise_weights(alphas, studies),
-                settled & ~np.isnan(gained),
-            )
-        else:
-            findings.alpha[:] = own * found.power[:, None]
-        return findings, np.flatnonzero(~settled & (findings.failure == ""))
+    def _variance_without_borrowing(self) -> Array:
+        """Each outcome's posterior variance of the controls' linear predictor, with no history."""
+        arms = self._two_arm_model
+        assert arms is not None
+        no_history = HistoryLikelihood.empty(arms, len(self.outcomes))
+        return integrate(arms, self.outcomes, no_history, Request((), (), 0.5)).variance
 
 
-def _decide(history: BorrowingContext, method: Method) -> BorrowedTotals:
-    borrowing = history.run(method)
+def _borrowed_totals(context: BorrowingContext, method: Method) -> BorrowedTotals:
+    borrowing = context.run(method)
     return BorrowedTotals.of(
-        borrowing.mixture, borrowing.failures, borrowing.equivalent, history.model_data.trials
+        borrowing.mixture, borrowing.failures, borrowing.equivalent, context.model_data.trials
     )
+
+
+class Integrals(NamedTuple):
+    """What quadrature gives for each outcome."""
+
+    estimates: TrialEstimates  # those of the parameters, and the criteria's probabilities
+    resolved: Array  # False where quadrature was not accurate enough
+    variance: Array  # the posterior variance of the controls' linear predictor
+    power: Array  # the posterior mean of a random power that multiplies every α, or else 1
+
+
+def integrate(
+    arms: TwoArmModel, outcomes: Outcomes, history: HistoryLikelihood, request: Request
+) -> Integrals:
+    """Integrate the posterior of each outcome on a lattice over (a, b).
+
+    An outcome whose posterior reaches the edge of the lattice is tried again on a wider one, and
+    one for which the lattice is too coarse is tried again with half the step.
+    """
+    n_outcomes = len(outcomes)
+    integrals = Integrals(
+        TrialEstimates.empty(n_outcomes, request),
+        resolved=np.zeros(n_outcomes, bool),
+        variance=np.full(n_outcomes, np.nan),
+        power=np.ones(n_outcomes),
+    )
+    # The lattice gives the marginal posterior only of multiples of a, b, a + b and a − b.
+    if any(arms.direction(name) is None for name in request.parameters):
+        return integrals
+    step = arms.step(max(outcomes.sizes[0] + history.felt, outcomes.sizes[1]))
+    pending = np.arange(n_outcomes)
+    for margin in MARGINS:
+        a, b = _axes(arms, outcomes.take(pending), history, step, margin)
+        if len(a) * len(b) > MAX_LATTICE_CELLS:
+            break
+        prior = arms.prior(a, b)
+        # Outcomes with the same treated count share most of the work.
+        pending = pending[np.argsort(outcomes.treated[pending], kind="stable")]
+        n_blocks = 1 + len(pending) * (len(a) + len(b)) // MAX_BLOCK_SIZE
+        to_retry = []
+        needs_finer_step = False
+        for block in np.array_split(pending, n_blocks):
+            selected = outcomes.take(block)
+            control_position, treated_position = selected.positions
+            control = _likelihood(arms, selected.counts[0], selected.sizes[0], a)[control_position]
+            treated = _likelihood(arms, selected.counts[1], selected.sizes[1], b)
+            history_term, history_times_power = history.at(a, block)
+            lattice = Lattice(a, b, prior, control * history_term, treated, treated_position)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                too_small, too_coarse = lattice.faults()
+                decided = _summarise_lattice(arms, lattice, request, integrals, block)
+                if history_times_power is not None:
+                    weighted = np.einsum("oa,oa->o", control * history_times_power, lattice.rest)
+                    integrals.power[block] = weighted / lattice.total
+            inaccurate = too_small | too_coarse
+            integrals.resolved[block] = decided & ~inaccurate
+            integrals.variance[block[inaccurate]] = np.nan
+            to_retry.append(block[inaccurate])
+            needs_finer_step |= bool(np.any(too_coarse & ~too_small))
+        pending = np.concatenate(to_retry)
+        if not len(pending):
+            break
+        if needs_finer_step:
+            step = step / 2
+    return integrals
+
+
+def _axes(
+    arms: TwoArmModel, outcomes: Outcomes, history: HistoryLikelihood, step: float, margin: float
+) -> tuple[Array, Array]:
+    """The points of a and of b.
+
+    Each axis spans extreme beta quantiles of the risk, for the arm's smallest and largest counts.
+    That of the controls also spans the historical studies, towards which they may be pulled.
+    """
+    axes = []
+    for arm, (counts, size) in enumerate(zip(outcomes.counts, outcomes.sizes, strict=True)):
+        lowest_risk = special.betaincinv(counts[0] + 3, size - counts[0] + 1, 1e-10)
+        highest_risk = 1 - special.betaincinv(size - counts[-1] + 3, counts[-1] + 1, 1e-10)
+        low, high = arms.link(np.array([lowest_risk, highest_risk]))
+        if arm == 0 and len(history.levels):
+            low, high = min(low, history.levels.min() - 1), max(high, history.levels.max() + 1)
+        axes.append(step * np.arange((low - margin) // step, (high + margin) // step + 2))
+    return axes[0], axes[1]
+
+
+def _likelihood(arms: TwoArmModel, counts: Array, size: int, eta: Array) -> Array:
+    """The binomial likelihood of each count on an axis, scaled to peak at 1: (counts, points)."""
+    log_likelihood = arms.log_likelihood(counts, size - counts, eta)
+    log_likelihood = log_likelihood - log_likelihood.max(axis=1, keepdims=True)
+    # Tiny values are set to 0, because subnormal numbers slow a matrix product down.
+    return np.exp(log_likelihood) * (log_likelihood > -200)
+
+
+def _summarise_lattice(
+    arms: TwoArmModel, lattice: Lattice, request: Request, out: Integrals, block: Array
+) -> Array:
+    """Write the outcomes `block` into `out`. Return whether each one's decisions are certain."""
+    estimates = out.estimates
+    _, out.variance[block] = moments(*lattice.density(1, 0))
+    levels = (1 - request.ci_prob) / 2, (1 + request.ci_prob) / 2
+    for k, name in enumerate(request.parameters):
+        direction = arms.direction(name)
+        assert direction is not None
+        u, v, scale = direction  # the coefficient is scale · (u·a + v·b)
+        points, mass = lattice.density(u, v)
+        mean, variance = moments(points, mass)
+        lower, upper = quantiles(points, mass, levels)
+        estimates.mean[block, k] = scale * mean
+        estimates.sd[block, k] = scale * np.sqrt(variance)
+        estimates.lower[block, k] = scale * lower
+        estimates.upper[block, k] = scale * upper
+    decided = np.ones(len(block), dtype=bool)
+    for k, criterion in enumerate(request.criteria):
+        probability, error_bound = lattice.probability(partial(_in_region, arms, criterion))
+        estimates.probability[block, k] = probability
+        # If the region has a smooth boundary, the error is far below its bound. Not so at a corner.
+        decided &= (error_bound < 1e-3) | (error_bound < np.abs(probability - criterion.threshold))
+    return decided
+
+
+def _in_region(arms: TwoArmModel, criterion: Success, a: Array, b: Array) -> Array:
+    """Whether each point (a, b) lies in the region whose probability the criterion asks for."""
+    with np.errstate(all="ignore"):
+        return on_required_side(criterion, arms.coefficients(a, b), arms.names)

@@ -1,4 +1,10 @@
-"""Write simulated outcomes into a real trial's own columns, so that its formula reads them back."""
+"""Write the outcomes that `like` draws into a real trial's data columns (part of step 1).
+
+`population` draws outcomes on the model's scale, but step 2 reads data frames through the formula,
+whose response may be `log(y)`, `Surv(time, status)` or a column of labels. So the response has to
+be inverted. The inverse is inferred from the real data, by comparing each column with the outcomes
+that the model read from it, and is then verified by a round trip through the formula.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,8 +20,8 @@ from bambi_ppdcpp.planning.engine.generate import stack_arrays
 if TYPE_CHECKING:
     from bambi_ppdcpp.analysis import Analysis
 
-
-# The outcome may be a linear function of one of these, each given with its inverse.
+# The outcome may be a linear function of one of these transforms of a column. Each is given with
+# its inverse, and `np.positive` is the identity.
 TRANSFORMS: tuple[tuple[Callable[[Array], Array], Callable[[Array], Array]], ...] = (
     (np.positive, np.positive),
     (np.log, np.exp),
@@ -24,22 +30,27 @@ TRANSFORMS: tuple[tuple[Callable[[Array], Array], Callable[[Array], Array]], ...
 
 
 @dataclass(frozen=True)
-class Measured:
-    """A column whose `transform` gives the outcome: y = start + slope · transform(column)."""
+class OutcomeColumn:
+    """The numeric column behind the outcome: y = intercept + slope · transform(column)."""
 
     name: str
-    inverse: Callable[[Array], Array] = np.positive
-    start: float = 0
+    inverse: Callable[[Array], Array] = np.positive  # of the transform
+    intercept: float = 0
     slope: float = 1
+
+    def values(self, y: Array) -> Array:
+        return self.inverse((y - self.intercept) / self.slope)
 
 
 @dataclass(frozen=True)
 class InverseResponse:
-    response: str
-    fixed: Mapping[str, Any]  # the columns that every trial shares
-    measured: Measured | None  # None for a binary outcome with labels
-    # For the columns that say whether there was an event: a real value for no, and one for yes.
-    flags: Mapping[str, Any]
+    """The map from outcomes on the model's scale to the columns of the current data."""
+
+    response: str  # the left-hand side of the formula
+    fixed_columns: Mapping[str, Any]  # those that every trial shares, such as the covariates
+    outcome_column: OutcomeColumn | None  # None for a binary outcome with labels
+    # For each column that says whether there was an event: its real values for no and for yes.
+    event_labels: Mapping[str, Any]
 
     @classmethod
     def of(cls, analysis: "Analysis") -> "InverseResponse":
@@ -49,48 +60,60 @@ class InverseResponse:
             frame = append_rows(frame, source.frame)
         # The outcomes as the frames hold them, whatever the analysis then does with the history.
         sources = [design.rows(source.frame, source.label) for source in analysis.aligned.sources]
-        y, censoring = (
-            concat_rows([getattr(r, name) for r in sources])[0] for name in ("y", "censoring")
-        )
+        y = concat_rows([rows.y for rows in sources])[0]
+        censoring = concat_rows([rows.censoring for rows in sources])[0]
+
         uses = design.usage.columns
-        trials = design.usage.binomial[1] if design.usage.binomial else None
-        outcomes = [
+        trials_column = design.usage.binomial[1] if design.usage.binomial else None
+        response_columns = [
             name
             for name in frame
-            if uses[name].outcome and not uses[name].predictor and name != trials
+            if uses[name].outcome and not uses[name].predictor and name != trials_column
         ]
-        outcomes.sort(key=lambda name: not uses[name].value)
+        # A column that holds the outcome's value is tried before, say, an event indicator.
+        response_columns.sort(key=lambda name: not uses[name].value)
+        matches = (_match_outcome(frame[name], y) for name in response_columns)
+        outcome_column = next((match for match in matches if match is not None), None)
 
-        measured = next(filter(None, (_measured(frame[name], y) for name in outcomes)), None)
-        event = y > 0 if measured is None else censoring == 0
-        examples = [int(np.argmax(~event)), int(np.argmax(event))]
-        flags = {
-            name: frame[name].array.take(examples)
-            for name in outcomes
-            if not measured or name != measured.name
+        event = y > 0 if outcome_column is None else censoring == 0
+        example_rows = [int(np.argmax(~event)), int(np.argmax(event))]
+        event_labels = {
+            name: frame[name].array.take(example_rows)
+            for name in response_columns
+            if outcome_column is None or name != outcome_column.name
         }
-        fixed = {
-            name: column.array for name, column in design.current.items() if name not in outcomes
+        fixed_columns = {
+            name: column.array
+            for name, column in design.current.items()
+            if name not in response_columns
         }
-        writer = cls(design.response.name, fixed, measured, flags)
-        writer._check(analysis, y, censoring > 0)
-        return writer
+        inverse = cls(design.response.name, fixed_columns, outcome_column, event_labels)
+        inverse._check_round_trip(analysis, y, censoring > 0)
+        return inverse
 
     def columns(self, y: Array, censored: Array) -> dict[str, Any]:
-        found, own = dict(self.fixed), self.measured
-        if own is not None:
-            found[own.name] = own.inverse((y - own.start) / own.slope)
-        event = y > 0 if own is None else ~censored
-        for name, values in self.flags.items():
-            found[name] = values.take(event.ravel().astype(int)).reshape(event.shape)
-        return {name: _plain(values) for name, values in found.items()}
+        """All the columns of the current data, for outcomes with shape (trials, rows)."""
+        columns = dict(self.fixed_columns)
+        if self.outcome_column is None:
+            event = y > 0
+        else:
+            columns[self.outcome_column.name] = self.outcome_column.values(y)
+            event = ~censored
+        for name, labels in self.event_labels.items():
+            columns[name] = labels.take(event.ravel().astype(int)).reshape(event.shape)
+        return {
+            name: values if isinstance(values, pd.Categorical) else np.asarray(values)
+            for name, values in columns.items()
+        }
 
-    def _check(self, analysis: "Analysis", y: Array, censored: Array) -> None:
-        """The formula must read back the real outcomes in another order, and either event."""
-        size, family = analysis.model_data.current.size, analysis.spec.family
-        y, censored = (np.resize(values[::-1], size.shape) for values in (y, censored))
-        if family is not None and family.discrete:
-            y = np.resize([0.0, 1.0], size.shape)
+    def _check_round_trip(self, analysis: "Analysis", y: Array, censored: Array) -> None:
+        """Raise unless the formula reads back what `columns` writes.
+
+        The test values are the real outcomes in reverse order, or 0 and 1 in a discrete family.
+        """
+        shape, family = analysis.model_data.current.size.shape, analysis.spec.family
+        y = np.resize([0.0, 1.0] if family is not None and family.discrete else y[::-1], shape)
+        censored = np.resize(censored[::-1], shape)
         frame = stack_arrays(self.columns(y, censored), 1, "the simulated data").frame
         rows = analysis.design.code(frame)
         if not (np.allclose(rows.y, y) and np.all((rows.censoring > 0) == censored)):
@@ -100,21 +123,22 @@ class InverseResponse:
             )
 
 
-def _plain(values: Any) -> Any:
-    return values if isinstance(values, pd.Categorical) else np.asarray(values)
-
-
-def _measured(column: pd.Series, y: Array) -> Measured | None:
+def _match_outcome(column: pd.Series, y: Array) -> OutcomeColumn | None:
+    """How `y` follows from this column, if it is exactly linear in one of the `TRANSFORMS`."""
     if column.dtype.kind not in "iuf":
         return None
     values, name = column.to_numpy(dtype=float), str(column.name)
     if np.array_equal(values, y):
-        return Measured(name)
-    for transform, inverse in TRANSFORMS if len(np.unique(y)) > 2 else ():
+        return OutcomeColumn(name)
+    if len(np.unique(y)) <= 2:  # a line fits any two points, so they identify no transform
+        return None
+    tolerance = 1e-9 * np.ptp(y)
+    for transform, inverse in TRANSFORMS:
         with np.errstate(all="ignore"):
             x = transform(values)
         if np.isfinite(x).all() and np.ptp(x) > 0:
-            start, slope = map(float, np.polynomial.Polynomial.fit(x, y, 1).convert().coef)
-            if np.allclose(start + slope * x, y, 0, 1e-9 * np.ptp(y)):
-                return Measured(name, inverse, start * (abs(start) > 1e-9 * np.ptp(y)), slope)
+            intercept, slope = map(float, np.polynomial.Polynomial.fit(x, y, 1).convert().coef)
+            if np.allclose(intercept + slope * x, y, rtol=0, atol=tolerance):
+                intercept = intercept if abs(intercept) > tolerance else 0.0
+                return OutcomeColumn(name, inverse, intercept, slope)
     return None

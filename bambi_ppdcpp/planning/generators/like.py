@@ -1,4 +1,10 @@
-"""A generator of the design that was really run."""
+"""The generator that simulates the design of a real trial again (step 1).
+
+It is a parametric bootstrap that keeps the trial's covariates and its real history. `population`
+draws new outcomes, the trial's estimated censoring distribution censors them, `interim` reduces
+them to what a look would see, and `inverse_response` writes them into the trial's data columns.
+`InheritedSettings` makes the real model's settings the defaults of the simulation.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -16,8 +22,8 @@ from bambi_ppdcpp.data.source import as_frame, plain
 from bambi_ppdcpp.messages import check_number, describe_study, find_scalar, listing
 from bambi_ppdcpp.planning.criteria import Success
 from bambi_ppdcpp.planning.engine.design_matrices import TrialModel
-from bambi_ppdcpp.planning.engine.generate import share_of
-from bambi_ppdcpp.planning.generators.base import Effect, TrialGenerator
+from bambi_ppdcpp.planning.engine.generate import count_at_fraction
+from bambi_ppdcpp.planning.generators.base import TrialGenerator, TrueEffect
 from bambi_ppdcpp.planning.generators.interim import Enrolment
 from bambi_ppdcpp.planning.generators.inverse_response import InverseResponse
 from bambi_ppdcpp.planning.generators.population import Population
@@ -30,182 +36,13 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.model import PowerPriorModel
 
 
-@dataclass(frozen=True, eq=False)
-class InheritedSettings:
-    """A real analysis and its settings, as the defaults of a simulation of its design."""
-
-    analysis: "Analysis"
-    model_settings: Settings
-    weighting: Mapping[str, Any]  # each study's case weights, as the user asked for them
-
-    @classmethod
-    def of(cls, model: "PowerPriorModel") -> "InheritedSettings":
-        return cls(model.analysis, model.settings, model.case_weights.studies)
-
-    @property
-    def aligned(self) -> Aligned:
-        return self.analysis.aligned
-
-    @cached_property
-    def history(self) -> dict[str, pd.DataFrame]:
-        return {name: source.with_other_columns() for name, source in self.aligned.studies.items()}
-
-    def settings(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The arguments of `simulate`, and the current columns that only a score needs."""
-        keywords = self.model_settings.overridden(given)
-        keywords["progressbar"] = given.get("progressbar", True)
-        studies, origins = self._studies(given.get("historical"))
-        scores = [value for value in self.weighting.values() if isinstance(value, PropensityModel)]
-        namespace = {k: v for score in scores for k, v in score.usage.namespace.items()}
-        namespace |= {**self.model_settings.bambi["extra_namespace"], **keywords["extra_namespace"]}
-        if given.get("case_weights") is None:
-            keywords["case_weights"] = self._case_weights(origins, bool(given.get("looks")))
-        needed = {plain(name) for score in scores for name in score.usage.columns}
-        frame = self.aligned.current.with_other_columns()
-        covariates = {name: frame[name].array for name in frame if plain(name) in needed}
-        return keywords | {"historical": studies, "extra_namespace": namespace}, covariates
-
-    def _case_weights(self, origins: Mapping[str, str | None], looks: bool) -> Any:
-        """The covariates never change, so a score is fitted again only to other rows."""
-        studies = self.analysis.model_data.studies.items()
-        fitted = {
-            k: rows.extra["case_weight"][0] for k, rows in studies if "case_weight" in rows.extra
-        }
-        if not fitted or (origins == {name: name for name in self.history} and not looks):
-            return fitted or None
-        asked = {
-            k: v.settings if isinstance(v, PropensityModel) else v
-            for k, v in self.weighting.items()
-        }
-        remedy = "`case_weights` for it, or case_weights=1 for none"
-        return _carried(asked, origins, "case weights", remedy)
-
-    def rules(self, historical: Any) -> dict[str, Any]:
-        """Not borrowing, if the trial has controls, and the model's own rule."""
-        origins = self._studies(historical)[1]
-
-        def carried(method: Any) -> Any:
-            if isinstance(method, Wrapper):
-                return method.around(carried(method.rule))
-            if not method.rules:
-                return method
-            rules = {k: v.alpha if v.fixed else v for k, v in method.rules.items()}
-            return _carried(rules, origins, "weights", "`rules`")
-
-        without_borrowing = {} if self.analysis.model_data.single_arm else {"none": "none"}
-        return without_borrowing | {repr(self.analysis.method): carried(self.analysis.method)}
-
-    def _studies(self, historical: Any) -> tuple[dict[str, pd.DataFrame], dict[str, str | None]]:
-        """The studies to borrow from; and for each, the model's study with those very rows."""
-        if historical is None:
-            return dict(self.history), {name: name for name in self.history}
-        studies, origins = {}, {}
-        for name, table in name_studies(historical).items():
-            frame = as_frame(table, describe_study(name))
-            same = [
-                k for k, source in self.aligned.studies.items() if source.original.equals(frame)
-            ]
-            origin = origins[name] = name if name in same else next(iter(same), None)
-            studies[name] = frame if origin is None else self.history[origin]
-        return studies, origins
-
-
-def _carried(
-    by_study: Mapping[str, Any], origins: Mapping[str, str | None], what: str, remedy: str
-) -> dict[str, Any]:
-    """The model's setting for each study that is given. Numbers by row need the same rows."""
-    first, *others = by_study.values()
-    common = not any(map(np.ndim, by_study.values())) and all(v == first for v in others)
-    carried = {}
-    for name, origin in origins.items():
-        if origin is not None or (name in by_study and not np.ndim(by_study[name])):
-            carried[name] = by_study[origin or name]
-        elif common:
-            carried[name] = first
-        else:
-            raise ValueError(
-                f"The model's {what} belong to its own studies ({listing(by_study)}) and their "
-                f"rows, so they do not carry over to {describe_study(name)}. Give {remedy}."
-            )
-    return carried
-
-
-@dataclass(frozen=True, eq=False)
-class LikeGenerator(TrialGenerator):
-    population: Population
-    writer: InverseResponse
-    names: tuple[str, ...]  # the model's coefficients
-    var_name: str
-    enrolment: Enrolment
-    censoring: tuple[Array, Array] | None  # times, and the chance of being censored by each
-    history: Mapping[str, pd.DataFrame]
-    # The defaults of `simulate`.
-    scenarios: Scenario
-    inherited: InheritedSettings | None  # None in a worker, which has no Bambi
-
-    def check(self, settings: Scenario) -> None:
-        for name, value in settings.items():
-            check_number(name, value)
-
-    def with_defaults(self, given: Mapping[str, Any]) -> tuple["LikeGenerator", dict[str, Any]]:
-        """The generator without what needs Bambi, and the model's settings beside those given."""
-        assert self.inherited is not None
-        settings, covariates = self.inherited.settings(given)
-        writer = replace(self.writer, fixed={**covariates, **self.writer.fixed})
-        generator = replace(self, writer=writer, history={}, inherited=None)
-        return generator, {"success": Success(self.var_name), **settings}
-
-    def __call__(
-        self, rng: np.random.Generator, n_trials: int, look: float = 1, **scenario: Any
-    ) -> tuple[dict[str, Any], Mapping[str, pd.DataFrame]]:
-        settings, shape = self.settle(scenario), (n_trials, len(self.population.eta))
-        y = self.population.draw(
-            settings["effect"], settings["drift"], rng.uniform(1e-16, 1, shape)
-        )
-        censored = np.zeros(shape, dtype=bool)
-        if self.censoring is not None:
-            times, chances = self.censoring
-            limit = times[np.searchsorted(chances, rng.random(shape))]
-            y, censored = np.minimum(y, limit), y > limit
-            if look < 1:  # the dates of entry are unknown, so all patients enter at once
-                events = share_of(np.sum(~censored, axis=-1, keepdims=True), look)
-                date = np.take_along_axis(np.sort(np.where(censored, np.inf, y)), events - 1, -1)
-                y, censored = np.minimum(y, date), censored | (y > date)
-        elif look < 1:
-            y, amounts, entered = self.enrolment.at(look, y, int(rng.integers(2**31)))
-            columns = self.writer.columns(y, censored) | amounts
-            return {name: _keep(values, entered) for name, values in columns.items()}, self.history
-        return self.writer.columns(y, censored), self.history
-
-    def effect_in(self, trial_model: TrialModel, drawn: pd.DataFrame) -> Effect | None:
-        design = trial_model.design
-        same = design.names == self.names and design.response.name == self.writer.response
-        family = trial_model.spec.family
-        if not (
-            same
-            and type(family) is type(self.population.family)
-            and family
-            and family.link == self.population.family.link
-        ):
-            return None
-        return lambda **scenario: {self.var_name: self.settle(scenario)["effect"]}
-
-
-def _keep(values: Any, rows: Array) -> Any:
-    return values[rows] if values.ndim == 1 else values[:, rows]
-
-
 def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
-    """A generator of the design that a model's own trial had, with its real history.
+    """A generator that simulates a real trial's design again, with its real history.
 
-    It keeps the current covariates. Outcomes are drawn at the history's fit, or the current fit
-    for terms that the history does not inform. Several studies count by their weights in the
-    model, or as random effects under `MetaAnalytic` and `Commensurate`, and the residual SD or
-    shape is that within studies. Censoring times are drawn from the current data's reverse
-    Kaplan–Meier curve. A scenario may set `effect`, the coefficient `var_name`, and `drift`, which
-    is added to the linear predictor. Both are 0 by default.
+    It keeps the current covariates. A scenario may set `effect`, the coefficient `var_name`, and
+    `drift`, which is added to the linear predictor. Both are 0 by default.
 
-    `simulate` then defaults to the model's own history, family, priors, cap and case weights, and
+    `simulate` then defaults to the model's history, family, priors, cap and case weights, and
     giving one of them leaves the others as they are. Its default rules are "none" and the model's,
     its default criterion is `Success(var_name)`, and its default scenarios have no effect and a
     grid of drifts each way.
@@ -216,6 +53,24 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
         A regression on common effects, in a family that `inference_method="direct"` covers.
     var_name : str
         The treatment's coefficient, named as `arviz.summary` names it.
+
+    Returns
+    -------
+    callable
+        A generator for `simulate` or `calibrate`. Its data have the columns of the real trial.
+
+    See Also
+    --------
+    simulate : Find the operating characteristics of the design.
+    normal_trial, binary_trial, count_trial, survival_trial : Designs that need no real data.
+
+    Notes
+    -----
+    A patient with covariates x has the linear predictor xᵀβ + `effect` · treatment + `drift`. β is
+    the maximum-likelihood estimate from the history, or from the current data for terms that the
+    history does not inform. Several studies count by their weights in the model, or as random
+    effects under `MetaAnalytic` and `Commensurate`, and the residual SD or shape is that within
+    studies. Censoring times are drawn from the current data's reverse Kaplan–Meier curve.
 
     Examples
     --------
@@ -229,25 +84,24 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
     from bambi_ppdcpp.analysis import analysis_of
 
     analysis = analysis_of(model, "like")
-    model_data, design = analysis.model_data, analysis.design
+    design = analysis.design
     _check_model(analysis)
-    shown = analysis.names[: len(design.names)]
-    column = shown.index(find_scalar(var_name, shown))
+    labels = analysis.names[: len(design.names)]
+    column = labels.index(find_scalar(var_name, labels))
     population = Population.of(analysis, column)
-
     inherited = InheritedSettings.of(model)
     return LikeGenerator(
-        "like",
-        {"effect": 0.0, "drift": 0.0},
-        population,
-        InverseResponse.of(analysis),
-        design.names,
-        design.names[column],
-        Enrolment.of(analysis, column),
-        _reverse_kaplan_meier(model_data.current),
-        inherited.history,
-        {"effect": 0.0, "drift": population.drifts()},
-        inherited,
+        name="like",
+        settings={"effect": 0.0, "drift": 0.0},
+        population=population,
+        inverse_response=InverseResponse.of(analysis),
+        names=design.names,
+        var_name=design.names[column],
+        enrolment=Enrolment.of(analysis, column),
+        censoring=_reverse_kaplan_meier(analysis.model_data.current),
+        history=inherited.history,
+        scenarios={"effect": 0.0, "drift": population.default_drifts()},
+        inherited=inherited,
     )
 
 
@@ -270,7 +124,11 @@ def _check_model(analysis: "Analysis") -> None:
 
 
 def _reverse_kaplan_meier(rows: Rows) -> tuple[Array, Array] | None:
-    """Whoever outlasts the curve is censored at the last time, unless nobody ever was."""
+    """The reverse Kaplan–Meier estimate of the censoring distribution, as times and their CDF.
+
+    Mass left in its tail goes to the last time, or all of it to infinity if nobody was censored.
+    It is None if the model has no censoring.
+    """
     if "censoring" not in rows.extra:
         return None
     time, censored = rows.y[0], rows.censoring[0] > 0
@@ -278,3 +136,215 @@ def _reverse_kaplan_meier(rows: Rows) -> tuple[Array, Array] | None:
         return np.array([np.inf]), np.ones(1)
     curve = stats.ecdf(stats.CensoredData.right_censored(time, ~censored)).cdf
     return np.r_[curve.quantiles, time.max()], np.r_[curve.probabilities, 1]
+
+
+@dataclass(frozen=True, eq=False)
+class LikeGenerator(TrialGenerator):
+    """The generator that `like` returns."""
+
+    population: Population
+    inverse_response: InverseResponse
+    names: tuple[str, ...]  # the model's coefficients
+    var_name: str  # the one that a scenario's `effect` sets
+    enrolment: Enrolment
+    censoring: tuple[Array, Array] | None  # times, and the probability of being censored by each
+    history: Mapping[str, pd.DataFrame]
+    # The defaults of `simulate`.
+    scenarios: Scenario
+    inherited: "InheritedSettings | None"  # None in a worker, which does not load Bambi
+
+    def __call__(
+        self, rng: np.random.Generator, n_trials: int, look: float = 1, **scenario: Any
+    ) -> tuple[dict[str, Any], Mapping[str, pd.DataFrame]]:
+        settings = self.settings_for(scenario)
+        shape = (n_trials, len(self.population.eta))
+        uniform = rng.uniform(1e-16, 1, shape)
+        y = self.population.draw(settings["effect"], settings["drift"], uniform)
+        censored = np.zeros(shape, dtype=bool)
+        if self.censoring is not None:
+            times, cdf = self.censoring
+            censoring_time = times[np.searchsorted(cdf, rng.random(shape))]
+            y, censored = np.minimum(y, censoring_time), y > censoring_time
+            if look < 1:
+                y, censored = _censor_at_look(y, censored, look)
+        elif look < 1:
+            y, amounts, entered = self.enrolment.at(look, y, int(rng.integers(2**31)))
+            columns = self.inverse_response.columns(y, censored) | amounts
+            current = {
+                name: values[entered] if values.ndim == 1 else values[:, entered]
+                for name, values in columns.items()
+            }
+            return current, self.history
+        return self.inverse_response.columns(y, censored), self.history
+
+    def check(self, settings: Scenario) -> None:
+        for name, value in settings.items():
+            check_number(name, value)
+
+    def true_effect(self, trial_model: TrialModel, sample: pd.DataFrame) -> TrueEffect | None:
+        """The scenario's `effect`, if the analysis model is the one that generates the data."""
+        design, family = trial_model.design, trial_model.spec.family
+        same_formula = (
+            design.names == self.names and design.response.name == self.inverse_response.response
+        )
+        same_family = (
+            family is not None
+            and type(family) is type(self.population.family)
+            and family.link == self.population.family.link
+        )
+        if not (same_formula and same_family):
+            return None
+        return lambda **scenario: {self.var_name: self.settings_for(scenario)["effect"]}
+
+    def with_defaults(self, given: Mapping[str, Any]) -> tuple["LikeGenerator", dict[str, Any]]:
+        """A generator fit to send to workers, and the arguments of `simulate` with the defaults.
+
+        That generator holds nothing that needs Bambi, and no history, which is now an argument.
+        """
+        assert self.inherited is not None
+        arguments = self.inherited.arguments(given)
+        columns = {**self.inherited.propensity_covariates(), **self.inverse_response.fixed_columns}
+        inverse_response = replace(self.inverse_response, fixed_columns=columns)
+        generator = replace(self, inverse_response=inverse_response, history={}, inherited=None)
+        return generator, {"success": Success(self.var_name), **arguments}
+
+
+def _censor_at_look(time: Array, censored: Array, look: float) -> tuple[Array, Array]:
+    """Censor each trial at the time when it has seen the fraction `look` of its events.
+
+    The real dates of entry are unknown, so all patients are taken to enter at once.
+    """
+    events = count_at_fraction(np.sum(~censored, axis=-1, keepdims=True), look)
+    event_times = np.sort(np.where(censored, np.inf, time))
+    look_time = np.take_along_axis(event_times, events - 1, -1)
+    return np.minimum(time, look_time), censored | (time > look_time)
+
+
+@dataclass(frozen=True, eq=False)
+class InheritedSettings:
+    """A real analysis and its settings, as the defaults of a simulation of its design.
+
+    The user may give `simulate` other historical studies. The `origins` of those studies map each
+    one's name to that of the model's study with identical data, or to None if there is none.
+    """
+
+    analysis: "Analysis"
+    model_settings: Settings
+    case_weights: Mapping[str, Any]  # by study: a propensity model, or as the user gave them
+
+    @classmethod
+    def of(cls, model: "PowerPriorModel") -> "InheritedSettings":
+        return cls(model.analysis, model.settings, model.case_weights.studies)
+
+    @property
+    def aligned(self) -> Aligned:
+        return self.analysis.aligned
+
+    @cached_property
+    def history(self) -> dict[str, pd.DataFrame]:
+        return {name: source.with_other_columns() for name, source in self.aligned.studies.items()}
+
+    @property
+    def _propensity_models(self) -> list[PropensityModel]:
+        return [value for value in self.case_weights.values() if isinstance(value, PropensityModel)]
+
+    def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments of `simulate`: the model's settings, overridden by those `given`."""
+        keywords = self.model_settings.overridden(given)
+        keywords["progressbar"] = given.get("progressbar", True)
+        studies, origins = self._studies(given.get("historical"))
+        namespace: dict[str, Any] = {}
+        for propensity in self._propensity_models:
+            namespace.update(propensity.usage.namespace)
+        namespace |= {**self.model_settings.bambi["extra_namespace"], **keywords["extra_namespace"]}
+        if given.get("case_weights") is None:
+            keywords["case_weights"] = self._default_case_weights(origins, bool(given.get("looks")))
+        return keywords | {"historical": studies, "extra_namespace": namespace}
+
+    def propensity_covariates(self) -> dict[str, Any]:
+        """The current columns that a propensity score needs, which the formula may not use."""
+        needed = {plain(name) for model in self._propensity_models for name in model.usage.columns}
+        frame = self.aligned.current.with_other_columns()
+        return {name: frame[name].array for name in frame if plain(name) in needed}
+
+    def rules(self, historical: Any) -> dict[str, Any]:
+        """The default rules: not borrowing, if the trial has controls, and the model's rule."""
+        _, origins = self._studies(historical)
+
+        def for_studies(method: Any) -> Any:
+            if isinstance(method, Wrapper):
+                return method.around(for_studies(method.rule))
+            if not method.rules:
+                return method
+            by_study = {
+                name: rule.alpha if rule.fixed else rule for name, rule in method.rules.items()
+            }
+            return _carry_over(by_study, origins, "weights", "`rules`")
+
+        method = self.analysis.method
+        without_borrowing = {} if self.analysis.model_data.single_arm else {"none": "none"}
+        return without_borrowing | {repr(method): for_studies(method)}
+
+    def _default_case_weights(self, origins: Mapping[str, str | None], has_looks: bool) -> Any:
+        """The model's case weights, for these studies.
+
+        The covariates are the same in every trial, so a fitted propensity score is reused. It is
+        fitted again only if the rows change: with another history, or at an interim analysis.
+        """
+        fitted = {
+            name: rows.extra["case_weight"][0]
+            for name, rows in self.analysis.model_data.studies.items()
+            if "case_weight" in rows.extra
+        }
+        if not fitted:
+            return None
+        if origins == {name: name for name in self.history} and not has_looks:
+            return fitted
+        requested = {
+            name: weights.settings if isinstance(weights, PropensityModel) else weights
+            for name, weights in self.case_weights.items()
+        }
+        remedy = "`case_weights` for it, or case_weights=1 for none"
+        return _carry_over(requested, origins, "case weights", remedy)
+
+    def _studies(self, historical: Any) -> tuple[dict[str, pd.DataFrame], dict[str, str | None]]:
+        """The studies to borrow from, and their origins."""
+        if historical is None:
+            return dict(self.history), {name: name for name in self.history}
+        studies, origins = {}, {}
+        for name, table in name_studies(historical).items():
+            frame = as_frame(table, describe_study(name))
+            identical = [
+                model_study
+                for model_study, source in self.aligned.studies.items()
+                if source.original.equals(frame)
+            ]
+            origin = name if name in identical else next(iter(identical), None)
+            origins[name] = origin
+            studies[name] = frame if origin is None else self.history[origin]
+        return studies, origins
+
+
+def _carry_over(
+    by_study: Mapping[str, Any], origins: Mapping[str, str | None], setting: str, remedy: str
+) -> dict[str, Any]:
+    """Transfer a setting from the model's studies to the studies of the simulation.
+
+    A study takes the value of its origin, or else of the model's study with its name, or else the
+    value that all the model's studies share. A value for each row can pass only by origin.
+    """
+    first, *others = by_study.values()
+    any_by_row = any(map(np.ndim, by_study.values()))
+    all_share_one = not any_by_row and all(value == first for value in others)
+    carried = {}
+    for name, origin in origins.items():
+        if origin is not None or (name in by_study and not np.ndim(by_study[name])):
+            carried[name] = by_study[origin or name]
+        elif all_share_one:
+            carried[name] = first
+        else:
+            raise ValueError(
+                f"The model's {setting} belong to its own studies ({listing(by_study)}) and their "
+                f"rows, so they do not carry over to {describe_study(name)}. Give {remedy}."
+            )
+    return carried

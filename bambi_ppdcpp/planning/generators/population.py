@@ -1,4 +1,13 @@
-"""The outcomes that a real trial's patients would have, if they were like its history's."""
+"""The true model from which `like` draws the outcomes of a real trial's patients (step 1).
+
+A current row with covariates x has the linear predictor
+
+    η = xᵀβ + offset + effect · treated + drift,
+
+where `effect` and `drift` are set by the scenario. β and the shape parameter (such as σ) are
+maximum-likelihood estimates from the historical data, so that a drift of 0 means that the trial
+agrees with its history. Coefficients that the history cannot identify come from the current data.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -19,100 +28,82 @@ from bambi_ppdcpp.posterior.priors import FixedShape
 if TYPE_CHECKING:
     from bambi_ppdcpp.analysis import Analysis
 
-
 # A random-effects fit is averaged over these quantiles of the SD between studies.
 QUANTILES = (np.arange(7) + 0.5) / 7
 
 
 @dataclass(frozen=True)
 class Population:
-    """Each current row has the linear predictor `eta` + effect · `treated` + drift."""
+    """The distribution of each current row's outcome, given a scenario's effect and drift."""
 
     family: Family
-    eta: Array
-    treated: Array
-    shape: Array
-    size: Array
+    eta: Array  # (rows,): the linear predictor with no effect and no drift
+    treated: Array  # (rows,): what multiplies the effect
+    shape: Array  # the family's other parameters, such as σ or the log baseline hazards
+    size: Array  # (rows,): the trials of a binomial row, and otherwise 1
     standard_error: float  # of the mean linear predictor of the comparable current rows
     observations: float  # in those rows
     historical: Array  # whether each row of the history, study after study, had a part in the fit
 
     @classmethod
     def of(cls, analysis: "Analysis", column: int) -> "Population":
+        """Fit it to a real analysis. `column` is the treatment's position in the design matrix."""
         model_data = analysis.model_data
-        spec, current, studies = (
-            model_data.spec,
-            model_data.current,
-            list(model_data.studies.values()),
-        )
+        spec, current = model_data.spec, model_data.current
+        studies = list(model_data.studies.values())
         assert spec.family is not None
+
+        # The historical rows that have any weight, and an indicator column for each study.
         weight = _row_weights(analysis)
-        historical = weight[0] > 0
-        used = np.flatnonzero(historical)
-        past, weight = stack(studies).take(used), weight[:, used]
+        has_weight = weight[0] > 0
+        used = np.flatnonzero(has_weight)
+        history, weight = stack(studies).take(used), weight[:, used]
         study = np.repeat(np.arange(len(studies)), list(map(len, studies)))[used]
-        indicators = 1.0 * (study[:, None] == np.unique(study))
+        indicators = (study[:, None] == np.unique(study)).astype(float)
+        n_studies = indicators.shape[1]
 
-        # Take from each column that the history cannot see what the others there already give.
-        now, before = (_with_level(spec, rows.X[0]) for rows in (current, past))
-        first = now.shape[1] - current.X.shape[-1]
-        order = sorted(range(now.shape[1]), key=lambda own: own == column + first)
-        seen: list[int] = []
-        for own in order:
-            if current_space(before[:, [*seen, own]]).rank > len(seen):
-                seen.append(own)
-        unseen = [own for own in order if own not in seen]
-        alike = np.linalg.lstsq(before[:, seen], before[:, unseen])[0]
-        now[:, unseen] -= now[:, seen] @ alike
-        now = now[:, first:]
-
-        informed = sorted(own - first for own in seen if own >= first)
+        # Start from the fit to the current data, and overwrite all that the history identifies.
+        X, identified = _residualise(spec, current, history, column)
         coefficients, current_shape = _fit(spec, current, np.ones((1, 1)))
         current_eta = current.X[0] @ coefficients
-        narrow = replace(past, X=past.X[..., informed])
-        if indicators.shape[1] == 1:
-            coefficients[informed], shape = _fit(spec, narrow, weight)
+        reduced = replace(history, X=history.X[..., identified])
+        if n_studies == 1:
+            coefficients[identified], shape = _fit(spec, reduced, weight)
         else:
-            between = _sds_between_studies(analysis)
-            coefficients[informed], shape = _fit_studies(spec, narrow, weight, indicators, between)
-        if spec.family.baseline:  # where the history saw no event, the current hazard stands in
-            shift = np.mean(current_eta - now @ coefficients)
-            shape = np.where(spec.family.level(past)[0] > 1e-6, shape, current_shape + shift)
-        elif len(past) <= len(informed) + indicators.shape[1] or spec.known_sigma:
-            shape = current_shape
+            sds = _sds_between_studies(analysis)
+            coefficients[identified], shape = _fit_studies(spec, reduced, weight, indicators, sds)
+        if spec.family.baseline:
+            # An interval with no historical event takes the current hazard, on the same scale.
+            has_events = spec.family.level(history)[0] > 1e-6
+            shift = np.mean(current_eta - X @ coefficients)
+            shape = np.where(has_events, shape, current_shape + shift)
+        elif len(history) <= len(identified) + n_studies or spec.known_sigma:
+            shape = current_shape  # it is known, or the history has too few rows to estimate it
         coefficients[column] = 0
-        eta = now @ coefficients + current.offset[0]
+        eta = X @ coefficients + current.offset[0]
 
-        comparable = RowOverlap(
-            current, past, model_data.terms, spec.implicit_intercept
-        ).comparable[0]
-        among = comparable | (not comparable.any())
-        scalar_shape = shape[:1] if len(shape) else np.zeros(0)
-        each = spec.family.information(eta, scalar_shape, np.mean(current.censoring == 0))
-        error = 1 / np.sqrt(np.sum(each * current.size[0] * among))
-        size, treated = current.size[0], now[:, column]
-        return cls(spec.family, eta, treated, shape, size, error, np.sum(size * among), historical)
-
-    def drifts(self) -> list[float]:
-        """A grid on which the worst type I error of any rule should lie, within the family's range.
-
-        Some rules let go of the history at a few standard errors, and some only at an SD of the
-        patients. So it takes steps of one standard error, and then ratios, out to 1.5 SDs.
-        """
-        steps = [0.0, 1, 2, 3]
-        while steps[-1] < max(7, 1.5 * np.sqrt(self.observations)):
-            steps.append(steps[-1] * 4 / 3)
-        outward = [float(f"{step * self.standard_error:.2g}") for step in steps]
-        drifts = np.unique([*outward, *(-drift for drift in outward[1:])])
-        return [drift for drift in drifts.tolist() if self._possible(self.eta + drift)]
-
-    def _possible(self, eta: Array) -> bool:
-        return not self.family.bounded or 0 < eta.min() <= eta.max() < self.family.max_mean
+        # The standard error comes from the Fisher information of the comparable current rows.
+        overlap = RowOverlap(current, history, model_data.terms, spec.implicit_intercept)
+        comparable = overlap.comparable[0]
+        if not comparable.any():
+            comparable = np.ones_like(comparable)
+        size = current.size[0]
+        information = spec.family.information(eta, shape[:1], np.mean(current.censoring == 0))
+        return cls(
+            family=spec.family,
+            eta=eta,
+            treated=X[:, column],
+            shape=shape,
+            size=size,
+            standard_error=1 / np.sqrt(np.sum(information * size * comparable)),
+            observations=np.sum(size * comparable),
+            historical=has_weight,
+        )
 
     def draw(self, effect: float, drift: float, uniform: Array) -> Array:
-        """The outcomes at these quantiles, (trials, rows)."""
+        """Outcomes by inverse-transform sampling, from uniforms with shape (trials, rows)."""
         eta = self.eta + effect * self.treated + drift
-        if not self._possible(eta):
+        if not self._in_range(eta):
             raise ValueError(
                 f"effect={effect:g} with drift={drift:g} gives some rows a mean that the family "
                 f"cannot have under the {self.family.link} link. Choose smaller values."
@@ -122,97 +113,168 @@ class Population:
             return stats.binom.ppf(uniform, self.size, parameters["p"][0])
         return self.family.ppf(parameters, uniform[None])[0]
 
+    def default_drifts(self) -> list[float]:
+        """A symmetric grid of drifts that should include the worst type I error of any rule.
 
-def _with_level(spec: ModelSpec, X: Array) -> Array:
-    return np.column_stack([np.ones((len(X), int(spec.implicit_intercept))), X])
+        Some rules stop borrowing at a drift of a few standard errors, and some only at an SD of the
+        patients, which is √n standard errors. So the grid has steps of one standard error, and then
+        grows geometrically to 1.5 SDs. Drifts that put a mean out of range are left out.
+        """
+        multiples = [0.0, 1, 2, 3]
+        while multiples[-1] < max(7, 1.5 * np.sqrt(self.observations)):
+            multiples.append(multiples[-1] * 4 / 3)
+        rounded = [float(f"{multiple * self.standard_error:.2g}") for multiple in multiples]
+        drifts = np.unique([*rounded, *(-drift for drift in rounded[1:])])
+        return [drift for drift in drifts.tolist() if self._in_range(self.eta + drift)]
+
+    def _in_range(self, eta: Array) -> bool:
+        """Whether every mean is one that the family can have. An identity link may leave that."""
+        return not self.family.bounded or 0 < eta.min() <= eta.max() < self.family.max_mean
 
 
 def _row_weights(analysis: "Analysis") -> Array:
-    """What each historical row counts for in the fit: (1, rows).
+    """The weight of each historical row in the fit, with shape (1, rows).
 
-    That is its weight in the analysis. Weights that a rule finds row by row follow the outcomes,
-    and would narrow their spread, so each study takes its mean. If nothing was borrowed, the rows
-    that could have been count, or else all of them.
+    That is its weight in the real analysis. Weights that a rule computes row by row depend on the
+    outcomes, and would narrow their spread, so each study takes their mean. If nothing was
+    borrowed, the rows that could have been borrowed are used, or else all of them.
     """
     method, studies = analysis.method, analysis.model_data.studies
     while isinstance(method, Wrapper):
         method = method.rule
-    borrowed, offered = [], []
+    borrowed, eligible = [], []
     for name, rows in studies.items():
-        rule, ones = method.rules.get(name), np.ones((1, len(rows)))
-        alpha = analysis.borrowing.weights[name].alpha * ones
-        fixed = rule is not None and rule.fixed
-        if not fixed:
-            alpha = np.sum(alpha * rows.count) / max(rows.count.sum(), 1e-300) * ones
-        borrowed.append(alpha)
-        offered.append(analysis.borrowing.weights[name].raw * ones if fixed else ones)
+        rule, weights = method.rules.get(name), analysis.borrowing.weights[name]
+        ones = np.ones((1, len(rows)))
+        alpha = weights.alpha * ones
+        if rule is not None and rule.fixed:
+            assert weights.raw is not None
+            borrowed.append(alpha)
+            eligible.append(weights.raw * ones)
+        else:
+            mean_alpha = np.sum(alpha * rows.count) / max(rows.count.sum(), 1e-300)
+            borrowed.append(mean_alpha * ones)
+            eligible.append(ones)
     case_weight = concat_rows([rows.weight for rows in studies.values()])
-    for alpha in (concat_rows(borrowed), concat_rows(offered)):
+    for alpha in (concat_rows(borrowed), concat_rows(eligible)):
         if np.any(alpha * case_weight):
             return alpha / alpha.max() * case_weight
     return case_weight
 
 
+def _residualise(
+    spec: ModelSpec, current: Rows, history: Rows, treatment_column: int
+) -> tuple[Array, list[int]]:
+    """Residualise the columns that the history cannot identify on those that it can.
+
+    In the historical rows each unidentified column is a linear function of the identified ones.
+    Subtracting that function makes it 0 for any patient like the history's, whose linear predictor
+    then rests on the historical fit alone, whichever level is the reference.
+
+    It returns the current design matrix so changed, and the positions of the identified columns.
+    """
+    n_implicit = int(spec.implicit_intercept)
+    current_X = np.column_stack([np.ones((len(current), n_implicit)), current.X[0]])
+    history_X = np.column_stack([np.ones((len(history), n_implicit)), history.X[0]])
+    # Columns are added while they raise the rank. The treatment comes last, so that it is the one
+    # left unidentified if the history has a single arm.
+    order = sorted(range(current_X.shape[1]), key=lambda j: j == treatment_column + n_implicit)
+    identified: list[int] = []
+    for column in order:
+        if current_space(history_X[:, [*identified, column]]).rank > len(identified):
+            identified.append(column)
+    unidentified = [column for column in order if column not in identified]
+    projection = np.linalg.lstsq(history_X[:, identified], history_X[:, unidentified])[0]
+    current_X[:, unidentified] -= current_X[:, identified] @ projection
+    positions = sorted(column - n_implicit for column in identified if column >= n_implicit)
+    return current_X[:, n_implicit:], positions
+
+
 def _sds_between_studies(analysis: "Analysis") -> Array:
-    """Equally likely values, given the history alone. There are none unless the studies drift."""
+    """Equally likely values of the SD between studies, from its posterior given the history alone.
+
+    There are none if the method has no random effects, and there is one if that SD is fixed.
+    """
     grid = analysis.mixture[0]
-    if grid.drift_sd is None or len(grid) == 1:
-        return np.zeros(0) if grid.drift_sd is None else grid.drift_sd[0]
+    if grid.drift_sd is None:
+        return np.zeros(0)
+    if len(grid) == 1:
+        return grid.drift_sd[0]
     batch = batch_of(analysis.spec, grid, None)
-    evidence = np.nan_to_num(np.where(batch.improper, 0, batch.laplace_evidence()))
-    mass = special.softmax(evidence + grid.log_weight[0])
+    log_evidence = np.nan_to_num(np.where(batch.improper, 0, batch.laplace_evidence()))
+    mass = special.softmax(log_evidence + grid.log_weight[0])
     return np.quantile(grid.drift_sd[0], QUANTILES, weights=mass, method="inverted_cdf")
+
+
+def _fit_studies(
+    spec: ModelSpec, rows: Rows, weight: Array, indicators: Array, sds_between: Array
+) -> tuple[Array, Array]:
+    """The coefficients at the centre of several studies, and the shape within a study.
+
+    The shape comes from a fit with a fixed effect for each study, and is then held constant. The
+    centre is the mean of the random-effects fits at `sds_between`, or with none the pooled fit.
+    """
+    assert spec.family is not None
+    p = rows.X.shape[-1]
+    _, shape = _fit(spec, _with_columns(rows, indicators[:, 1:]), weight)
+    known_shape = replace(spec, shape_prior=FixedShape(tuple(shape)))
+    if spec.linear:
+        sigma = spec.sigma(True) or shape[0]
+        known_shape = replace(known_shape, known_sigma=(sigma, sigma))
+    if spec.family.baseline:  # the baseline hazard keeps its form, and this column moves its level
+        rows = _with_columns(rows, np.ones(len(rows)))
+    if len(sds_between):
+        with_studies = _with_columns(rows, indicators)
+        fits = [
+            _fit(known_shape, with_studies, weight, np.full((1, indicators.shape[1]), sd))
+            for sd in sds_between
+        ]
+        centre = np.mean([coefficients for coefficients, _ in fits], axis=0)
+    else:
+        centre, _ = _fit(known_shape, rows, weight)
+    if spec.family.baseline:
+        shape = shape + centre[p]
+    return centre[:p], shape
 
 
 def _with_columns(rows: Rows, columns: Array) -> Rows:
     return replace(rows, X=np.column_stack([rows.X[0], columns])[None])
 
 
-def _fit_studies(
-    spec: ModelSpec, rows: Rows, weight: Array, indicators: Array, between: Array
-) -> tuple[Array, Array]:
-    """The coefficients at the centre of several studies, and the shape within a study.
-
-    The centre is the pooled fit, or the random-effects one if there are SDs `between` studies.
-    """
-    assert spec.family is not None
-    width = rows.X.shape[-1]
-    shape = _fit(spec, _with_columns(rows, indicators[:, 1:]), weight)[1]
-    held = replace(spec, shape_prior=FixedShape(tuple(shape)))
-    if spec.linear:
-        sigma = spec.sigma(True) or shape[0]
-        held = replace(held, known_sigma=(sigma, sigma))
-    if spec.family.baseline:  # the baseline keeps its form, and this column moves its level
-        rows = _with_columns(rows, np.ones(len(rows)))
-    drifting = _with_columns(rows, indicators)
-    fits = [_fit(held, drifting, weight, np.full((1, indicators.shape[1]), sd)) for sd in between]
-    centre = np.mean([fit[0] for fit in fits or [_fit(held, rows, weight)]], axis=0)
-    return centre[:width], shape + (centre[width] if spec.family.baseline else 0)
-
-
 def _fit(
     spec: ModelSpec, rows: Rows, weight: Array, drift_sd: Array | None = None
 ) -> tuple[Array, Array]:
-    """The coefficients and the shape that make these rows likeliest.
+    """Weighted maximum-likelihood estimates of the coefficients and the shape.
 
-    `drift_sd` makes the last columns random effects. A Gaussian σ must then be known.
+    `drift_sd`, with shape (1, k), makes the last k columns normal random effects with those SDs. A
+    Gaussian σ must then be known.
     """
     assert spec.family is not None
     if spec.linear:
-        root = np.sqrt(weight[0] * rows.weight[0])
-        X, y = rows.X[0] * root[:, None], (rows.y - rows.offset)[0] * root
-        if drift_sd is not None:
-            assert spec.known_sigma is not None
-            penalty = np.eye(X.shape[1])[-drift_sd.size :] * spec.known_sigma[1] / drift_sd.T
-            X, y = np.vstack([X, penalty]), np.r_[y, np.zeros(drift_sd.size)]
-        coefficients, _, rank, _ = np.linalg.lstsq(X, y)
-        variance = np.sum((y - X @ coefficients) ** 2) / np.mean(root**2) / max(len(y) - rank, 1)
-        return coefficients, np.array([spec.sigma(False) or np.sqrt(variance)])
+        return _least_squares(spec, rows, weight, drift_sd)
     parts = [WeightedRows(rows, weight, False)]
     if spec.family.discrete and np.mean(rows.y / rows.size) in (0, spec.family.max_mean):
-        # No finite fit exists, so half an observation of the other kind is added.
-        other = replace(rows, y=1 - rows.y.clip(max=1), size=np.ones_like(rows.size))
-        parts.append(WeightedRows(other, np.full((1, 1), 0.5 / len(rows)), False))
+        # With no events, or nothing else, the estimate is infinite. So half an observation of the
+        # other kind is added, as a continuity correction.
+        opposite = replace(rows, y=1 - rows.y.clip(max=1), size=np.ones_like(rows.size))
+        parts.append(WeightedRows(opposite, np.full((1, 1), 0.5 / len(rows)), False))
     fit = mle(spec, parts, drift_sd)
-    coefficients, free = fit.target.split(fit.theta)
-    return coefficients[0].copy(), np.array(fit.target.shape_prior.natural(free)[0])
+    coefficients, unconstrained_shape = fit.target.split(fit.theta)
+    return coefficients[0].copy(), np.array(fit.target.shape_prior.natural(unconstrained_shape)[0])
+
+
+def _least_squares(
+    spec: ModelSpec, rows: Rows, weight: Array, drift_sd: Array | None
+) -> tuple[Array, Array]:
+    """`_fit` for a Gaussian linear model. Random effects are a ridge penalty, as extra rows."""
+    root_weight = np.sqrt(weight[0] * rows.weight[0])
+    X = rows.X[0] * root_weight[:, None]
+    y = (rows.y - rows.offset)[0] * root_weight
+    if drift_sd is not None:
+        assert spec.known_sigma is not None
+        penalty = np.eye(X.shape[1])[-drift_sd.size :] * spec.known_sigma[1] / drift_sd.T
+        X, y = np.vstack([X, penalty]), np.r_[y, np.zeros(drift_sd.size)]
+    coefficients, _, rank, _ = np.linalg.lstsq(X, y)
+    residual_squares = np.sum((y - X @ coefficients) ** 2)
+    variance = residual_squares / np.mean(root_weight**2) / max(len(y) - rank, 1)
+    return coefficients, np.array([spec.sigma(False) or np.sqrt(variance)])

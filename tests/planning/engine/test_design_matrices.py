@@ -129,8 +129,8 @@ def test_history_at_a_level_that_a_trial_lacks_gets_no_weight():
 
 
 def test_a_level_that_no_pilot_trial_showed_still_counts(monkeypatch):
-    monkeypatch.setattr(pilot, "TRIALS", 1)
-    monkeypatch.setattr(pilot, "SEARCHED", 1)
+    monkeypatch.setattr(pilot, "PILOT_TRIALS", 1)
+    monkeypatch.setattr(pilot, "SEARCHED_TRIALS", 1)
     calls = count()
     generator = recorded(
         lambda rng: sites(rng, (0.3, 0.3, 0.4) if next(calls) == 15 else (0, 0.5, 0.5))
