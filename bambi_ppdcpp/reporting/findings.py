@@ -32,13 +32,15 @@ class Decision:
     threshold: float
     ci_prob: float
 
-    def prob(self, found: Estimate) -> float:
+    def prob(self, estimate: Estimate) -> float:
         return (
-            found.prob_above.item() if self.direction == "greater" else 1 - found.prob_above.item()
+            estimate.prob_above.item()
+            if self.direction == "greater"
+            else 1 - estimate.prob_above.item()
         )
 
-    def met(self, found: Estimate) -> bool:
-        return self.prob(found) >= self.threshold
+    def met(self, estimate: Estimate) -> bool:
+        return self.prob(estimate) >= self.threshold
 
 
 @dataclass(frozen=True)

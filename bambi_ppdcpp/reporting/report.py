@@ -120,20 +120,20 @@ def report(
 
     bar = tqdm(total=5, desc="Report", delay=2, leave=False, disable=not progressbar, miniters=1)
     with bar, _collected_warnings() as raised:
-        found = ReportedAnalysis.of(model, var_name, idata, decision, random_seed, progressbar)
-        _check_effect(effect, found.decision)
+        reported = ReportedAnalysis.of(model, var_name, idata, decision, random_seed, progressbar)
+        _check_effect(effect, reported.decision)
         bar.update()
-        tipping_part, tipping_line = tipping(found, weights, drift)
+        tipping_part, tipping_line = tipping(reported, weights, drift)
         bar.update()
         with _collected_warnings() as simulated:
-            errors_part, errors_line = errors(found, effect, n_trials)
+            errors_part, errors_line = errors(reported, effect, n_trials)
         raised += [f"In the simulated trials of part 6: {text}" for text in simulated]
         bar.update()
-        account = [data(found), methods(found), borrowed(found)]
+        account = [data(reported), methods(reported), borrowed(reported)]
         bar.update()
-        parts = [*account, tipping_part, errors_part, provenance(found)]
+        parts = [*account, tipping_part, errors_part, provenance(reported)]
         bar.update()
-    parts.insert(0, conclusion(found, [tipping_line, errors_line], raised))
+    parts.insert(0, conclusion(reported, [tipping_line, errors_line], raised))
     page = Report(
         str(title), f"Model: {model.formula.main}", dict(zip(HEADINGS, parts, strict=True))
     )

@@ -31,9 +31,9 @@ class Scale:
     def setting(self, value: float) -> str:
         return brief(self.value(value).item())
 
-    def shown(self, found: Estimate) -> tuple[str, str]:
+    def shown(self, estimate: Estimate) -> tuple[str, str]:
         """The estimate and its interval. A difference is given to three digits of the width."""
-        values = [self.value(v).item() for v in (found.mean, found.lower, found.upper)]
+        values = [self.value(v).item() for v in (estimate.mean, estimate.lower, estimate.upper)]
         width = values[2] - values[1]
         if self.ratio or not 1e-5 < width < 1e9:
             narrow = int(np.clip(-np.log10(max(width, 1e-6)), 0, 6)) if self.ratio else 0
@@ -131,12 +131,12 @@ def _is_contrast(X: Array, column: int, implicit_intercept: bool) -> bool:
     return np.allclose(others @ np.linalg.lstsq(others, ones)[0], ones)
 
 
-def _levels(analysis: Analysis, term: str, own: Array, reference: Array) -> str:
+def _levels(analysis: Analysis, term: str, compared: Array, reference: Array) -> str:
     """The two values that an indicator compares, if the term is a column."""
     if term not in analysis.aligned.current.frame:
         return ""
     values = pd.concat([source.frame[term].astype(object) for source in analysis.aligned.sources])
-    sides = [values[rows].unique() for rows in (own, reference)]
+    sides = [values[rows].unique() for rows in (compared, reference)]
     if any(len(side) != 1 for side in sides):
         return ""
     first, second = (f"{v:g}" if isinstance(v, float) else v for (v,) in sides)

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.usefixtures("no_nuts")
 @pytest.fixture
 def words_only(monkeypatch):
     """Plots and the sensitivity curve take most of a page's time."""
-    monkeypatch.setattr(borrowed, "_plots", lambda found: [])
+    monkeypatch.setattr(borrowed, "_plots", lambda reported: [])
     monkeypatch.setattr("bambi_ppdcpp.reporting.report.tipping", lambda *_: ([Text("")], ""))
 
 
@@ -354,7 +354,7 @@ def test_bad_arguments_are_refused(tmp_path):
 @pytest.mark.slow
 def test_the_drifts_reach_the_point_at_which_the_rule_lets_go(opt, monkeypatch):
     """Here the error lies flat below its level for the first six standard errors."""
-    monkeypatch.setattr(borrowed, "_plots", lambda found: [])
+    monkeypatch.setattr(borrowed, "_plots", lambda reported: [])
     model = quiet(OPT_FORMULA, *opt, priors="reference")
     page = read(model, "Group", n_trials=1000)
     table = page.tables[-4]

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("no_nuts")
 
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
-    monkeypatch.setattr(borrowed, "_plots", lambda found: [])
+    monkeypatch.setattr(borrowed, "_plots", lambda reported: [])
     monkeypatch.setattr(tipping, "figure", lambda *_: Text(""))
 
 

@@ -24,13 +24,13 @@ from bambi_ppdcpp.wording import MISSING, amount, brief, fixed, joined, number, 
 MOST_SERIES = 7
 
 
-def borrowed(found: ReportedAnalysis) -> list[Block]:
-    return [*_weights(found), Items(list(_reasons(found))), *_plots(found)]
+def borrowed(reported: ReportedAnalysis) -> list[Block]:
+    return [*_weights(reported), Items(list(_reasons(reported))), *_plots(reported)]
 
 
-def _weights(found: ReportedAnalysis) -> list[Block]:
-    table, equivalent = summarize(found.borrowing), found.analysis.borrowing.equivalent
-    header = ["Study", found.units.capitalize(), "p_CM"]
+def _weights(reported: ReportedAnalysis) -> list[Block]:
+    table, equivalent = summarize(reported.borrowing), reported.analysis.borrowing.equivalent
+    header = ["Study", reported.units.capitalize(), "p_CM"]
     header += ["Equivalent weight", "Gained"] if equivalent else ["Weight α", "Borrowed"]
     rows = []
     for name, row in table.iterrows():
@@ -46,14 +46,14 @@ def _weights(found: ReportedAnalysis) -> list[Block]:
         offered, taken = table[["n_historical", "n_borrowed"]].sum(skipna=False)
         rows.append(["All", amount(offered), "", _weight(taken / offered), amount(taken)])
     notes = ["p_CM is ½ when a study agrees with the current data, and nears 0 or 1 in a conflict."]
-    uses_p_cm = np.isin(found.borrowing["statistic"], list(STATISTICS))
+    uses_p_cm = np.isin(reported.borrowing["statistic"], list(STATISTICS))
     if not uses_p_cm.any():
         notes.append("This method does not use it.")
     elif not uses_p_cm.all():
         notes.append(f"It was not used for {joined(map(str, table.index[~uses_p_cm]))}.")
-    if found.analysis.model_data.has_ties and table["p_cm"].notna().any():
+    if reported.analysis.model_data.has_ties and table["p_cm"].notna().any():
         notes.append("Ties and censoring keep it nearer to ½.")
-    if found.analysis.mixture[0].power is not None and not equivalent:
+    if reported.analysis.mixture[0].power is not None and not equivalent:
         notes.append("The weight is the posterior mean of α.")
     if (table["p_cm_mcse"] >= 0.0005).any():
         notes.append("± gives its Monte Carlo error.")
@@ -74,8 +74,8 @@ def _weight(alpha: float) -> str:
     return number(alpha, 2) if 0 < alpha < 0.01 else fixed(alpha, 3)
 
 
-def _reasons(found: ReportedAnalysis) -> Iterator[str]:
-    analysis, figures = found.analysis, found.analysis.figures
+def _reasons(reported: ReportedAnalysis) -> Iterator[str]:
+    analysis, figures = reported.analysis, reported.analysis.figures
     whose = "trial's" if analysis.model_data.comparable.all() else "controls'"
     if not borrows(analysis):
         yield "Nothing was borrowed, so the pull is 0."
@@ -105,27 +105,28 @@ def _reasons(found: ReportedAnalysis) -> Iterator[str]:
             f"{then} in the posterior."
         )
     if borrows(analysis) and (hyperparameter := analysis.mixture[0].hyperparameter) is not None:
-        draws = labelled_draws(require_group(found.idata, "posterior")).get(
-            hyperparameter_label(found.model, hyperparameter)
+        draws = labelled_draws(require_group(reported.idata, "posterior")).get(
+            hyperparameter_label(reported.model, hyperparameter)
         )
         if draws is not None:
-            tail = (1 - found.decision.ci_prob) / 2
+            tail = (1 - reported.decision.ci_prob) / 2
             median, lower, upper = map(number, np.quantile(draws, [0.5, tail, 1 - tail]))
             given = ", if the history is relevant" * (len(analysis.mixture) > 1)
             yield (
-                f"The posterior median of {hyperparameter.description} is {median} ({found.interval} "
-                f"{lower} to {upper}){given}."
+                f"The posterior median of {hyperparameter.description} is {median} "
+                f"({reported.interval} {lower} to {upper}){given}."
             )
-    if np.isfinite(p := found.borrowing["p_equivalence"].to_numpy()).any():
-        names = found.borrowing["study"].to_numpy()[np.isfinite(p)]
+    if np.isfinite(p := reported.borrowing["p_equivalence"].to_numpy()).any():
+        names = reported.borrowing["study"].to_numpy()[np.isfinite(p)]
         tests = [
-            f"{own:.2g} for {name}" for name, own in zip(names, p[np.isfinite(p)], strict=True)
+            f"{p_value:.2g} for {name}"
+            for name, p_value in zip(names, p[np.isfinite(p)], strict=True)
         ]
         yield f"The p-value of the equivalence test is {', '.join(tests)}."
 
 
-def _plots(found: ReportedAnalysis) -> Iterator[Block]:
-    analysis, borrowing, ci_prob = found.analysis, found.borrowing, found.decision.ci_prob
+def _plots(reported: ReportedAnalysis) -> Iterator[Block]:
+    analysis, borrowing, ci_prob = reported.analysis, reported.borrowing, reported.decision.ci_prob
     by_study = study_rows(borrowing)
     few = len(by_study) <= MOST_SERIES
     if studies.obstacle(analysis):
@@ -136,7 +137,7 @@ def _plots(found: ReportedAnalysis) -> Iterator[Block]:
             f"Each study, the prior that the history implies, and the trial, all at the {whose} "
             "covariates. The data show likelihood-ratio intervals, and the prior and the posterior "
             "show medians with credible intervals.",
-            lambda ax: studies.plot_studies(found.model, found.idata, ci_prob=ci_prob, ax=ax),
+            lambda ax: studies.plot_studies(reported.model, reported.idata, ci_prob=ci_prob, ax=ax),
             studies.height(analysis),
         )
     if np.isfinite(borrowing["b"]).any() and few:
@@ -146,24 +147,24 @@ def _plots(found: ReportedAnalysis) -> Iterator[Block]:
             lambda ax: plot_calibration(borrowing, ax=ax),
         )
     varies = any(
-        is_pointwise(own) or np.ptp(own["alpha"].to_numpy()) > 0 for own in by_study.values()
+        is_pointwise(study) or np.ptp(study["alpha"].to_numpy()) > 0 for study in by_study.values()
     )
     if varies and few:
-        covariate = _telling_covariate(found)
+        covariate = _telling_covariate(reported)
         yield figure(
             "The weight of each historical row"
             + ("." if covariate is None else ", against the covariate that explains it best."),
             lambda ax: plot_borrowing(borrowing, covariate, ax=ax),
         )
     if has_follow_up(analysis) and few:
-        yield _survival(found)
+        yield _survival(reported)
     if not few and (varies or np.isfinite(borrowing["b"]).any() or has_follow_up(analysis)):
         yield omitted(f"the plots with a line for each study, as there are over {MOST_SERIES}.")
 
 
-def _telling_covariate(found: ReportedAnalysis) -> str | None:
+def _telling_covariate(reported: ReportedAnalysis) -> str | None:
     """The one whose levels, or quintiles, account for the most variance of the weights."""
-    borrowing = found.borrowing
+    borrowing = reported.borrowing
     if "covariate" not in borrowing.coords:
         return None
     alpha, explained = borrowing["alpha"].to_numpy(), {}
@@ -173,19 +174,19 @@ def _telling_covariate(found: ReportedAnalysis) -> str | None:
             values = np.searchsorted(np.quantile(values, [0.2, 0.4, 0.6, 0.8]), values)
         _, level, counts = np.unique(values, return_inverse=True, return_counts=True)
         # A grouping factor may be the patients' identifiers, which have no place on the page.
-        if len(counts) > 1 and not found.analysis.design.usage.columns[name].grouping:
+        if len(counts) > 1 and not reported.analysis.design.usage.columns[name].grouping:
             explained[name] = np.sum(np.bincount(level, alpha - alpha.mean()) ** 2 / counts)
     return max(explained, key=explained.__getitem__, default=None)
 
 
-def _survival(found: ReportedAnalysis) -> Block:
-    sources = (found.analysis.model_data.current, *found.analysis.model_data.studies.values())
+def _survival(reported: ReportedAnalysis) -> Block:
+    sources = (reported.analysis.model_data.current, *reported.analysis.model_data.studies.values())
     if any(np.any(r.censoring < 0) or {"lower", "weight"} & set(r.extra) for r in sources):
         return omitted("Kaplan–Meier curves, which are for plain right-censored times.")
-    arguments = found.model, found.idata, arm_column(found)
+    arguments = reported.model, reported.idata, arm_column(reported)
     return figure(
         "Kaplan–Meier curves of each source and arm, and the fitted curves with their "
-        f"{brief(100 * found.decision.ci_prob, 6)}% credible bands.",
-        lambda ax: plot_survival(*arguments, ci_prob=found.decision.ci_prob, ax=ax),
+        f"{brief(100 * reported.decision.ci_prob, 6)}% credible bands.",
+        lambda ax: plot_survival(*arguments, ci_prob=reported.decision.ci_prob, ax=ax),
         3.4,
     )

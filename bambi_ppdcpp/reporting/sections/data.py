@@ -19,9 +19,9 @@ MOST_ARMS = 6
 MOST_PANELS = 3  # of weighted studies, beyond which their scores' overlap is not drawn
 
 
-def data(found: ReportedAnalysis) -> list[Block]:
-    analysis = found.analysis
-    blocks: list[Block] = [Text(_overview(found)), _sizes(found)]
+def data(reported: ReportedAnalysis) -> list[Block]:
+    analysis = reported.analysis
+    blocks: list[Block] = [Text(_overview(reported)), _sizes(reported)]
     if repairs := analysis.aligned.repairs:
         blocks += [Text("Repairs", "heading"), Items(repairs)]
     else:
@@ -33,19 +33,20 @@ def data(found: ReportedAnalysis) -> list[Block]:
     ]
     if dropped:
         blocks.append(Text(f"Left out of the analysis were {'; '.join(dropped)}."))
-    return blocks + (_balance(found) if "case_weight_method" in found.borrowing else [])
+    return blocks + (_balance(reported) if "case_weight_method" in reported.borrowing else [])
 
 
-def _overview(found: ReportedAnalysis) -> str:
-    model_data, design = found.analysis.model_data, found.analysis.design
+def _overview(reported: ReportedAnalysis) -> str:
+    model_data, design = reported.analysis.model_data, reported.analysis.design
     count = len(model_data.studies)
     text = f"The history consists of {'one study' if count == 1 else f'{count} studies'}."
     if model_data.single_arm:
         text += " The trial has a single arm, so all its controls come from the history."
     elif not model_data.comparable.all():
         text += (
-            f" Of the trial's {amount(model_data.current.count.sum())} {found.units}, "
-            f"{amount(model_data.n.item())} are comparable with it, and are called the controls here."
+            f" Of the trial's {amount(model_data.current.count.sum())} {reported.units}, "
+            f"{amount(model_data.n.item())} are comparable with it, and are called the controls "
+            "here."
         )
     if design.event is not None:
         text += f" An event is {design.response.name} = {design.event}."
@@ -54,28 +55,28 @@ def _overview(found: ReportedAnalysis) -> str:
     return text
 
 
-def _sizes(found: ReportedAnalysis) -> Table:
-    analysis = found.analysis
+def _sizes(reported: ReportedAnalysis) -> Table:
+    analysis = reported.analysis
     sources = zip(
         ["Current", *analysis.model_data.studies],
         analysis.aligned.sources,
         [analysis.model_data.current, *analysis.model_data.studies.values()],
         strict=True,
     )
-    arm, lines = arm_column(found), []
+    arm, lines = arm_column(reported), []
     for name, source, rows in sources:
-        for label, own in _by_arm(name, source, rows, arm):
-            lines.append((label, _totals(found, own)))
+        for label, arm_rows in _by_arm(name, source, rows, arm):
+            lines.append((label, _totals(reported, arm_rows)))
     header = ["Source" if arm is None else f"Source, {arm}", *lines[0][1]]
     return Table("Sizes and outcomes", header, [[label, *row.values()] for label, row in lines])
 
 
-def arm_column(found: ReportedAnalysis) -> str | None:
+def arm_column(reported: ReportedAnalysis) -> str | None:
     """The effect's own column, if it has few values."""
-    analysis = found.analysis
-    if found.scale.column is None:
+    analysis = reported.analysis
+    if reported.scale.column is None:
         return None
-    term = analysis.model_data.terms["X"][found.scale.column]
+    term = analysis.model_data.terms["X"][reported.scale.column]
     if term not in analysis.aligned.current.frame:
         return None
     values = pd.concat([source.frame[term].astype(object) for source in analysis.aligned.sources])
@@ -90,12 +91,12 @@ def _by_arm(name: str, source: Source, rows: Rows, arm: str | None) -> Iterator[
         yield f"{name}, {f'{level:g}' if isinstance(level, float) else level}", rows.take(index)
 
 
-def _totals(found: ReportedAnalysis, rows: Rows) -> dict[str, str]:
+def _totals(reported: ReportedAnalysis, rows: Rows) -> dict[str, str]:
     """Before any case weights."""
-    analysis, y = found.analysis, rows.y[0]
+    analysis, y = reported.analysis, rows.y[0]
     family, weight = analysis.spec.traits, rows.extra.get("weight", np.ones((1, len(rows))))[0]
     size = weight @ rows.extra.get("trials", rows.size)[0] if family.binary else weight.sum()
-    totals = {"Rows" if analysis.model_data.is_rate else found.units.capitalize(): amount(size)}
+    totals = {"Rows" if analysis.model_data.is_rate else reported.units.capitalize(): amount(size)}
     if family.binary:
         share = weight @ y / size if size else np.nan
         return totals | {"Events": amount(weight @ y), "Proportion": percent(share)}
@@ -129,13 +130,13 @@ def has_follow_up(analysis: Analysis) -> bool:
     return analysis.spec.traits.time or analysis.design.usage.event is not None
 
 
-def _balance(found: ReportedAnalysis) -> list[Block]:
-    borrowing = found.borrowing
+def _balance(reported: ReportedAnalysis) -> list[Block]:
+    borrowing = reported.borrowing
     weighted = borrowing["case_weight_method"].to_numpy() != "none"
     sizes = [
         [name, amount(rows.size.sum()), amount(rows.count.sum()), amount(size), amount(trimmed)]
         for (name, rows), size, trimmed in zip(
-            found.analysis.model_data.studies.items(),
+            reported.analysis.model_data.studies.items(),
             borrowing["effective_size"].to_numpy(),
             borrowing["n_trimmed"].to_numpy(),
             strict=True,

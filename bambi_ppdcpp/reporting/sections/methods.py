@@ -26,30 +26,33 @@ PROPENSITY_SCORE = (
 IMPROPER = {"Flat": "Flat (improper)", "Reference": "Proportional to 1/σ² on σ² (improper)"}
 
 
-def methods(found: ReportedAnalysis) -> list[Block]:
-    analysis = found.analysis
+def methods(reported: ReportedAnalysis) -> list[Block]:
+    analysis = reported.analysis
     paragraphs = [
-        _model(found),
-        *_case_weights(found),
+        _model(reported),
+        *_case_weights(reported),
         *analysis.method.describe(analysis.model_data, analysis.borrowing),
-        _cap(found),
-        _criterion(found),
+        _cap(reported),
+        _criterion(reported),
     ]
     blocks: list[Block] = [Text(text) for text in paragraphs if text]
-    blocks += [Table("Initial priors, before any history", [], _priors(found)), _prior_note(found)]
+    blocks += [
+        Table("Initial priors, before any history", [], _priors(reported)),
+        _prior_note(reported),
+    ]
     cited = {BAMBI, *analysis.method.references}
-    if np.isfinite(found.borrowing["prior_ess"]):
+    if np.isfinite(reported.borrowing["prior_ess"]):
         cited.add(PRIOR_ESS)
     if any(
-        isinstance(given, PropensityModel) for given in found.model.case_weights.studies.values()
+        isinstance(given, PropensityModel) for given in reported.model.case_weights.studies.values()
     ):
         cited.add(PROPENSITY_SCORE)
     references = Items(sorted(cited), "references")
     return [*blocks, Text("References", "heading"), references]
 
 
-def _model(found: ReportedAnalysis) -> str:
-    model, spec = found.model, found.analysis.spec
+def _model(reported: ReportedAnalysis) -> str:
+    model, spec = reported.model, reported.analysis.spec
     family = spec.traits.prose
     text = (
         f"We fitted the Bayesian regression {joined(model.formula.get_all_formulas())}, with the "
@@ -62,17 +65,17 @@ def _model(found: ReportedAnalysis) -> str:
         current, historical = (brief(sigma, 6) for sigma in spec.known_sigma)
         text += f" The residual SD was taken as known: {current}"
         text += "." if current == historical else f" now, and {historical} in the history."
-    if any(use.grouping for use in found.analysis.design.usage.columns.values()):
+    if any(use.grouping for use in reported.analysis.design.usage.columns.values()):
         text += " Effects are conditional on the group-specific terms."
     return text
 
 
-def _case_weights(found: ReportedAnalysis) -> list[str]:
+def _case_weights(reported: ReportedAnalysis) -> list[str]:
     studies: dict[str, list[str]] = {}
-    for name, given in found.model.case_weights.studies.items():
+    for name, given in reported.model.case_weights.studies.items():
         if given is not None:
             studies.setdefault(_weighting(given), []).append(name)
-    everyone = [list(found.analysis.model_data.studies)] == list(studies.values())
+    everyone = [list(reported.analysis.model_data.studies)] == list(studies.values())
     return [
         f"{'Historical rows' if everyone else f'The rows of {joined(names)}'} had case weights, "
         f"which multiply any other weight. {text}"
@@ -100,31 +103,34 @@ def _weighting(given: Any) -> str:
     return f"{text} The odds were not rescaled."
 
 
-def _cap(found: ReportedAnalysis) -> str:
-    cap = found.analysis.model_data.max_borrowed
+def _cap(reported: ReportedAnalysis) -> str:
+    cap = reported.analysis.model_data.max_borrowed
     if cap is None:
         return ""
     if isinstance(cap, str):
-        limit = f"the {amount(found.analysis.model_data.n.item())} comparable current {found.units}"
+        comparable = amount(reported.analysis.model_data.n.item())
+        limit = f"the {comparable} comparable current {reported.units}"
     else:
-        limit = f"{amount(cap)} {found.units}"
+        limit = f"{amount(cap)} {reported.units}"
     return f"The amount borrowed was capped at {limit}."
 
 
-def _criterion(found: ReportedAnalysis) -> str:
-    threshold = brief(found.decision.threshold, 6)
-    text = f"The criterion was a posterior probability of at least {threshold} that {found.claim}."
-    if found.side_from_data:
+def _criterion(reported: ReportedAnalysis) -> str:
+    threshold = brief(reported.decision.threshold, 6)
+    text = (
+        f"The criterion was a posterior probability of at least {threshold} that {reported.claim}."
+    )
+    if reported.side_from_data:
         text += " That side was not specified, and is the one that the data favour."
-    estimate = "the exponential of the posterior mean of the log" if found.scale.ratio else ""
+    estimate = "the exponential of the posterior mean of the log" if reported.scale.ratio else ""
     return f"{text} Estimates are {estimate or 'posterior means'}, and intervals are equal-tailed."
 
 
-def _priors(found: ReportedAnalysis) -> list[list[str]]:
-    terms = [term for own in regressions(found.model).values() for term in own.terms.values()]
+def _priors(reported: ReportedAnalysis) -> list[list[str]]:
+    terms = [term for part in regressions(reported.model).values() for term in part.terms.values()]
     return [
         [label(term), _prior(term.prior)]
-        for term in (*terms, *constants(found.model).values())
+        for term in (*terms, *constants(reported.model).values())
         if term.prior is not None and getattr(term, "kind", "") != "offset"
     ]
 
@@ -142,14 +148,14 @@ def _argument(value: Any) -> str:
     values = np.ravel(value)
     if values.dtype.kind not in "iuf":
         return getattr(value, "name", None) or getattr(value, "__name__", type(value).__name__)
-    shown = [brief(own, 4).replace(",", "") for own in values]
+    shown = [brief(value, 4).replace(",", "") for value in values]
     return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown)}]"
 
 
-def _prior_note(found: ReportedAnalysis) -> Text:
-    model, text = found.model, "Priors on coefficients are on the scale of the link."
+def _prior_note(reported: ReportedAnalysis) -> Text:
+    model, text = reported.model, "Priors on coefficients are on the scale of the link."
     parts = list(regressions(model).values())
-    if model.center_predictors and any(own.intercept_term and own.common_terms for own in parts):
+    if model.center_predictors and any(part.intercept_term and part.common_terms for part in parts):
         text += " That on an intercept applies with the predictors at their current means."
     if model.potentials:
         text += " The analyst added further terms to the prior, as potentials, which are not shown."

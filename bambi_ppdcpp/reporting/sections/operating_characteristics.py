@@ -64,7 +64,7 @@ def _work(analysis: Analysis) -> float:
     rows = stack([model_data.current, *model_data.studies.values()])
     fits = analysis.method.cost(len(model_data.studies))
     if spec.linear:  # rows are reduced to their sufficient statistics
-        by_row = any(np.size(own.alpha) > 1 for own in analysis.borrowing.weights.values())
+        by_row = any(np.size(weights.alpha) > 1 for weights in analysis.borrowing.weights.values())
         return len(rows) / (8 if by_row else 100) + fits * (1 if spec.exact and fits < 3 else 20)
     distinct = len(
         find_patterns(rows, with_outcome=not spec.family.has_sufficient_statistics(rows)).rows
@@ -89,42 +89,45 @@ POWER = 0.8
 LARGEST_DRIFT = 3
 
 
-def detectable(found: ReportedAnalysis) -> float:
+def detectable(reported: ReportedAnalysis) -> float:
     """From the trial's precision. Power at the observed effect would only restate the result."""
-    decision, plain = found.decision, found.without_borrowing
-    sd = (plain if isinstance(plain, EffectEstimate) else found.borrowed).effect.sd.item()
+    decision, plain = reported.decision, reported.without_borrowing
+    sd = (plain if isinstance(plain, EffectEstimate) else reported.borrowed).effect.sd.item()
     distance = max(special.ndtri(decision.threshold) + special.ndtri(POWER), 1) * sd
     effect = decision.ref_val + (distance if decision.direction == "greater" else -distance)
     # Rounded on the scale that is reported, to about a tenth of the distance.
-    shown, null = found.scale.value(effect).item(), found.scale.value(decision.ref_val).item()
-    step = min(abs(shown - null), shown) if found.scale.ratio else distance
+    shown, null = reported.scale.value(effect).item(), reported.scale.value(decision.ref_val).item()
+    step = min(abs(shown - null), shown) if reported.scale.ratio else distance
     shown = round(shown, 1 - int(np.floor(np.log10(step))))
-    return float(np.log(shown)) if found.scale.ratio else shown
+    return float(np.log(shown)) if reported.scale.ratio else shown
 
 
 @dataclass(frozen=True)
 class Trials:
-    found: ReportedAnalysis
+    reported: ReportedAnalysis
     generator: LikeGenerator
     n_trials: int
 
     @property
     def historical_treatment(self) -> Array:
         """The effect's column in the historical rows that count."""
-        studies = self.found.analysis.model_data.studies.values()
-        values = np.concatenate([rows.X[0, :, self.found.scale.column] for rows in studies])
+        studies = self.reported.analysis.model_data.studies.values()
+        values = np.concatenate([rows.X[0, :, self.reported.scale.column] for rows in studies])
         return values[self.generator.population.historical]
 
     @property
     def side(self) -> int:
         """The sign of the drift that passes for the effect."""
-        current = self.found.analysis.model_data.current.X[0, :, self.found.scale.column]
+        current = self.reported.analysis.model_data.current.X[0, :, self.reported.scale.column]
         more_exposed = current.mean() >= self.historical_treatment.mean()
-        return 1 if more_exposed == (self.found.decision.direction == "greater") else -1
+        return 1 if more_exposed == (self.reported.decision.direction == "greater") else -1
 
     def type_one_error(self, multiples: Sequence[float], further: Sequence[float]) -> pd.DataFrame:
         """Go further while the error is rising, or a weight has yet to let go of the history."""
-        decision, has_weight = self.found.decision, not self.found.analysis.borrowing.equivalent
+        decision, has_weight = (
+            self.reported.decision,
+            not self.reported.analysis.borrowing.equivalent,
+        )
         error = self.run(decision.ref_val, multiples)
         for multiple in further if len(error) else ():
             last = error.iloc[:: self.side].iloc[-1]
@@ -137,14 +140,14 @@ class Trials:
 
     def run(self, effect: float, multiples: Sequence[float]) -> pd.DataFrame:
         """The chance of success by drift, and its error, for each rule; and the mean weight."""
-        found, decision = self.found, self.found.decision
-        rules: dict[str, Any] = {WITH: found.analysis.method}
-        if not found.analysis.model_data.single_arm:
+        reported, decision = self.reported, self.reported.decision
+        rules: dict[str, Any] = {WITH: reported.analysis.method}
+        if not reported.analysis.model_data.single_arm:
             rules[WITHOUT] = "none"
         if not (drifts := self._drifts(effect, multiples)):
             return pd.DataFrame(columns=[*rules, *map(MCSE.get, rules), WEIGHT], dtype=float)
         result = planning.simulate(
-            found.model.formula,
+            reported.model.formula,
             self.generator,
             {"effect": float(effect), "drift": drifts},
             rules,
@@ -155,8 +158,8 @@ class Trials:
                 decision.threshold,
             ),
             n_trials=self.n_trials,
-            random_seed=found.seed,
-            progressbar=found.progressbar,
+            random_seed=reported.seed,
+            progressbar=reported.progressbar,
         )
         table, errors = (
             pd.DataFrame(result[name].transpose("drift", "rule").to_pandas())
@@ -164,7 +167,7 @@ class Trials:
         )
         # A study that was switched off must not make the others' weight look small.
         count = np.concatenate(
-            [rows.count[0] for rows in found.analysis.model_data.studies.values()]
+            [rows.count[0] for rows in reported.analysis.model_data.studies.values()]
         )
         share = count[self.generator.population.historical].sum() / count.sum()
         weight = result["alpha"].sel(rule=WITH).to_numpy() / share
@@ -172,9 +175,11 @@ class Trials:
 
     def _drifts(self, effect: float, multiples: Sequence[float]) -> list[float]:
         unit = self.generator.population.standard_error
-        if self.found.analysis.spec.link not in ("identity", "inverse"):
+        if self.reported.analysis.spec.link not in ("identity", "inverse"):
             unit = min(unit, LARGEST_DRIFT / 6)
-            multiples = [own for own in multiples if abs(own) * unit <= LARGEST_DRIFT]
+            multiples = [
+                multiple for multiple in multiples if abs(multiple) * unit <= LARGEST_DRIFT
+            ]
         drifts = np.sort(self.side * float(f"{unit:.2g}") * np.array(multiples)) + 0.0
         return [drift for drift in drifts.tolist() if self._is_possible(effect, drift)]
 
@@ -198,27 +203,27 @@ def mcse(share: Any, n_trials: int) -> Any:
 
 def is_rising(error: pd.DataFrame, side: int, level: float, n: int) -> bool:
     """Whether the furthest drift gave the largest error yet, and clearly more than no drift."""
-    own, start = error[WITH].to_numpy()[::side], error[WITH].get(0, np.nan)
-    inflated = len(own) > 1 and start + 3 * mcse(max(start, level), n) < own[-1] < 0.99
-    return bool(inflated and not np.any(own[:-1] >= own[-1]))
+    by_drift, start = error[WITH].to_numpy()[::side], error[WITH].get(0, np.nan)
+    inflated = len(by_drift) > 1 and start + 3 * mcse(max(start, level), n) < by_drift[-1] < 0.99
+    return bool(inflated and not np.any(by_drift[:-1] >= by_drift[-1]))
 
 
 ROUGH = 400  # rates from fewer trials than this are shown without decimals
 
 
 def errors(
-    found: ReportedAnalysis, effect: float | None, n_trials: int | None
+    reported: ReportedAnalysis, effect: float | None, n_trials: int | None
 ) -> tuple[list[Block], str]:
     """The part, and its sentence for the conclusion."""
-    if reason := _obstacle(found, n_trials):
+    if reason := _obstacle(reported, n_trials):
         return [omitted(reason)], ""
-    plan = effort(found.analysis)
+    plan = effort(reported.analysis)
     if not (n_trials := n_trials or plan.n_trials):
         reason = "simulating this model would take minutes. Give `n_trials` to `report` to do so."
         return [omitted(reason)], ""
-    effect = detectable(found) if effect is None else effect
+    effect = detectable(reported) if effect is None else effect
     try:
-        trials = Trials(found, planning.like(found.model, found.var_name), n_trials)  # type: ignore[arg-type]
+        trials = Trials(reported, planning.like(reported.model, reported.var_name), n_trials)  # type: ignore[arg-type]
         error = trials.type_one_error(plan.null_drifts, plan.further)
         power = trials.run(effect, plan.power_drifts)
     except ValueError as problem:
@@ -226,36 +231,36 @@ def errors(
     if 0 not in power.index or error[WITH].isna().all():
         return [omitted("the simulated trials could not be analysed.")], ""
 
-    level = 1 - found.decision.threshold
+    level = 1 - reported.decision.threshold
     inflated = bool(error[WITH].max() > level + 3 * mcse(level, n_trials))
     rising = inflated and is_rising(error, trials.side, level, n_trials)
     sentence = _sentence(trials, error, power, effect, rising)
     plot = figure(
         "The type I error and the power against drift, with 95% Monte Carlo bands.",
-        lambda panels: _draw(found, panels, error, power, effect, n_trials),
+        lambda panels: _draw(reported, panels, error, power, effect, n_trials),
         4.2,
         panels=2,
     )
-    blocks: list[Block] = [Text(sentence), Text(_design(found, n_trials)), plot]
+    blocks: list[Block] = [Text(sentence), Text(_design(reported, n_trials)), plot]
     largest = pd.concat([error, power]).filter(MCSE.values()).max(axis=None)
-    note = _precision(found, n_trials, largest, gaps=not error.index.equals(power.index))
-    return [*blocks, _table(found, rates(error), rates(power), n_trials), note], sentence
+    note = _precision(reported, n_trials, largest, gaps=not error.index.equals(power.index))
+    return [*blocks, _table(reported, rates(error), rates(power), n_trials), note], sentence
 
 
-def _obstacle(found: ReportedAnalysis, n_trials: int | None) -> str:
+def _obstacle(reported: ReportedAnalysis, n_trials: int | None) -> str:
     if n_trials == 0:
         return "no simulated trials were asked for."
-    if not (is_direct(found.analysis) and found.analysis.spec.rescalable):
+    if not (is_direct(reported.analysis) and reported.analysis.spec.rescalable):
         return "it would take a NUTS fit for each simulated trial."
-    if found.scale.column is None:
-        return f"{found.var_name} is not an effect that compares patients."
+    if reported.scale.column is None:
+        return f"{reported.var_name} is not an effect that compares patients."
     return ""
 
 
 def _sentence(
     trials: Trials, error: pd.DataFrame, power: pd.DataFrame, effect: float, rising: bool
 ) -> str:
-    found, n = trials.found, trials.n_trials
+    reported, n = trials.reported, trials.n_trials
     rate, worst, plain = _shown(n), error[WITH].max(), WITHOUT in error
     spread = f" (± {rate(error[MCSE[WITH]][error[WITH].idxmax()])})"
     start = error[WITH].get(0, np.nan)
@@ -265,14 +270,14 @@ def _sentence(
     else:
         text += (
             f" with no drift from the history. It reaches {rate(worst)}{spread} at a drift of "
-            f"{brief(error[WITH].idxmax())} {link_units(found.analysis)}"
+            f"{brief(error[WITH].idxmax())} {link_units(reported.analysis)}"
             f"{', where it is still rising' * rising}."
         )
     if plain:
         text += f" Without borrowing, its largest value is {rate(error[WITHOUT].max())}."
     text += (
-        f" With no drift, the power for a true {found.scale.name} of {found.scale.setting(effect)} "
-        f"is {rate(power[WITH][0])}"
+        f" With no drift, the power for a true {reported.scale.name} of "
+        f"{reported.scale.setting(effect)} is {rate(power[WITH][0])}"
     )
     text += f", against {rate(power[WITHOUT][0])} without borrowing." if plain else "."
     if np.ptp(trials.historical_treatment) > 0:
@@ -289,38 +294,41 @@ def _shown(n_trials: int) -> Callable[[float], str]:
     return partial(percent, decimals=int(n_trials >= ROUGH))
 
 
-def _design(found: ReportedAnalysis, n_trials: int) -> str:
-    model_data = found.analysis.model_data
+def _design(reported: ReportedAnalysis, n_trials: int) -> str:
+    model_data = reported.analysis.model_data
     text = (
         f"Each scenario has {amount(n_trials)} simulated trials. They keep the current covariates "
         "and the real history. Outcomes were drawn at the history's fit, with every current "
         "patient moved by the drift, and the amount to borrow was found afresh. For the type I "
-        f"error, the true {found.scale.name} is {found.scale.setting(found.decision.ref_val)}."
+        f"error, the true {reported.scale.name} is "
+        f"{reported.scale.setting(reported.decision.ref_val)}."
     )
     if len(model_data.studies) > 1:
-        drifting = found.analysis.mixture[0].drift_sd is not None
+        drifting = reported.analysis.mixture[0].drift_sd is not None
         how = "as random effects" if drifting else "by their weights in this analysis"
         text += f" That fit combines the studies {how}."
     if model_data.current.censoring.any():
         text += " Censoring times follow the trial's own reverse Kaplan–Meier curve."
-    if found.side_from_data:
+    if reported.side_from_data:
         text += " The errors are one-sided, as if the side had been chosen in advance."
     return text
 
 
 def _table(
-    found: ReportedAnalysis, error: pd.DataFrame, power: pd.DataFrame, n_trials: int
+    reported: ReportedAnalysis, error: pd.DataFrame, power: pd.DataFrame, n_trials: int
 ) -> Table:
     both = pd.concat({"Type I error": error, "Power": power}, axis=1).sort_index()
     rows = [[brief(drift), *map(_shown(n_trials), row)] for drift, row in both.iterrows()]
     header = ["Drift", *(f"{measure} {rule}" for measure, rule in both.columns)]
     return Table(
-        f"The chance that the criterion is met, by drift {link_units(found.analysis)}", header, rows
+        f"The chance that the criterion is met, by drift {link_units(reported.analysis)}",
+        header,
+        rows,
     )
 
 
-def _precision(found: ReportedAnalysis, n_trials: int, largest: float, gaps: bool) -> Text:
-    level = 1 - found.decision.threshold
+def _precision(reported: ReportedAnalysis, n_trials: int, largest: float, gaps: bool) -> Text:
+    level = 1 - reported.decision.threshold
     bounds = mcse(level, n_trials), max(mcse(0.5, n_trials), largest)
     low, high = (f"{100 * bound:.1f}" for bound in bounds)
     return Text(
@@ -334,7 +342,7 @@ def _precision(found: ReportedAnalysis, n_trials: int, largest: float, gaps: boo
 
 
 def _draw(
-    found: ReportedAnalysis,
+    reported: ReportedAnalysis,
     panels: Any,
     error: pd.DataFrame,
     power: pd.DataFrame,
@@ -354,11 +362,11 @@ def _draw(
             (line,) = ax.plot(share, color=colour, linestyle=dashes, marker=marker, markersize=4)
             legend.append((line, str(rule)))
         if table is error:
-            level = 1 - found.decision.threshold
+            level = 1 - reported.decision.threshold
             legend.append((ax.axhline(level, **GUIDE), f"nominal, {percent(level)}"))
             finish(ax, "", "Type I error", legend)
         else:
-            drift = f"Drift of the trial from the history, {link_units(found.analysis)}"
-            finish(ax, drift, f"Power at {found.scale.setting(effect)}", legend)
+            drift = f"Drift of the trial from the history, {link_units(reported.analysis)}"
+            finish(ax, drift, f"Power at {reported.scale.setting(effect)}", legend)
         ax.set_ylim(0, 1.02 if table is power else None)
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")

@@ -22,28 +22,30 @@ HIGHEST_R_HAT, LOWEST_ESS = 1.01, 400
 Lines = list[list[str]]
 
 
-def provenance(found: ReportedAnalysis) -> list[Block]:
-    posterior = require_group(found.idata, "posterior")
+def provenance(reported: ReportedAnalysis) -> list[Block]:
+    posterior = require_group(reported.idata, "posterior")
     versions = [f"{name} {metadata.version(name)}" for name in PACKAGES]
     software = [
         ["bambi-ppdcpp", __version__],
         ["Python", platform.python_version()],
         ["Libraries", ", ".join(versions)],
     ]
-    if (fitted := require_group(found.idata, "borrowing").attrs["package_version"]) != __version__:
+    if (
+        fitted := require_group(reported.idata, "borrowing").attrs["package_version"]
+    ) != __version__:
         software.insert(1, ["bambi-ppdcpp, for the fit", fitted])
     return [
-        Table("Computation", [], _computation(found, posterior)),
-        Table("Random seeds", [], _seeds(found, posterior)),
+        Table("Computation", [], _computation(reported, posterior)),
+        Table("Random seeds", [], _seeds(reported, posterior)),
         Table("Versions", [], software),
     ]
 
 
-def _computation(found: ReportedAnalysis, posterior: xr.Dataset) -> Lines:
-    if found.draws is None:
+def _computation(reported: ReportedAnalysis, posterior: xr.Dataset) -> Lines:
+    if reported.draws is None:
         return [["Posterior", "In closed form, so the estimates have no Monte Carlo error"]]
-    chains, draws = found.draws.shape
-    stats = get_group(found.idata, "sample_stats")
+    chains, draws = reported.draws.shape
+    stats = get_group(reported.idata, "sample_stats")
     if posterior.attrs.get("inference_method") in ("direct", "exact"):
         lines, size = _independent(posterior, chains * draws), float(chains * draws)
     elif stats is None or not stats.data_vars:
@@ -55,18 +57,18 @@ def _computation(found: ReportedAnalysis, posterior: xr.Dataset) -> Lines:
             np.nan,
         )
     else:
-        lines, size = _markov(found, posterior, stats), _ess(found.draws)
+        lines, size = _markov(reported, posterior, stats), _ess(reported.draws)
     if np.isnan(size):
         return lines
-    chance = found.decision.prob(found.borrowed.effect)
-    threshold = found.decision.threshold
+    chance = reported.decision.prob(reported.borrowed.effect)
+    threshold = reported.decision.threshold
     if abs(chance - threshold) < 2 * np.sqrt(threshold * (1 - threshold) / size):
         warn(
             "The posterior probability is within two Monte Carlo errors of the criterion, so "
             "another seed could change the decision. Fit with more draws."
         )
-    mean = number(found.borrowed.effect.sd.item() / np.sqrt(size), 2)
-    error = f"{mean} in the posterior mean of {found.var_name}"
+    mean = number(reported.borrowed.effect.sd.item() / np.sqrt(size), 2)
+    error = f"{mean} in the posterior mean of {reported.var_name}"
     if 0 < chance < 1:
         error += f", and {number(np.sqrt(chance * (1 - chance) / size), 1)} in the probability"
     return [*lines, ["Monte Carlo error", error]]
@@ -81,13 +83,19 @@ def _independent(posterior: xr.Dataset, count: int) -> Lines:
     return lines
 
 
-def _markov(found: ReportedAnalysis, posterior: xr.Dataset, stats: xr.Dataset) -> Lines:
+def _markov(reported: ReportedAnalysis, posterior: xr.Dataset, stats: xr.Dataset) -> Lines:
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    series = [own.reshape(chains, -1) for own in labelled_draws(posterior).values() if np.ptp(own)]
+    series = [
+        values.reshape(chains, -1)
+        for values in labelled_draws(posterior).values()
+        if np.ptp(values)
+    ]
     with np.errstate(all="ignore"):
         r_hat = np.nan
         if chains > 1:
-            r_hat = max(array_stats.rhat(own, chain_axis=0, draw_axis=1).item() for own in series)
+            r_hat = max(
+                array_stats.rhat(values, chain_axis=0, draw_axis=1).item() for values in series
+            )
     bulk = min(map(_ess, series))
     diverged = int(stats["diverging"].sum()) if "diverging" in stats else 0
     problems = [f"{diverged} divergent transitions"] * (diverged > 0)
@@ -103,7 +111,7 @@ def _markov(found: ReportedAnalysis, posterior: xr.Dataset, stats: xr.Dataset) -
         ["Largest R-hat", fixed(r_hat, 3)],
         ["Smallest bulk effective sample", fixed(bulk, 0)],
     ]
-    if len(found.analysis.mixture) > 1:
+    if len(reported.analysis.mixture) > 1:
         lines[0][1] += ", mixed from the fits with and without the history"
     return lines
 
@@ -113,10 +121,12 @@ def _ess(draws: Array) -> float:
         return float(array_stats.ess(draws, chain_axis=0, draw_axis=1))
 
 
-def _seeds(found: ReportedAnalysis, posterior: xr.Dataset) -> Lines:
+def _seeds(reported: ReportedAnalysis, posterior: xr.Dataset) -> Lines:
     lines = []
-    if found.draws is not None:
+    if reported.draws is not None:
         lines.append(["The fit", posterior.attrs.get("random_seed", "None was recorded")])
-    if own := sorted({int(seed) for seed in found.borrowing["random_seed"].to_numpy()} - {-1}):
-        lines.append(["The borrowing rule", ", ".join(map(str, own))])
-    return [*lines, ["This report's own draws and trials", str(found.seed)]]
+    if rule_seeds := sorted(
+        {int(seed) for seed in reported.borrowing["random_seed"].to_numpy()} - {-1}
+    ):
+        lines.append(["The borrowing rule", ", ".join(map(str, rule_seeds))])
+    return [*lines, ["This report's own draws and trials", str(reported.seed)]]

@@ -18,26 +18,26 @@ from bambi_ppdcpp.reporting.scale import link_units
 from bambi_ppdcpp.wording import brief, capital, weight
 
 
-def tipping(found: ReportedAnalysis, weights: Any, drift: Any) -> tuple[list[Block], str]:
+def tipping(reported: ReportedAnalysis, weights: Any, drift: Any) -> tuple[list[Block], str]:
     """The part, and its sentence for the conclusion."""
-    analysis = found.analysis
+    analysis = reported.analysis
     if weights is None and drift is None:
         if not is_direct(analysis):
             argument = "drift" if analysis.model_data.single_arm else "weights"
             reason = f"it would take many NUTS fits. Give `{argument}` to `report` to run them."
             return [omitted(reason)], ""
         if analysis.model_data.single_arm:
-            drift = _biases(found)
+            drift = _biases(reported)
     try:
         curve = sensitivity(
-            found.model,
-            found.var_name,
-            found.idata,
+            reported.model,
+            reported.var_name,
+            reported.idata,
             weights=weights,
             drift=drift,
-            progressbar=found.progressbar,
-            random_seed=found.seed,
-            **asdict(found.decision),
+            progressbar=reported.progressbar,
+            random_seed=reported.seed,
+            **asdict(reported.decision),
         )
     except ValueError as error:
         if weights is not None or (drift is not None and not analysis.model_data.single_arm):
@@ -45,40 +45,42 @@ def tipping(found: ReportedAnalysis, weights: Any, drift: Any) -> tuple[list[Blo
         return [omitted(f"the effect cannot be followed along the whole path. {error}")], ""
     dim = "weight" if drift is None else "drift"
     met = curve["decision"].sel({dim: curve[f"chosen_{dim}"]}).item()
-    name, explanation = _dial(found, dim)
-    sentence = _sentence(found, curve, dim, name, met)
+    name, explanation = _dial(reported, dim)
+    sentence = _sentence(reported, curve, dim, name, met)
     if analysis.mixture[0].power is not None and dim == "weight" and len(analysis.mixture) == 1:
         sentence = f"With the weight held fixed, {sentence[0].lower()}{sentence[1:]}"
         explanation += " The analysis itself averaged over the weight."
-    elif met != found.decision.met(found.borrowed.effect):
+    elif met != reported.decision.met(reported.borrowed.effect):
         warn(
             "The fit and the sensitivity analysis fall on different sides of the criterion, so "
             "the decision is within Monte Carlo error. Fit with more draws."
         )
-    plot = figure(f"The {found.scale.name} against the {name}.", lambda ax: _draw(found, curve, ax))
+    plot = figure(
+        f"The {reported.scale.name} against the {name}.", lambda ax: _draw(reported, curve, ax)
+    )
     return [Text(f"{sentence} {explanation}"), plot], sentence
 
 
-def _biases(found: ReportedAnalysis) -> Any:
+def _biases(reported: ReportedAnalysis) -> Any:
     """Far enough each way to carry the interval across the reference value."""
-    effect = found.borrowed.effect
-    reach = abs(effect.mean.item() - found.decision.ref_val) + 4 * effect.sd.item()
+    effect = reported.borrowed.effect
+    reach = abs(effect.mean.item() - reported.decision.ref_val) + 4 * effect.sd.item()
     return float(f"{reach / 8:.2g}") * np.arange(-8, 9)
 
 
-def _dial(found: ReportedAnalysis, dim: str) -> tuple[str, str]:
+def _dial(reported: ReportedAnalysis, dim: str) -> tuple[str, str]:
     """What is varied, and what its values mean."""
     if dim == "drift":
         meaning = "A hidden bias is the amount by which the history lies above like patients today"
         kept = " Any weights that a rule found are kept as they are."
-        return "hidden bias", f"{meaning}, {link_units(found.analysis)}.{kept}"
-    sweep = default_sweep(found.analysis, BorrowingContext(found.analysis.model_data))[0]
+        return "hidden bias", f"{meaning}, {link_units(reported.analysis)}.{kept}"
+    sweep = default_sweep(reported.analysis, BorrowingContext(reported.analysis.model_data))[0]
     return sweep.title or sweep.name, sweep.meaning
 
 
-def _sentence(found: ReportedAnalysis, curve: xr.Dataset, dim: str, name: str, met: bool) -> str:
+def _sentence(reported: ReportedAnalysis, curve: xr.Dataset, dim: str, name: str, met: bool) -> str:
     point, chosen = curve["tipping_point"].item(), curve[f"chosen_{dim}"].item()
-    criterion, word = found.criterion
+    criterion, word = reported.criterion
     if np.isnan(point):
         span = "from {} to {}".format(*map(brief, curve.attrs["searched"]))
         verdict = f"{word} at every" if met else f"not {word} at any"
@@ -89,7 +91,8 @@ def _sentence(found: ReportedAnalysis, curve: xr.Dataset, dim: str, name: str, m
     if dim == "drift":
         return (
             f"{change} history lay {brief(abs(point), 2)} {'above' if point > 0 else 'below'} like "
-            f"patients today, {link_units(found.analysis)}. That hidden bias is the tipping point."
+            f"patients today, {link_units(reported.analysis)}. That hidden bias is the tipping "
+            "point."
         )
     digits = 2 if abs(point - chosen) > 0.2 * abs(chosen) else 3
     return (
@@ -98,13 +101,13 @@ def _sentence(found: ReportedAnalysis, curve: xr.Dataset, dim: str, name: str, m
     )
 
 
-def _draw(found: ReportedAnalysis, curve: xr.Dataset, ax: Any) -> None:
-    scale = found.scale
+def _draw(reported: ReportedAnalysis, curve: xr.Dataset, ax: Any) -> None:
+    scale = reported.scale
     shown = curve.copy()
     for name in ("mean", "lower", "upper"):
         shown[name] = curve[name].copy(data=scale.value(curve[name].to_numpy()))
     shown.attrs = curve.attrs | {"ref_val": scale.value(curve.attrs["ref_val"]).item()}
-    shown.attrs["var_name"] = found.var_name if scale.column is None else capital(scale.name)
+    shown.attrs["var_name"] = reported.var_name if scale.column is None else capital(scale.name)
     plot_sensitivity(shown, ax=ax)
     ax.get_legend().get_texts()[0].set_text("estimate")
     if scale.ratio:
