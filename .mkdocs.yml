@@ -11,8 +11,6 @@ nav:
   - Outcomes and models: models.md
   - Time to event: survival.md
   - External controls: external.md
-  - Time to event: survival.md
-  - External controls: external.md
   - Preparing data: data.md
   - Diagnostics and the report: diagnostics.md
   - Planning a trial: planning.md

@@ -66,7 +66,7 @@ def probability(value: float, threshold: float = np.nan) -> str:
     return fixed(value, decimals)
 
 
-def spoken(text: str) -> str:
+def inequality_in_words(text: str) -> str:
     """A text from `probability`, with its inequality sign in words, for use in a sentence."""
     return text.replace(">", "more than").replace("<", "less than")
 

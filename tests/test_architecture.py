@@ -129,7 +129,10 @@ def test_every_public_name_can_be_imported():
 
 def test_no_file_asks_which_method_it_has():
     """`resolve` tells a rule from a method and from a wrapper, and that is all."""
-    concrete = "PPDCPP|CPP|ElasticPP|TestThenPool|EmpiricalBayes|Normalized|Robust|SAM|DriftMethod|MetaAnalytic|Commensurate|Fixed|PerStudy"
+    concrete = (
+        "PPDCPP|CPP|ElasticPP|TestThenPool|EmpiricalBayes|Normalized|Robust|SAM|DriftMethod"
+        "|MetaAnalytic|Commensurate|Fixed|PerStudy"
+    )
     for module, text in MODULES.items():
         assert not re.search(rf"(isinstance\([^()]*|is )\b({concrete})\b\)?[:\n)]", text), module
 

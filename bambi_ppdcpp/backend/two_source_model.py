@@ -137,7 +137,7 @@ class TwoSourceModel(CurrentModel):
             column_terms(self),
             self._summarised_studies(),
             nuts,
-            self.design.single_arm,
+            self.design.constant_terms,
             self._settings.max_borrowed,
         )
 

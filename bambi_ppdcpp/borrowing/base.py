@@ -348,7 +348,7 @@ class Method(ABC):
         """The setting that `sensitivity` varies. If this is None, it varies the weights α."""
         return None
 
-    def held_at(self, borrowing: Borrowing) -> "Method":
+    def with_choices_fixed(self, borrowing: Borrowing) -> "Method":
         """This method with whatever it chose from the current outcomes fixed as in `borrowing`.
 
         The sensitivity analysis for hidden bias uses it to shift the history without choosing the
@@ -412,7 +412,7 @@ class Wrapper(Method):
         return self.rule.uses_likelihood_only
 
 
-def self_describing(rule: Rule) -> WeightRule:
+def as_weight_rule(rule: Rule) -> WeightRule:
     """Return the rule if it can describe itself, and otherwise wrap it in a `UserRule`.
 
     A subclass of a built-in rule that overrides `weigh` but not `describe` is wrapped too, since

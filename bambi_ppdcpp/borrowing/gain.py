@@ -22,7 +22,7 @@ from bambi_ppdcpp.arrays.linear import matvec
 from bambi_ppdcpp.arrays.rows import Array, concat_rows
 from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Weights
 from bambi_ppdcpp.borrowing.methods.power_prior import n_borrowed
-from bambi_ppdcpp.posterior.effective_sample_size import information_kept, prior_ess
+from bambi_ppdcpp.posterior.effective_sample_size import information_after_censoring, prior_ess
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
 from bambi_ppdcpp.posterior.model_spec import WeightedRows
 
@@ -126,7 +126,7 @@ class Gain:
             patients = sum(np.sum(part.alpha * part.rows.count, axis=-1) for part in parts)
             offset = np.where(deaths[:, None], np.log(time / patients)[:, None], offset)
         with np.errstate(all="ignore"):
-            uncensored_share = information_kept(self.model_data.spec, parts)
+            uncensored_share = information_after_censoring(self.model_data.spec, parts)
             size = prior_ess(prior, vector, offset, uncensored_share[:, None])
         return np.where(has_failed(prior), np.nan, size)
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array
-from bambi_ppdcpp.borrowing.base import Method, Rule, Wrapper, self_describing
+from bambi_ppdcpp.borrowing.base import Method, Rule, Wrapper, as_weight_rule
 from bambi_ppdcpp.borrowing.methods.power_prior import Fixed, PerStudy
 from bambi_ppdcpp.borrowing.methods.ppdcpp import PPDCPP
 from bambi_ppdcpp.data.source import Source, is_per_row, row_values, split_rows
@@ -41,7 +41,7 @@ def resolve(borrow: Any, studies: Mapping[str, Source]) -> Method:
     rules = _by_study(borrow, studies)
     methods = [rule for rule in rules.values() if isinstance(rule, Method)]
     if not methods:
-        return PerStudy({name: self_describing(rule) for name, rule in rules.items()})
+        return PerStudy({name: as_weight_rule(rule) for name, rule in rules.items()})
     if any(rule is not methods[0] for rule in rules.values()):
         raise ValueError(
             f"{type(methods[0]).__name__} takes one historical study, or all of them together, so "

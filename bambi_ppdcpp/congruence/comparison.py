@@ -185,7 +185,7 @@ class Comparison:
         """Require at least one comparable current row, and name the terms that prevent it."""
         if self.model_data.single_arm:
             raise ValueError(
-                single_arm_refusal(self.model_data, "this rule has nothing to compare")
+                single_arm_error_message(self.model_data, "this rule has nothing to compare")
             )
         if not np.all(self.n > 0):
             terms = self.overlap.separating_terms(int(np.argmin(self.n)))
@@ -207,7 +207,7 @@ class Comparison:
             )
 
 
-def single_arm_refusal(model_data: ModelData, reason: str) -> str:
+def single_arm_error_message(model_data: ModelData, reason: str) -> str:
     """The error message for a method that needs current controls, in a trial that has none."""
     return (
         f"The term {listing(model_data.single_arm)} is constant in the current data, so this is a "

@@ -107,8 +107,8 @@ def _support_remedy(family: Traits, values: Array, on_time_scale: bool) -> str:
         "Replace a zero time by half the unit of recording, or use family='exponential' or "
         "'piecewise_exponential', which allow it."
     )
-    if not on_time_scale and family.zero_remedy:
-        remedy += f" For amounts that can be zero, use family='{family.zero_remedy}'."
+    if not on_time_scale and family.family_for_zeros:
+        remedy += f" For amounts that can be zero, use family='{family.family_for_zeros}'."
     return remedy
 
 
@@ -181,7 +181,7 @@ def check_finite(X: Array, terms: Sequence[str], label: str) -> None:
         )
 
 
-def current_space(X: Array) -> RowSpace:
+def design_row_space(X: Array) -> RowSpace:
     """The row space of an unweighted design matrix, scaled so that units do not matter."""
     return RowSpace.of(X, np.ones(X.shape[-2]), column_scale(X))
 
@@ -197,7 +197,7 @@ def check_full_rank(X: Array, terms: Sequence[str], label: str = CURRENT) -> Non
             f"Too few rows in {label}: {rows}, for {columns} coefficients. Add rows, or "
             "drop terms from the formula."
         )
-    involved = np.abs(current_space(X).null).max(axis=-1, initial=0) > 1e-6
+    involved = np.abs(design_row_space(X).null).max(axis=-1, initial=0) > 1e-6
     if involved.any():
         names = dict.fromkeys(term for term, flag in zip(terms, involved, strict=True) if flag)
         raise ValueError(

@@ -93,7 +93,7 @@ def check_flag(use: ColumnUse, usage: FormulaUsage, sources: Sequence[Source]) -
 
 def _flag_error(use: ColumnUse, source: Source, value: object, blanks: int) -> ValueError:
     """The error for a flag column, with a line of code that fills in its blanks."""
-    key = source.found[use.name]
+    key = source.column_keys[use.name]
     filled = source.frame[use.name].notna().to_numpy()
     marked = f"data[{key!r}].isin({source.original[key][filled].unique().tolist()})"
     if use.status:

@@ -257,5 +257,5 @@ def _columns_matching(frame: pd.DataFrame, pattern: re.Pattern[str]) -> list[Has
 
 def _formula_columns(usage: FormulaUsage, source: Source, *roles: str) -> list[Hashable]:
     """The frame's names for the columns with any of these `roles`, the flags of `ColumnUse`."""
-    uses = {key: usage.columns[name] for name, key in source.found.items()}
+    uses = {key: usage.columns[name] for name, key in source.column_keys.items()}
     return [key for key, use in uses.items() if any(getattr(use, role) for role in roles)]

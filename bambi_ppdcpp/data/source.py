@@ -35,7 +35,7 @@ class Source:
         Its name in messages, such as "the current data".
     original : pandas.DataFrame
         The frame as the user passed it, which is never changed.
-    found : dict
+    column_keys : dict
         From the formula's name for a column to its name in `original`.
     kept : ndarray of bool
         For each row of `original`, whether the analysis uses it.
@@ -47,7 +47,7 @@ class Source:
 
     label: str
     original: pd.DataFrame
-    found: dict[str, Hashable]
+    column_keys: dict[str, Hashable]
     kept: Array
     frame: pd.DataFrame
     declared: dict[str, pd.CategoricalDtype]
@@ -106,7 +106,7 @@ class Source:
         return [
             name
             for name, column in self.frame.items()
-            if cells.is_numbers(column) and cells.is_boolean(self.original[self.found[name]])
+            if cells.is_numbers(column) and cells.is_boolean(self.original[self.column_keys[name]])
         ]
 
     def row_hashes(self) -> Array:
@@ -126,7 +126,7 @@ class Source:
 
     def with_other_columns(self) -> pd.DataFrame:
         """The kept rows of the user's frame, with the aligned columns in place of the originals."""
-        formula_names = {key: name for name, key in self.found.items()}
+        formula_names = {key: name for name, key in self.column_keys.items()}
         full = self.original[self.kept].rename(columns=formula_names)
         for name in self.frame:
             full[name] = self.frame[name].array

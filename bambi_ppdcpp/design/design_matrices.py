@@ -129,7 +129,7 @@ class Design:
     terms : mapping
         The term that each column belongs to: under "X" for the mean, and under "X sigma" and
         the like for other parameters with a formula.
-    single_arm : tuple of str
+    constant_terms : tuple of str
         The terms that contain something constant in the current data, and so cannot be estimated
         without the history. The treatment of a single-arm trial is one, but so is sex in a trial of
         women. `ModelData.single_arm` tells the two cases apart.
@@ -145,7 +145,7 @@ class Design:
     regressions: tuple[ParameterFormula, ...]
     names: tuple[str, ...]
     terms: Mapping[str, tuple[str, ...]]
-    single_arm: tuple[str, ...] = ()
+    constant_terms: tuple[str, ...] = ()
     new_groups: dict[str, list[str]] = field(default_factory=dict)
 
     @property
@@ -244,7 +244,9 @@ class Design:
             designs = [
                 rows.X[0] if key == "X" else rows.extra[key][0] for rows in (current, *studies)
             ]
-            varying = [column for column, term in enumerate(terms) if term not in self.single_arm]
+            varying = [
+                column for column, term in enumerate(terms) if term not in self.constant_terms
+            ]
             check_full_rank(designs[0][:, varying], [terms[column] for column in varying])
             if len(varying) < len(terms):
                 X = np.concatenate(designs)

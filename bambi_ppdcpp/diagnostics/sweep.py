@@ -105,7 +105,7 @@ def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
     model_data = analysis.model_data
     if not analysis.spec.one_predictor:
         raise ValueError(f"The {analysis.spec.name} family has no one linear predictor to shift.")
-    method = analysis.method.held_at(analysis.borrowing)
+    method = analysis.method.with_choices_fixed(analysis.borrowing)
 
     def prior_at(bias: float) -> Mixture:
         studies = {

@@ -270,7 +270,7 @@ def table_warnings(aligned: Aligned, context: BorrowingContext, gain: Gain) -> d
             for column in frame
             if STUDY_NAMES.fullmatch(str(column)) and frame[column].nunique() > 1
         ]
-        labels = [column for column in labels if column not in source.found.values()]
+        labels = [column for column in labels if column not in source.column_keys.values()]
         repeated = len(np.unique(rows.X[0], axis=0)) < len(rows)
         totals = repeated and _are_totals(rows, context.model_data)
         if labels or totals:

@@ -196,7 +196,7 @@ class Family:
     def log_mean(self, eta: Array) -> Array:
         return eta if self.link == "log" else np.log(self.mean(eta))
 
-    def moved_mean(self, mean: Array, by: float) -> Array:
+    def shifted_mean(self, mean: Array, by: float) -> Array:
         """`mean + by`, or NaN if that is not a valid mean. `SAM` tests these alternatives."""
         return np.where(mean + by > 0, mean + by, np.nan)
 

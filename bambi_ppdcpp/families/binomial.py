@@ -98,7 +98,7 @@ class Binomial(Family):
     def mean(self, eta: Array) -> Array:
         return np.clip(eta, TINY, 1 - TINY) if self.bounded else LINKS[self.link].mean(eta)
 
-    def moved_mean(self, mean: Array, by: float) -> Array:
+    def shifted_mean(self, mean: Array, by: float) -> Array:
         """The risk `mean + by`, kept away from 0 and 1.
 
         It stops `LOWEST_RISK` short of the end that it moves towards. A risk that starts within

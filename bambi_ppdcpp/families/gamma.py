@@ -33,7 +33,7 @@ class Gamma(Family):
         effects={"log": RATIO_OF_MEANS},
         models_mean=True,
         continuous=True,
-        zero_remedy="hurdle_gamma",
+        family_for_zeros="hurdle_gamma",
         cost=2,
     )
 

@@ -68,7 +68,7 @@ class Gaussian(Family):
     def mean(self, eta: Array) -> Array:
         return eta
 
-    def moved_mean(self, mean: Array, by: float) -> Array:
+    def shifted_mean(self, mean: Array, by: float) -> Array:
         return mean + by
 
     def information(self, eta: Array, shape: Array, uncensored_share: Array) -> Array:

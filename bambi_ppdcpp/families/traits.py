@@ -90,7 +90,9 @@ class Traits:
     categories: bool = False  # the outcome is one of several levels
     ordinal: bool = False  # those levels are in order, and thresholds take the intercept's place
     conjugate_prior: str = ""  # PyMC's name for the conjugate prior on the mean
-    zero_remedy: str = ""  # the family to suggest when the data hold zeros that this one excludes
+    family_for_zeros: str = (
+        ""  # the family to suggest when the data hold zeros that this one excludes
+    )
     cost: float = 1  # the time to evaluate one row's likelihood, relative to a Poisson row's
 
     @property
@@ -144,7 +146,7 @@ OTHER_FAMILIES = (
         support=POSITIVE,
         effects={"identity": GEOMETRIC_RATIO},
         continuous=True,
-        zero_remedy="hurdle_lognormal",
+        family_for_zeros="hurdle_lognormal",
     ),
     Traits("hurdle_gamma", support=NOT_NEGATIVE),
     Traits("hurdle_lognormal", support=NOT_NEGATIVE),

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bambi_ppdcpp.borrowing.base import Method, self_describing
+from bambi_ppdcpp.borrowing.base import Method, as_weight_rule
 from bambi_ppdcpp.borrowing.resolve import as_rule
 from bambi_ppdcpp.congruence.calibration import Calibration
 from bambi_ppdcpp.congruence.model_data import ModelData
@@ -263,7 +263,7 @@ def _default_candidates(rule: Any, data: ModelData) -> list[Any]:
     if isinstance(rule, Mapping) or np.ndim(rule):
         return [rule]
     resolved = as_rule(rule)
-    tunable = resolved if isinstance(resolved, Method) else self_describing(resolved)
+    tunable = resolved if isinstance(resolved, Method) else as_weight_rule(resolved)
     return tunable.candidates(data)
 
 

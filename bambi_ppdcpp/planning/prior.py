@@ -18,7 +18,7 @@ from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.resolve import resolve
 from bambi_ppdcpp.congruence.model_data import ModelData
-from bambi_ppdcpp.data.checks import current_space
+from bambi_ppdcpp.data.checks import design_row_space
 from bambi_ppdcpp.data.frames import name_studies
 from bambi_ppdcpp.data.source import as_frame
 from bambi_ppdcpp.data.usage import FormulaUsage
@@ -205,7 +205,7 @@ def _placeholder_trial(usage: FormulaUsage, studies: Mapping[str, pd.DataFrame])
 def _unidentified_coefficients(model_data: ModelData, history: Rows) -> list[int]:
     """The coefficients that have a part in the null space of the historical design matrix."""
     implicit_intercept = np.ones((len(history), int(model_data.spec.implicit_intercept)))
-    null_space = current_space(np.c_[history.X[0], implicit_intercept]).null
+    null_space = design_row_space(np.c_[history.X[0], implicit_intercept]).null
     involved = np.abs(null_space).max(axis=-1, initial=0) > 1e-6
     return np.flatnonzero(involved[: history.X.shape[-1]]).tolist()
 

@@ -134,7 +134,7 @@ class ComponentBatch:
         """Whether each posterior is improper: (batch,)."""
         raise NotImplementedError
 
-    def laplace_evidence(self) -> Array:
+    def laplace_log_evidence(self) -> Array:
         """The log marginal likelihoods without sampling: by Laplace's method, unless Gaussian."""
         raise NotImplementedError
 
@@ -184,7 +184,7 @@ class GaussianBatch(ComponentBatch):
     def improper(self) -> Array:
         return self.posterior.improper
 
-    def laplace_evidence(self) -> Array:
+    def laplace_log_evidence(self) -> Array:
         return self.posterior.log_evidence
 
     def sample(self, points: Points) -> ComponentDraws:
@@ -261,7 +261,7 @@ class ImportanceBatch(ComponentBatch):
         _, diverged = self._mode_search
         return diverged
 
-    def laplace_evidence(self) -> Array:
+    def laplace_log_evidence(self) -> Array:
         """log p(θ̂, data) + (d/2) log 2π − ½ log |H|, with the information H at the mode θ̂."""
         log_volume = self.laplace.log_volume + self._guide.size * np.log(2 * np.pi) / 2
         return self._guide.log_density(self.laplace.mode[:, None])[:, 0] + log_volume

@@ -60,7 +60,7 @@ def prior_ess(
     return np.maximum(np.sum(integrand, axis=-1, where=included), 0)
 
 
-def information_kept(spec: ModelSpec, parts: Sequence[WeightedRows]) -> Array:
+def information_after_censoring(spec: ModelSpec, parts: Sequence[WeightedRows]) -> Array:
     """The information on η in these rows, as a fraction of what they would hold if uncensored.
 
     With no shape to estimate, or with a baseline hazard, it is the proportion that had their event.

@@ -77,7 +77,7 @@ class Evidence:
             if self.sampled:
                 value, error = self._by_importance_sampling(batch, retry=len(alpha) == 1)
             else:  # a Gaussian model, by quadrature over σ
-                value, error = batch.laplace_evidence(), np.zeros(1)
+                value, error = batch.laplace_log_evidence(), np.zeros(1)
             values.append(batch.by_trial(np.where(batch.improper, np.inf, value)))
             errors.append(batch.by_trial(error))
         return LogEvidence(concat_rows(values), concat_rows(errors))

@@ -25,7 +25,7 @@ from bambi_ppdcpp.arrays.rows import Array, concat_rows, select_trials
 
 # The distributions that a `ScalarPrior` can have, by PyMC's name. Each function takes PyMC's
 # arguments, and returns SciPy's distribution followed by its shape arguments, location and scale.
-LAWS: dict[str, Callable[..., tuple[Any, ...]]] = {
+SCIPY_DISTRIBUTIONS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "HalfNormal": lambda sigma=1: (stats.halfnorm, 0, sigma),
     "HalfStudentT": lambda nu, sigma=1: (stats.t, nu, 0, sigma),
     "HalfCauchy": lambda beta: (stats.halfcauchy, 0, beta),
@@ -56,11 +56,14 @@ class ScalarPrior:
     @classmethod
     def of(cls, prior: Any) -> "ScalarPrior | None":
         """Convert a `bambi.Prior`. None unless it is known, non-negative, and has plain numbers."""
-        if getattr(prior, "dist", None) is not None or getattr(prior, "name", None) not in LAWS:
+        if (
+            getattr(prior, "dist", None) is not None
+            or getattr(prior, "name", None) not in SCIPY_DISTRIBUTIONS
+        ):
             return None
         try:
             arguments = {name: float(np.asarray(v).item()) for name, v in prior.args.items()}
-            inspect.signature(LAWS[prior.name]).bind(**arguments)
+            inspect.signature(SCIPY_DISTRIBUTIONS[prior.name]).bind(**arguments)
             converted = cls(prior.name, arguments)
             return converted if converted.support()[0] >= 0 else None
         except (TypeError, ValueError, ZeroDivisionError):
@@ -74,7 +77,7 @@ class ScalarPrior:
 
     def _scipy(self, method: str, *points: Array | float) -> Any:
         """Call a method of SciPy's distribution of X."""
-        distribution, *arguments = LAWS[self.name](**self.arguments)
+        distribution, *arguments = SCIPY_DISTRIBUTIONS[self.name](**self.arguments)
         with np.errstate(all="ignore"):
             return getattr(distribution, method)(*points, *arguments)
 
@@ -112,7 +115,7 @@ class ScalarPrior:
 
     def scale(self) -> Array:
         """The scale parameter, such as the σ of a half-normal, in the units of the quantity."""
-        return self._transformed(LAWS[self.name](**self.arguments)[-1])
+        return self._transformed(SCIPY_DISTRIBUTIONS[self.name](**self.arguments)[-1])
 
     def support(self) -> tuple[Array, Array]:
         low, high = self._scipy("support")

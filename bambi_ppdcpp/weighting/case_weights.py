@@ -136,14 +136,16 @@ class CaseWeights:
                 uses += [use for use in candidates if _is_column(use, choice, frame)]
         for use in uses:
             advice = " It is in the formula of `Propensity`."
-            used = [*source.found, *column_keys]
+            used = [*source.column_keys, *column_keys]
             column_keys[use.name] = find(use.name, frame, source.label, used, advice)
         columns = {
             name: Source.read(source.label, frame, {name: key}, []).frame[name]
             for name, key in column_keys.items()
         }
         wider = replace(
-            source, frame=source.frame.assign(**columns), found=source.found | column_keys
+            source,
+            frame=source.frame.assign(**columns),
+            column_keys=source.column_keys | column_keys,
         )
         for use in uses:
             missing.check_flag(replace(use, group_only=False), self.usage, [wider])

@@ -58,4 +58,7 @@ def test_pointwise_weights_ignore_a_patients_own_level():
     rng = np.random.default_rng(0)
     current, history = visits(rng, "new", between=3), visits(rng, "old", between=3)
     model = quiet("y ~ 1 + (1|id)", current, history, "ppdcpp-pw", noncentered=False)
-    assert np.ptp(model.borrowing["p_cm_historical"].to_numpy()) < 0.05
+    # Given their own effects, the outer half of the patients would score about 0.5 higher.
+    p_cm, distance = model.borrowing["p_cm_historical"].to_numpy(), history["level"].abs()
+    outer = (distance > distance.median()).to_numpy()
+    assert abs(p_cm[outer].mean() - p_cm[~outer].mean()) < 0.015

@@ -60,7 +60,7 @@ def test_that_term_alone_is_coded_by_both_sources(term, treated, control):
     model = quiet(f"y ~ scale(x) + {term}", current, historical, 0.5)
     stacked = bmb.Model(f"y ~ {term}", pd.concat([current, historical], ignore_index=True))
     without = bmb.Model("y ~ scale(x)", current)
-    assert model.design.single_arm == (term,)
+    assert model.design.constant_terms == (term,)
     assert priors(model) == priors(without) | {term: priors(stacked)[term]}
     assert parent(model).terms[term].levels == parent(stacked).terms[term].levels
     X = np.concatenate([model._current.X[0], model._studies["historical"].X[0]])
@@ -126,7 +126,7 @@ def test_one_row_of_counts_against_another(interpreted):
 @pytest.mark.parametrize("codes", [(0, 1), ("drug", "control")])
 def test_other_models_build(formula, family, terms, codes, interpreted):
     model = quiet(formula, *arms(*codes), 0.5, family=family)
-    assert model.design.single_arm == terms
+    assert model.design.constant_terms == terms
     assert "inf" not in str(priors(model))
     point, _ = random_point(model, spread=0.01)
     assert np.isfinite(model.backend.model.compile_logp()(point))
@@ -153,7 +153,7 @@ def test_what_no_source_can_estimate_is_refused():
 def test_a_constant_that_leaves_a_term_estimable_is_no_single_arm():
     current, historical = arms()
     model = quiet("y ~ t:x", current, historical, 0.5)
-    assert model.design.single_arm == ()
+    assert model.design.constant_terms == ()
     assert priors(model) == priors(bmb.Model("y ~ t:x", current))
 
 

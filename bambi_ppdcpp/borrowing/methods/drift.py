@@ -35,7 +35,7 @@ from bambi_ppdcpp.messages import check_number, listing
 from bambi_ppdcpp.posterior.components import batch_of
 from bambi_ppdcpp.posterior.mixture import Grid, Hyperparameter, Mixture
 from bambi_ppdcpp.posterior.model_spec import fully_weighted
-from bambi_ppdcpp.posterior.priors import LAWS, ScalarPrior
+from bambi_ppdcpp.posterior.priors import SCIPY_DISTRIBUTIONS, ScalarPrior
 from bambi_ppdcpp.wording import brief
 
 # The quadrature ends at this multiple of the SD's scale, where the history has no influence left.
@@ -221,7 +221,7 @@ def as_spread(name: str, value: Any) -> ScalarPrior | float | None:
     if density is None or not np.isfinite(density.cdf(np.ones((1, 1)))).all():
         raise ValueError(
             f"`{name}` cannot have the prior {value}. Give a proper prior on positive values, with "
-            f"numbers for PyMC's usual arguments: one of {listing(LAWS, 20)}."
+            f"numbers for PyMC's usual arguments: one of {listing(SCIPY_DISTRIBUTIONS, 20)}."
         )
     return density
 
@@ -276,7 +276,7 @@ def _adaptive_grid(
 
         batches = [batch_of(context.spec, grid, current) for current in conditions]
         log_evidence = [
-            batch.by_trial(np.where(batch.improper, 0, batch.laplace_evidence()))
+            batch.by_trial(np.where(batch.improper, 0, batch.laplace_log_evidence()))
             for batch in batches
         ]
         node_mass = special.softmax(np.nan_to_num(log_evidence) + log_mass, axis=-1)

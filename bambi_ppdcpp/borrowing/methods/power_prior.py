@@ -15,7 +15,7 @@ import numpy as np
 from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
 from bambi_ppdcpp.arrays.rows import Array, concat_rows
 from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Method, WeightRule, Weights
-from bambi_ppdcpp.congruence.comparison import Comparison, single_arm_refusal
+from bambi_ppdcpp.congruence.comparison import Comparison, single_arm_error_message
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.posterior.mixture import power_prior
@@ -87,7 +87,7 @@ class PerStudy(Method):
         if context.model_data.single_arm:
             reason = "the rows that are borrowed do not supply the missing arm"
             context.require(
-                _identified(context, parts), single_arm_refusal(context.model_data, reason)
+                _identified(context, parts), single_arm_error_message(context.model_data, reason)
             )
         rules = {name: repr(rule) for name, rule in self.rules.items()}
         return Borrowing(power_prior(parts), weights, rules)
@@ -133,7 +133,7 @@ class PerStudy(Method):
     def cost(self, studies: int) -> float:
         return max(rule.cost for rule in self.rules.values()) * studies**0.5
 
-    def held_at(self, borrowing: Borrowing) -> "PerStudy":
+    def with_choices_fixed(self, borrowing: Borrowing) -> "PerStudy":
         return PerStudy({name: Fixed(weights.alpha) for name, weights in borrowing.weights.items()})
 
     @property

@@ -16,7 +16,7 @@ import numpy as np
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Sweep, Wrapper
 from bambi_ppdcpp.borrowing.influence import conflict_to_take_over
-from bambi_ppdcpp.congruence.comparison import single_arm_refusal
+from bambi_ppdcpp.congruence.comparison import single_arm_error_message
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.posterior.engine import require_arrays
@@ -58,9 +58,9 @@ class VagueMixture(Wrapper):
             meaning="A weight of 1 ignores the history.",
         )
 
-    def held_at(self, borrowing: Borrowing) -> "Robust":
+    def with_choices_fixed(self, borrowing: Borrowing) -> "Robust":
         assert borrowing.inner is not None and borrowing.vague_weight is not None
-        return Robust(self.rule.held_at(borrowing.inner), borrowing.vague_weight.item())
+        return Robust(self.rule.with_choices_fixed(borrowing.inner), borrowing.vague_weight.item())
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ def informative_part(context: BorrowingContext, method: Wrapper) -> Borrowing:
         )
     if context.model_data.single_arm:
         reason = f"{name} has no fit without the history to mix in"
-        raise ValueError(single_arm_refusal(context.model_data, reason))
+        raise ValueError(single_arm_error_message(context.model_data, reason))
     return method.rule.borrow(context)
 
 

@@ -100,7 +100,7 @@ class SAM(VagueMixture):
             expected = expected + np.sum(prior.weights[:, block] * mean, axis=-1)
 
         # The three hypothesised means, (trials, 3). One outside the family's range is left out.
-        moved = [family.moved_mean(expected, by) for by in (self.margin, -self.margin)]
+        moved = [family.shifted_mean(expected, by) for by in (self.margin, -self.margin)]
         means = np.column_stack([expected, *moved])
         possible = np.isfinite(means)
         means = np.where(possible, means, expected[:, None])

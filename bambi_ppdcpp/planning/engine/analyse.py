@@ -305,7 +305,7 @@ def _lost_coefficients(
         is_factor = isinstance(column.dtype, pd.CategoricalDtype)
         if is_factor and not design.usage.columns[name].group_only:
             has_known_levels &= current[name].isin(column.cat.categories).to_numpy()
-    if design.single_arm or not has_known_levels.any():
+    if design.constant_terms or not has_known_levels.any():
         return frozenset()
     rows = design.code(current[has_known_levels], CURRENT)
     names = trial_model.estimable(trial_model.identifying_design([rows])[0])

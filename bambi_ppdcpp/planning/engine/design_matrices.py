@@ -19,7 +19,7 @@ import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows, stack
 from bambi_ppdcpp.congruence.model_data import ModelData, counted
-from bambi_ppdcpp.data.checks import current_space
+from bambi_ppdcpp.data.checks import design_row_space
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.messages import describe_study
@@ -154,7 +154,7 @@ class TrialModel:
             yield FailedTrials(trials[~usable], CONSTANT_OUTCOME)
 
         X = self.identifying_design(sources)
-        full_rank = usable & (current_space(X).rank == X.shape[-1])
+        full_rank = usable & (design_row_space(X).rank == X.shape[-1])
         if full_rank.any():
             selected = sources if full_rank.all() else [rows.select(full_rank) for rows in sources]
             yield TrialGroup(trials[full_rank], self._model_data(selected, studies), self.names)
@@ -180,7 +180,11 @@ class TrialModel:
 
         They are those of the current data, with the history's rows too in a single-arm trial.
         """
-        X = concat_rows([rows.X for rows in sources]) if self.design.single_arm else sources[0].X
+        X = (
+            concat_rows([rows.X for rows in sources])
+            if self.design.constant_terms
+            else sources[0].X
+        )
         return self._with_implicit_intercept(X)
 
     def _with_implicit_intercept(self, X: Array) -> Array:
@@ -196,13 +200,13 @@ class TrialModel:
         as lost, even if their column is kept, since they would mean something else in this trial.
         """
         n_implicit = X.shape[-1] - len(self.design.names)
-        is_estimable = np.abs(current_space(X).null).max(axis=-1, initial=0) < 1e-6
+        is_estimable = np.abs(design_row_space(X).null).max(axis=-1, initial=0) < 1e-6
         kept = list(range(X.shape[-1]))
         # Dropping the earliest redundant column makes the first level present the reference.
         # Column 0, which is usually the intercept, is tried last.
         for candidate in [*np.flatnonzero(~is_estimable[1:]) + 1, 0]:
             others = [column for column in kept if column != candidate]
-            if others and current_space(X[:, others]).rank == current_space(X[:, kept]).rank:
+            if others and design_row_space(X[:, others]).rank == design_row_space(X[:, kept]).rank:
                 kept = others
         kept_coefficients = [column - n_implicit for column in kept if column >= n_implicit]
         return self.names.only(kept_coefficients, is_estimable[n_implicit:])
@@ -213,7 +217,7 @@ class TrialModel:
         Such a row has, say, a level that the trial lacks. Once that level's column is dropped, the
         row would be mistaken for one of the reference level.
         """
-        row_space = current_space(self.identifying_design(sources))
+        row_space = design_row_space(self.identifying_design(sources))
         restricted = [sources[0]]
         for rows in sources[1:]:
             inside = row_space.contains(self._with_implicit_intercept(rows.X))

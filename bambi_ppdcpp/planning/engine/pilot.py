@@ -371,7 +371,7 @@ def find_arms(pilot: Pilot, protocol: Protocol) -> tuple[str, ...]:
     ]
     arms = sorted({*arm_columns(pilot.design, _parameters_used(protocol)), *constant_in_history})
     _check_totals(pilot, arms, protocol.looks)
-    return tuple(str(aligned.current.found[name]) for name in arms)
+    return tuple(str(aligned.current.column_keys[name]) for name in arms)
 
 
 def _check_totals(pilot: Pilot, arms: list[str], looks: list[float]) -> None:

@@ -28,7 +28,18 @@ PARAMETER_MEASURES = ("bias", "mae", "mse", "sd", "coverage", "width")
 STOPPING_MEASURES = ("p_stop_success", "p_stop_futility")
 PROPORTIONS = ("p_success", "coverage", *STOPPING_MEASURES)
 # The result uses these names, so a dimension of the scenarios cannot.
-RESERVED_NAMES = ("rule", "parameter", "threshold", *WEIGHT_MEASURES, *PARAMETER_MEASURES)
+RESERVED_NAMES = (
+    "rule",
+    "parameter",
+    "threshold",
+    "rmse",
+    "p_success",
+    "n_failed",
+    "expected_n",
+    *WEIGHT_MEASURES,
+    *PARAMETER_MEASURES,
+    *STOPPING_MEASURES,
+)
 
 MAX_REASONS = 10  # of failure, that a tally lists separately
 # An exact result warns of a failure that has at least this probability.

@@ -160,7 +160,7 @@ class OutcomeTable:
         except ValueError:  # it needs the current outcomes
             pass
         by_control_count = _borrowed_totals(self._control_count_context, method)
-        if by_control_count.repeats_itself():
+        if by_control_count.halves_agree():
             return by_control_count, self.outcomes.positions[0]
         pieces = []
         for block in self._blocks(np.arange(len(self.outcomes))):
@@ -262,7 +262,7 @@ def integrate(
     # The lattice gives the marginal posterior only of multiples of a, b, a + b and a − b.
     if any(arms.direction(name) is None for name in request.parameters):
         return integrals
-    step = arms.step(max(outcomes.sizes[0] + history.felt, outcomes.sizes[1]))
+    step = arms.step(max(outcomes.sizes[0] + history.effective_borrowed, outcomes.sizes[1]))
     pending = np.arange(n_outcomes)
     for margin in MARGINS:
         a, b = _axes(arms, outcomes.take(pending), history, step, margin)
@@ -282,7 +282,7 @@ def integrate(
             history_term, history_times_power = history.at(a, block)
             lattice = Lattice(a, b, prior, control * history_term, treated, treated_position)
             with np.errstate(divide="ignore", invalid="ignore"):
-                too_small, too_coarse = lattice.faults()
+                too_small, too_coarse = lattice.too_small_or_coarse()
                 decided = _summarise_lattice(arms, lattice, request, integrals, block)
                 if history_times_power is not None:
                     weighted = np.einsum("oa,oa->o", control * history_times_power, lattice.rest)

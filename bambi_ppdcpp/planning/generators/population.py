@@ -18,7 +18,7 @@ from scipy import special, stats
 from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows, stack
 from bambi_ppdcpp.borrowing.base import Wrapper
 from bambi_ppdcpp.congruence.model_data import RowOverlap
-from bambi_ppdcpp.data.checks import current_space
+from bambi_ppdcpp.data.checks import design_row_space
 from bambi_ppdcpp.families import Family
 from bambi_ppdcpp.posterior.components import batch_of
 from bambi_ppdcpp.posterior.mle import mle
@@ -181,7 +181,7 @@ def _residualise(
     order = sorted(range(current_X.shape[1]), key=lambda j: j == treatment_column + n_implicit)
     identified: list[int] = []
     for column in order:
-        if current_space(history_X[:, [*identified, column]]).rank > len(identified):
+        if design_row_space(history_X[:, [*identified, column]]).rank > len(identified):
             identified.append(column)
     unidentified = [column for column in order if column not in identified]
     projection = np.linalg.lstsq(history_X[:, identified], history_X[:, unidentified])[0]
@@ -201,7 +201,7 @@ def _sds_between_studies(analysis: "Analysis") -> Array:
     if len(grid) == 1:
         return grid.drift_sd[0]
     batch = batch_of(analysis.spec, grid, None)
-    log_evidence = np.nan_to_num(np.where(batch.improper, 0, batch.laplace_evidence()))
+    log_evidence = np.nan_to_num(np.where(batch.improper, 0, batch.laplace_log_evidence()))
     mass = special.softmax(log_evidence + grid.log_weight[0])
     return np.quantile(grid.drift_sd[0], QUANTILES, weights=mass, method="inverted_cdf")
 

@@ -77,7 +77,7 @@ class BorrowedTotals:
             failure=np.concatenate([piece.failure for piece in pieces]),
         )
 
-    def repeats_itself(self) -> bool:
+    def halves_agree(self) -> bool:
         """Whether the second half of the decisions equal the first half.
 
         The caller runs the same control counts twice, with different treated counts, to learn
@@ -138,7 +138,7 @@ class HistoryLikelihood:
         return float(self.summary.totals.sum(axis=(2, 3)).max())
 
     @property
-    def felt(self) -> float:
+    def effective_borrowed(self) -> float:
         """The number of borrowed observations that the lattice's step must allow for.
 
         If the SD of the drift is random, only its smallest values, which have little mass, make H

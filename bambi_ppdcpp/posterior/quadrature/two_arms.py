@@ -169,7 +169,7 @@ class Lattice:
         """Each outcome's posterior mean of a function, given by its `values` on the lattice."""
         return np.einsum("oa,oa->o", self.control, self._integrate_b(values)) / self.total
 
-    def faults(self) -> tuple[Array, Array]:
+    def too_small_or_coarse(self) -> tuple[Array, Array]:
         """The outcomes for which the lattice is too small, and those for which it is too coarse."""
         edge = np.ones_like(self.prior)
         edge[1:-1, 1:-1] = 0

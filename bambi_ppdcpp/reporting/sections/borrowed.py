@@ -18,7 +18,16 @@ from bambi_ppdcpp.reporting.findings import ReportedAnalysis, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, figure, omitted
 from bambi_ppdcpp.reporting.scale import link_units
 from bambi_ppdcpp.reporting.sections.data import arm_column, has_follow_up
-from bambi_ppdcpp.wording import MISSING, amount, brief, fixed, joined, number, probability, spoken
+from bambi_ppdcpp.wording import (
+    MISSING,
+    amount,
+    brief,
+    fixed,
+    inequality_in_words,
+    joined,
+    number,
+    probability,
+)
 
 # Beyond this many studies, a plot with a colour for each cannot be read.
 MOST_SERIES = 7
@@ -99,7 +108,9 @@ def _reasons(reported: ReportedAnalysis) -> Iterator[str]:
         )
     if np.isfinite(figures["informative_weight"]):
         before = sum(np.exp(grid.log_share).item() for grid in analysis.mixture if grid.informative)
-        first, then = (spoken(probability(p)) for p in (before, figures["informative_weight"]))
+        first, then = (
+            inequality_in_words(probability(p)) for p in (before, figures["informative_weight"])
+        )
         yield (
             f"The probability that the history is relevant went from {first} in the prior to "
             f"{then} in the posterior."

@@ -8,7 +8,15 @@ from bambi_ppdcpp.diagnostics.summary import summarize
 from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
 from bambi_ppdcpp.reporting.scale import Scale
-from bambi_ppdcpp.wording import amount, brief, capital, fixed, joined, probability, spoken
+from bambi_ppdcpp.wording import (
+    amount,
+    brief,
+    capital,
+    fixed,
+    inequality_in_words,
+    joined,
+    probability,
+)
 
 HAZARD_RATIO = Scale("hazard ratio", "", ratio=True)
 # A warning that only some studies have names this many of them.
@@ -43,7 +51,7 @@ def _headline(reported: ReportedAnalysis) -> str:
             *HAZARD_RATIO.shown(result.log_hazard_ratio)
         )
     chance = probability(decision.prob(result.effect), decision.threshold)
-    text += f" The probability that {reported.claim} is {spoken(chance)}, which"
+    text += f" The probability that {reported.claim} is {inequality_in_words(chance)}, which"
     met, threshold = decision.met(result.effect), brief(decision.threshold, 6)
     if not reported.side_from_data:
         return f"{text} {'meets' if met else 'does not meet'} the criterion of {threshold}."
