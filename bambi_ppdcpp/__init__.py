@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.plots.studies import plot_studies
     from bambi_ppdcpp.plots.survival import plot_survival
     from bambi_ppdcpp.plots.weights import plot_borrowing, plot_calibration, plot_sensitivity
+    from bambi_ppdcpp.posterior.mixture_prior import MixturePrior
     from bambi_ppdcpp.reporting.report import report
     from bambi_ppdcpp.weighting import Propensity
 
@@ -53,6 +54,7 @@ __all__ = [
     "ElasticPP",
     "EmpiricalBayes",
     "MetaAnalytic",
+    "MixturePrior",
     "Normalized",
     "PiecewiseExponential",
     "PowerPriorModel",
@@ -105,6 +107,7 @@ _MODULE_OF = {
     "BorrowingWarning": "messages",
     "PowerPriorModel": "model",
     "plot_operating_characteristics": "plots.operating_characteristics",
+    "MixturePrior": "posterior.mixture_prior",
     "report": "reporting.report",
     "Propensity": "weighting",
 }

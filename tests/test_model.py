@@ -37,7 +37,7 @@ def test_public_names_are_the_promised_ones():
         *("summarize", "sensitivity", "from_summary", "datasets", "planning", "__version__"),
         *("plot_borrowing", "plot_calibration", "plot_sensitivity", "plot_studies"),
         *("plot_operating_characteristics", "report"),
-        *("MetaAnalytic", "Commensurate", "Robust", "SAM"),
+        *("MetaAnalytic", "Commensurate", "Robust", "SAM", "MixturePrior"),
         *("PiecewiseExponential", "Propensity", "balance", "plot_balance", "plot_survival"),
     }
 

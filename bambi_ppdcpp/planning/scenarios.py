@@ -19,6 +19,7 @@ from bambi_ppdcpp.borrowing.resolve import as_rule
 from bambi_ppdcpp.data.source import is_per_row
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.planning.engine.tally import RESERVED_NAMES
+from bambi_ppdcpp.posterior.mixture_prior import MixturePrior
 
 Scenario = Mapping[str, Any]
 
@@ -65,8 +66,9 @@ def is_random(scenario: Scenario) -> bool:
 
 
 def is_distribution(value: Any) -> bool:
-    """Whether this is a frozen SciPy distribution, or one of SciPy's random variables."""
-    return hasattr(value, "icdf") or (hasattr(value, "ppf") and hasattr(value, "dist"))
+    """Whether this is a frozen SciPy distribution or random variable, or a `MixturePrior`."""
+    frozen = hasattr(value, "ppf") and hasattr(value, "dist")
+    return frozen or hasattr(value, "icdf") or isinstance(value, MixturePrior)
 
 
 def sorting_key(scenario: Scenario) -> list[tuple[float, str]]:

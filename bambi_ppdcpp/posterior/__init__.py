@@ -11,5 +11,6 @@ Gaussian linear model (`gaussian`) and otherwise by importance sampling (`log_po
 `importance`, `points`). `mixture_posterior` combines the components, and `summaries` reports them.
 
 `evidence`, `mle` and `effective_sample_size` give quantities that borrowing methods and diagnostics
-need. `quadrature` integrates two-arm binary trials with no Monte Carlo error.
+need. `quadrature` integrates two-arm binary trials with no Monte Carlo error. `mixture_prior` is
+a prior on one quantity that a protocol can print, and `mixture_em` fits it to draws.
 """
