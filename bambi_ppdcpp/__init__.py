@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.borrowing.methods.sam import SAM
     from bambi_ppdcpp.congruence.calibration import Calibration
     from bambi_ppdcpp.congruence.comparison import Comparison
+    from bambi_ppdcpp.data.published import from_estimate, from_prior
     from bambi_ppdcpp.data.summary import from_summary
     from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
     from bambi_ppdcpp.diagnostics.summary import balance, summarize
@@ -65,6 +66,8 @@ __all__ = [
     "__version__",
     "balance",
     "datasets",
+    "from_estimate",
+    "from_prior",
     "from_summary",
     "planning",
     "plot_balance",
@@ -93,6 +96,8 @@ _MODULE_OF = {
     "SAM": "borrowing.methods.sam",
     "Calibration": "congruence.calibration",
     "Comparison": "congruence.comparison",
+    "from_estimate": "data.published",
+    "from_prior": "data.published",
     "from_summary": "data.summary",
     "balance": "diagnostics.summary",
     "plot_balance": "plots.balance",

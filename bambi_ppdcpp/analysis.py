@@ -20,6 +20,7 @@ from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.posterior.engine import Posterior, require_reliable
 from bambi_ppdcpp.posterior.mixture import Mixture
 from bambi_ppdcpp.posterior.model_spec import ModelSpec
+from bambi_ppdcpp.sharing.problem import SharedProblem, shared_problem
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Analysis:
     borrowing: Borrowing  # the prior that the method chose
     weights: Mapping[str, Weights]  # by study: the method's α, or else the equivalent weights
     figures: Mapping[str, float]  # pull, prior_ess, informative_weight and largest_shift
-    posterior: Posterior | None  # None for a model that only MCMC can fit
+    posterior: Posterior | None  # None where each prior would take a NUTS fit
     names: Sequence[str] = ()  # of the coefficients and any estimated shape, with their aliases
 
     @classmethod
@@ -43,7 +44,7 @@ class Analysis:
         """Apply `method` to the data in `context`, and measure what borrowing did."""
         borrowing = context.run(method)
         gain = Gain(context, borrowing)
-        posterior = gain.posterior if context.spec.on_arrays else None
+        posterior = gain.posterior if context.spec.has_summaries else None
         if posterior is not None and len(borrowing.mixture) > 1:
             # A robust mixture is weighted by these marginal likelihoods, even if NUTS fits it.
             require_reliable(posterior)
@@ -68,6 +69,11 @@ class Analysis:
     @property
     def mixture(self) -> Mixture:
         return self.borrowing.mixture
+
+    @property
+    def shared(self) -> SharedProblem | None:
+        """The studies' likelihoods in the shared quantity, unless every parameter is shared."""
+        return shared_problem(self.model_data) if self.spec.share else None
 
     @property
     def nuts(self) -> NutsSampler:

@@ -7,7 +7,7 @@ power prior itself, for `prior_predictive`.
 
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -97,7 +97,7 @@ def draw_power_prior(analysis: Analysis, draws: int, rng: np.random.Generator) -
 
     return choose_engine(
         analysis.spec,
-        lambda: BorrowingContext(analysis.model_data).prior(analysis.mixture),
+        lambda: cast(Posterior, BorrowingContext(analysis.model_data).prior(analysis.mixture)),
         from_arrays,
         by_nuts if len(analysis.mixture) == 1 else None,
     )

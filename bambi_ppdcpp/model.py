@@ -35,7 +35,8 @@ from bambi_ppdcpp.diagnostics.summary import describe_borrowing
 from bambi_ppdcpp.diagnostics.warnings import data_warnings, study_warnings
 from bambi_ppdcpp.direct_fit import draw_power_prior, fit_on_arrays, seed_attrs
 from bambi_ppdcpp.messages import check_choice, warn
-from bambi_ppdcpp.posterior.engine import check_proper
+from bambi_ppdcpp.posterior.engine import check_proper, require_proper
+from bambi_ppdcpp.posterior.mixture import Grid
 from bambi_ppdcpp.settings import Settings
 
 _log = logging.getLogger("bambi")
@@ -71,12 +72,19 @@ class PowerPriorModel(TwoSourceModel):
     current : pandas.DataFrame
         The study being analysed.
     historical : pandas.DataFrame, or a list or mapping of them
-        The older studies. They may hold controls only.
+        The older studies. They may hold controls only. With `share`, a study may also be a
+        published result, made by `from_estimate` or `from_prior`.
     borrow : str, float, array, mapping or rule
         How α is chosen: "ppdcpp" (one α for each study), "ppdcpp-pw" (one for each row), the
         paper's "ppdcpp-{thm,sim,pw}-{lik,obs}", "none", "pool", a number, one number per row (a
         Series aligns by index), a rule such as `PPDCPP`, or a mapping from study to any of these.
         `MetaAnalytic`, `Commensurate`, `Robust` and `SAM` take the whole history together.
+    share : {"all", "level"} or str
+        What the history informs: every parameter, or one quantity. "level" is the mean linear
+        predictor of the comparable current rows, as suits historical controls; a study may then
+        lack covariates. A coefficient's name borrows that effect, as from adults to children.
+    study : str, optional
+        The column that splits one historical frame into studies.
     max_borrowed : float or "current", optional
         Scale all weights down so that at most this many observations are borrowed. "current"
         is the number of comparable current ones: those that the history could predict, which are
@@ -115,6 +123,10 @@ class PowerPriorModel(TwoSourceModel):
     where the case weights w are 1 by default. Borrowing gains power when the history agrees with
     the trial, and raises the type I error when it has drifted.
 
+    If one quantity q is shared, each study is fitted alone and reduced to a likelihood L(q), which
+    takes the place of its rows. The initial prior on q is then a normal with ten times the SD of
+    one observation, unless you give a prior to that coefficient, or for the level to `Intercept`.
+
     Examples
     --------
     >>> from bambi_ppdcpp import PowerPriorModel, datasets
@@ -144,6 +156,8 @@ class PowerPriorModel(TwoSourceModel):
         historical: pd.DataFrame | Sequence[pd.DataFrame] | Mapping[Any, pd.DataFrame],
         borrow: Any = "ppdcpp",
         *,
+        share: str = "all",
+        study: str | None = None,
         max_borrowed: float | Literal["current"] | None = None,
         case_weights: Any = None,
         known_sigma: float | tuple[float, float] | None = None,
@@ -151,7 +165,14 @@ class PowerPriorModel(TwoSourceModel):
         **bambi_kwargs: Any,
     ):
         settings = Settings(
-            formula, max_borrowed, case_weights, known_sigma, progressbar, bambi_kwargs
+            formula,
+            max_borrowed,
+            case_weights,
+            known_sigma,
+            progressbar,
+            share,
+            study,
+            bambi_kwargs,
         )
         super().__init__(settings, current, historical)
         self._method = resolve(borrow, self._aligned.studies)
@@ -182,8 +203,11 @@ class PowerPriorModel(TwoSourceModel):
         and `fit` adds the vague one.
         """
         analysis = self.analysis
-        check_proper(analysis.spec, analysis.model_data.current, analysis.mixture)
-        self.backend = analysis.nuts.backend(analysis.mixture[0])[0]
+        if analysis.shared is None:
+            check_proper(analysis.spec, analysis.model_data.current, analysis.mixture)
+        else:
+            require_proper(analysis.posterior)
+        self.backend = analysis.nuts.backend_for(analysis.mixture[:1])
         self.built = True
 
     def fit(self, *args: Any, **kwargs: Any) -> Result:
@@ -464,8 +488,12 @@ class PowerPriorModel(TwoSourceModel):
             else "Drawing from the initial prior. Pass prior='power' to include the history."
         )
         analysis = self.analysis
-        if prior == "power" and analysis.mixture[0].borrows:
-            rng = np.random.default_rng(random_seed)
+        rng = np.random.default_rng(random_seed)
+        if analysis.shared:
+            mixture = analysis.mixture if prior == "power" else (Grid([]),)
+            drawn = workflows.draw_shared_prior(analysis.nuts, mixture, draws, rng)
+            result = workflows.predict_from(analysis.nuts, drawn, var_names, omit_offsets, rng)
+        elif prior == "power" and analysis.mixture[0].borrows:
             drawn = draw_power_prior(analysis, draws, rng)
             result = workflows.predict_from(analysis.nuts, drawn, var_names, omit_offsets, rng)
         else:
@@ -532,25 +560,26 @@ class PowerPriorModel(TwoSourceModel):
         between them. Their draws are then mixed in proportion to their posterior probabilities.
         """
         analysis = self.analysis
-        has_drift = analysis.mixture[0].drift_sd is not None
+        has_drift = analysis.mixture[0].drift_sd is not None and analysis.shared is None
         user_settings = {"target_accept", "nuts", "nuts_sampler_kwargs", "step"} & set(kwargs)
         if has_drift and not user_settings and method not in ("vi", "laplace"):
             kwargs = {**kwargs, "target_accept": 0.95}
-        if len(analysis.mixture) == 1:
-            return super().fit(*args, **kwargs)
-        if method == "vi":
+        if method == "vi" and len(analysis.mixture) > 1:
             raise ValueError(
                 "A robust mixture mixes the draws of two fits, and inference_method='vi' gives no "
                 "draws. Use 'direct', or leave `inference_method` at its default."
             )
-        result = super().fit(*args, **kwargs)
-        informative_backend, self.backend = self.backend, self.new_backend()
-        try:
-            vague = super().fit(*args, **kwargs)
-        finally:
-            self.backend = informative_backend
-        vague_probability = 1 - analysis.figures["informative_weight"]
-        mix_in(result, vague, vague_probability, np.random.default_rng(seed))
+        result, rng = super().fit(*args, **kwargs), np.random.default_rng(seed)
+        if analysis.shared and method != "vi":
+            workflows.add_hyperparameter(analysis.nuts, result, analysis.mixture, rng)
+        if len(analysis.mixture) > 1:
+            informative_backend = self.backend
+            self.backend = analysis.nuts.backend_for(analysis.mixture[1:])
+            try:
+                vague = super().fit(*args, **kwargs)
+            finally:
+                self.backend = informative_backend
+            mix_in(result, vague, 1 - analysis.figures["informative_weight"], rng)
         return result
 
     def _check_draws(self, idata: Result, only: Sequence[str] | None = None) -> None:

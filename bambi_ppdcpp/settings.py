@@ -29,9 +29,17 @@ class Settings:
     case_weights: Any = None
     known_sigma: Any = None
     progressbar: bool = False
+    share: str = "all"
+    study: str | None = None
     bambi: Mapping[str, Any] = field(default_factory=dict)  # the arguments of `bambi.Model`
 
     def __post_init__(self) -> None:
+        if not isinstance(self.share, str):
+            raise TypeError(
+                f"`share` must be 'all', 'level' or one coefficient's name, not {self.share!r}."
+            )
+        if not isinstance(self.study, str | None):
+            raise TypeError(f"`study` must be the name of a column, not {self.study!r}.")
         if isinstance(self.max_borrowed, str):
             check_choice("max_borrowed", self.max_borrowed, ["current"])
         elif self.max_borrowed is not None:

@@ -27,6 +27,7 @@ ARRAY_LAYERS = [
     "posterior",
     "weighting",
     "congruence",
+    "sharing",
     "borrowing",
 ]
 LAYERS = [

@@ -66,7 +66,8 @@ def add_history(
     """
     borrowed = [part.rows.take(np.flatnonzero(part.weight[0])) for part in grid.parts]
     with pymc_model:
-        _add_new_groups(pymc_model, model, groups_of or borrowed)
+        if grid.parts:
+            _add_new_groups(pymc_model, model, groups_of or borrowed)
         likelihood = Likelihood(
             model, spec, pymc_model.__getitem__, pymc_model.coords, centred=True
         )
@@ -106,16 +107,18 @@ def add_hyperparameter(model: bmb.Model, hyperparameter: Hyperparameter) -> Tens
 
 
 def log_constant(constant: LogConstant, value: Tensor) -> Tensor:
-    """The log normalising constant at the power `value`: `LogConstant` as a PyTensor graph.
+    """The log normalising constant at the power `value`: `LogConstant` as a PyTensor graph."""
+    knots, coefficients = constant.spline.x, constant.spline.c[..., 0]
+    correction = spline_value(knots, coefficients, pt.clip(pt.log(value), knots[0], 0))
+    return float(constant.slope[0]) * value + correction
 
-    Its cubic spline in log(value) has equally spaced knots, and is evaluated by Horner's rule.
-    """
-    knots, coefficients = constant.spline.x, pt.as_tensor(constant.spline.c[..., 0].T.copy())
-    position = pt.clip(pt.log(value), knots[0], 0) - knots[0]
-    step = knots[1] - knots[0]
+
+def spline_value(knots: Array, coefficients: Array, x: Tensor) -> Tensor:
+    """SciPy's cubic spline on equally spaced knots, at an x among them, by Horner's rule."""
+    position, step = x - knots[0], knots[1] - knots[0]
     piece = pt.clip(pt.floor(position / step).astype("int64"), 0, len(knots) - 2)
-    t, c = position - piece * step, coefficients[piece]
-    return float(constant.slope[0]) * value + ((c[0] * t + c[1]) * t + c[2]) * t + c[3]
+    t, c = position - piece * step, pt.as_tensor(coefficients.T.copy())[piece]
+    return ((c[0] * t + c[1]) * t + c[2]) * t + c[3]
 
 
 def hyperparameter_label(model: bmb.Model, hyperparameter: Hyperparameter) -> str:

@@ -6,6 +6,7 @@ fitted by NUTS. The spec also records which priors are Bambi's data-dependent de
 simulated trial can have the defaults that Bambi would give it.
 """
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -27,8 +28,9 @@ from bambi_ppdcpp.backend.piecewise import PiecewiseFamily
 from bambi_ppdcpp.backend.read_design import centre, coefficient_names, coefficient_terms, n_columns
 from bambi_ppdcpp.backend.versions import constants, label, parent, regressions, response
 from bambi_ppdcpp.families import FAMILIES, Family, Piecewise, traits_of
+from bambi_ppdcpp.messages import find_scalar, listing
 from bambi_ppdcpp.posterior.default_priors import DefaultPriorRules
-from bambi_ppdcpp.posterior.model_spec import ModelSpec
+from bambi_ppdcpp.posterior.model_spec import ModelSpec, Share
 from bambi_ppdcpp.posterior.priors import (
     LOGISTIC,
     REFERENCE_SIGMA,
@@ -61,6 +63,35 @@ def read_model(
     default = [is_default(model, term.prior) for term in terms for _ in range(n_columns(term))]
     spec = replace(spec, default_columns=tuple(np.flatnonzero(default).tolist()))
     return _with_default_rules(model, spec, current) if spec.on_arrays else spec
+
+
+def read_share(model: bmb.Model, spec: ModelSpec, share: str, names: Sequence[str]) -> Share | None:
+    """The user's `share`, for a model whose coefficients have these names."""
+    if share == "all":
+        return None
+    if not spec.one_predictor:
+        raise ValueError(
+            f"The {spec.name} family has a linear predictor for each category, so it has no one "
+            "quantity to share. Use share='all'."
+        )
+    given: list[CoefficientPrior | str | None] = []
+    for term in coefficient_terms(parent(model)):
+        prior = _location_scale_prior([(term.prior, n_columns(term))])
+        for k in range(n_columns(term)):
+            if is_default(model, term.prior) or prior is None:
+                given.append(None if prior else str(term.prior))
+            else:
+                given.append(CoefficientPrior(*(v[..., [k]] for v in vars(prior).values())))
+    if share == "level":
+        return Share(share, None, tuple(given))
+    try:
+        name = find_scalar(share, names)
+    except ValueError:
+        raise ValueError(
+            f"share={share!r} is not one coefficient of the model. Choose 'all', 'level', or one "
+            f"of {listing(names, 15)}."
+        ) from None
+    return Share(name, list(names).index(name), tuple(given))
 
 
 def read_likelihood(model: bmb.Model) -> ModelSpec:

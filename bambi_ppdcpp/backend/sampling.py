@@ -8,7 +8,7 @@ supplies.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,25 +20,30 @@ from arviz_stats.base import array_stats
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.likelihood import Likelihood, check_assumptions
 from bambi_ppdcpp.backend.outcome import choose_outcome
-from bambi_ppdcpp.backend.patches.model import CurrentModel
 from bambi_ppdcpp.backend.potential import (
+    POTENTIAL,
     add_history,
     check_names,
     pin_null_space,
     redraw_new_groups,
 )
 from bambi_ppdcpp.backend.results import DrawEvaluator
+from bambi_ppdcpp.backend.shared_prior import parameter_draws, shared_term
 from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels, quiet_pymc
 from bambi_ppdcpp.families.distributions import CategoricalOutcome, Outcome, Parameters
-from bambi_ppdcpp.posterior.mixture import Grid
+from bambi_ppdcpp.posterior.mixture import Grid, Mixture
 from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
+from bambi_ppdcpp.sharing.prior import Table
+from bambi_ppdcpp.sharing.problem import shared_problem
+from bambi_ppdcpp.sharing.quantity import Quantity
+from bambi_ppdcpp.sharing.results import SharedPrior
 
 
 @dataclass
 class NutsSampler:
     """Builds and samples the PyMC model with any weights on the rows."""
 
-    model: CurrentModel
+    model: Any  # a `TwoSourceModel`
     spec: ModelSpec
     current: Rows
     studies: Sequence[str]  # their names
@@ -67,6 +72,50 @@ class NutsSampler:
             groups_of=groups_of,
         )
         return backend, likelihood
+
+    def shared_prior(self, mixture: Mixture) -> SharedPrior:
+        return SharedPrior.of(shared_problem(self.model.model_data), mixture)
+
+    def backend_for(self, mixture: Mixture) -> Any:
+        """The back end for one part of a prior: the informative one, or the vague ones together."""
+        if self.spec.share is None:
+            return (
+                self.backend(mixture[0])[0] if mixture[0].informative else self.model.new_backend()
+            )
+        if mixture[0].hyperparameter is not None:
+            check_names(self.model, mixture[0])
+        prior = self.shared_prior(
+            tuple(replace(g, log_share=_finite(g.log_share)) for g in mixture)
+        )
+        return self._with_shared_prior(self.backend(Grid([])), prior.problem.quantity, prior.table)
+
+    def _with_shared_prior(
+        self,
+        built: tuple[Any, Likelihood],
+        quantity: Quantity,
+        prior: Table | None,
+        name: str = POTENTIAL,
+    ) -> Any:
+        backend, likelihood = built
+        with backend.model:
+            pm.Potential(name, shared_term(likelihood, quantity, prior))
+        return backend
+
+    def study_draws(self, part: WeightedRows, quantity: Quantity) -> tuple[Array, list[str]]:
+        """Draws, (draws, parameters), given one study and a flat prior on the shared quantity."""
+        with quiet_pymc():
+            built = self.backend(Grid([part]), with_current=False)
+            backend = self._with_shared_prior(built, quantity, None, "flat_prior")
+            pin_null_space(backend.model, built[1], part)
+        posterior, problems = self._posterior(backend, 0, 2000)
+        return parameter_draws(self.model, self.spec, posterior), problems
+
+    def current_draws(self, quantity: Quantity, prior: Table) -> tuple[Array, list[str]]:
+        """The same given the current data, and this prior on the shared quantity."""
+        with quiet_pymc():
+            backend = self._with_shared_prior(self.backend(Grid([])), quantity, prior)
+        posterior, problems = self._posterior(backend, 0, 3000)
+        return parameter_draws(self.model, self.spec, posterior), problems
 
     def sample(
         self, pymc_model: pm.Model, seed: Any, draws: int = 1000
@@ -112,7 +161,10 @@ class NutsSampler:
     def refit(self, grid: Grid, seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
         """The posterior for another prior, with effects for all groups whatever their weight."""
         with quiet_pymc():
-            backend, _ = self.backend(grid, groups_of=[part.rows for part in grid.parts])
+            if self.spec.share is None:
+                backend, _ = self.backend(grid, groups_of=[part.rows for part in grid.parts])
+            else:
+                backend = self.backend_for((grid,))
         return self._posterior(backend, seed, draws)
 
     def _posterior(self, backend: Any, seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
@@ -156,6 +208,11 @@ class NutsFit:
             return {name: value[None] for name, value in zip(arguments, values, strict=True)}
 
         return parameters
+
+
+def _finite(log_share: Array) -> Array:
+    """A part with no prior weight must still have a density to be sampled."""
+    return np.maximum(log_share, -50)
 
 
 def fit_quietly(model: Any, seed: Any, draws: int = 1000) -> tuple[xr.Dataset, list[str]]:

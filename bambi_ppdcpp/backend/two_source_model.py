@@ -17,17 +17,29 @@ from bambi_ppdcpp.backend.patches.model import CurrentModel
 from bambi_ppdcpp.backend.patches.prediction import contrast_as_booleans
 from bambi_ppdcpp.backend.potential import check_new_groups
 from bambi_ppdcpp.backend.read_design import column_terms, read_design
-from bambi_ppdcpp.backend.read_priors import family_and_priors, read_likelihood, read_model
+from bambi_ppdcpp.backend.read_priors import (
+    family_and_priors,
+    read_likelihood,
+    read_model,
+    read_share,
+)
 from bambi_ppdcpp.backend.sampling import NutsSampler
 from bambi_ppdcpp.backend.versions import FUNCTIONS
-from bambi_ppdcpp.congruence.model_data import ModelData, counted
+from bambi_ppdcpp.congruence.model_data import TREATMENT_NAMES, ModelData, counted
 from bambi_ppdcpp.data.columns import explain_date_errors
-from bambi_ppdcpp.data.frames import Aligned, align
+from bambi_ppdcpp.data.frames import Aligned, align, name_studies
+from bambi_ppdcpp.data.published import (
+    PRIOR,
+    is_published,
+    lacking_columns,
+    published,
+    with_placeholders,
+)
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.summary import is_from_summary
 from bambi_ppdcpp.design.constant_terms import find_constant_terms
 from bambi_ppdcpp.design.design_matrices import describe_outcome
-from bambi_ppdcpp.messages import check_choice, check_number
+from bambi_ppdcpp.messages import check_choice, check_number, describe_study, listing
 from bambi_ppdcpp.settings import Settings
 from bambi_ppdcpp.weighting import CaseWeights
 
@@ -45,6 +57,7 @@ class TwoSourceModel(CurrentModel):
         namespace = bambi_kwargs.pop("extra_namespace", None)
 
         # Check and align the frames.
+        historical = read_history(settings, current, historical)
         case_weights = CaseWeights.of(
             settings.case_weights, historical, self._usage, categorical, namespace
         )
@@ -91,7 +104,8 @@ class TwoSourceModel(CurrentModel):
 
     def __str__(self) -> str:
         description, rule, footer = super().__str__().partition("\n------\n")
-        outcome = describe_outcome(self.design, self._current, self._studies)
+        with_rows = {k: v for k, v in self._studies.items() if k not in self.model_data.published}
+        outcome = describe_outcome(self.design, self._current, with_rows)
         return f"{description.rstrip()}\n\n{outcome}".rstrip() + rule + footer
 
     @property
@@ -127,6 +141,8 @@ class TwoSourceModel(CurrentModel):
             )
         check_new_groups(self, list(self._studies.values()))
         spec = read_model(self, self._current, self._known_sigma)
+        spec = replace(spec, share=read_share(self, spec, self._settings.share, self.design.names))
+        originals = {name: source.original for name, source in self._aligned.studies.items()}
         nuts = NutsSampler(
             self, spec, self._current, list(self._studies), self._settings.progressbar
         )
@@ -139,7 +155,25 @@ class TwoSourceModel(CurrentModel):
             nuts,
             self.design.constant_terms,
             self._settings.max_borrowed,
+            {name: study for name, frame in originals.items() if (study := published(frame))},
+            {k: self.design.terms_using(lacking_columns(frame)) for k, frame in originals.items()},
         )
+        self._check_level_is_placed()
+
+    def _check_level_is_placed(self) -> None:
+        """A study that does not name its arm would lend its level to treated patients too."""
+        model_data = self.model_data
+        if model_data.shares_coefficient or not model_data.comparable.all():
+            return
+        for source in self._aligned.studies.values():
+            for column in filter(TREATMENT_NAMES.search, lacking_columns(source.original)):
+                levels = sorted(self._aligned.current.frame[column].unique().tolist(), key=str)
+                raise ValueError(
+                    f"Column {column!r} is missing from {source.label}, so its level would stand "
+                    "for every arm of the trial. Say which arm it is, as in "
+                    f"historical.assign(**{{{column!r}: {levels[0]!r}}}). The trial has "
+                    f"{listing(levels)}."
+                )
 
     def _summarised_studies(self) -> frozenset[str]:
         """The studies that `from_summary` made, which need an untransformed Gaussian outcome."""
@@ -154,6 +188,26 @@ class TwoSourceModel(CurrentModel):
                 )
         studies = self._aligned.studies.items()
         return frozenset(name for name, source in studies if is_from_summary(source.original))
+
+
+def read_history(settings: Settings, current: Any, historical: Any) -> dict[str, Any]:
+    """The studies by name, each as one table that has every column of the formula."""
+    studies = name_studies(historical, settings.study)
+    rowless = [name for name, table in studies.items() if is_published(table)]
+    if settings.share == "all":
+        if rowless:
+            raise ValueError(
+                f"There are no rows in {describe_study(rowless[0])}, so the model must be told "
+                "what it informs. Pass share='level' for a control arm's level, or the name of a "
+                "coefficient for an effect."
+            )
+        return studies
+    if len(studies) > 1 and any(PRIOR in studies[name] for name in rowless):
+        raise ValueError(
+            "A finished prior stands for the whole history, so it cannot be combined with other "
+            "studies. Pass from_prior(...) alone, or the studies behind it with from_estimate."
+        )
+    return with_placeholders(settings.usage, current, studies)
 
 
 def is_reference(priors: Any) -> bool:

@@ -28,13 +28,15 @@ from bambi_ppdcpp.backend.potential import (
     sampled_names,
 )
 from bambi_ppdcpp.backend.read_design import centre, coefficient_terms, n_columns
-from bambi_ppdcpp.backend.reference_prior import improper_priors
+from bambi_ppdcpp.backend.reference_prior import drawable_priors, flat_columns, improper_priors
 from bambi_ppdcpp.backend.results import OBS, DrawEvaluator, by_draw, flatten, over_draws
 from bambi_ppdcpp.backend.sampling import NutsSampler, require_group
+from bambi_ppdcpp.backend.shared_prior import parameter_draws, shared_term, with_quantity
 from bambi_ppdcpp.backend.versions import (
     Result,
     get_group,
     label,
+    parent,
     per_row_labels,
     quiet_pymc,
     regressions,
@@ -43,6 +45,7 @@ from bambi_ppdcpp.backend.versions import (
     stamped,
 )
 from bambi_ppdcpp.messages import listing, warn
+from bambi_ppdcpp.posterior.engine import has_failed
 from bambi_ppdcpp.posterior.mixture import Grid, Mixture
 
 
@@ -73,7 +76,10 @@ def add_log_prior(nuts: NutsSampler, result: Result, mixture: Mixture) -> None:
     posterior = require_group(result, "posterior")
     evaluator = DrawEvaluator(nuts.model, nuts.spec, posterior)
     grid = mixture[0]
-    if len(mixture) == 1:
+    if nuts.spec.share is not None:
+        prior = nuts.shared_prior(mixture)
+        history = shared_term(evaluator.likelihood, prior.problem.quantity, prior.table)
+    elif len(mixture) == 1:
         hyperparameter = None
         if grid.hyperparameter is not None:
             name = hyperparameter_label(nuts.model, grid.hyperparameter)
@@ -88,7 +94,7 @@ def add_log_prior(nuts: NutsSampler, result: Result, mixture: Mixture) -> None:
             "to only one of its parts. Use `sensitivity` to see how much the prior matters."
         )
     log_priors = {POTENTIAL: by_draw(posterior, evaluator.evaluate([history])[0])}
-    if len(mixture) == 1:  # in a mixture, α is integrated out
+    if len(mixture) == 1 and nuts.spec.share is None:  # otherwise they are integrated out
         log_priors |= _borrowing_log_priors(nuts.model, posterior, grid)
     log_priors |= _initial_log_priors(nuts.model, posterior, grid)
     set_group(result, "log_prior", stamped(xr.Dataset(log_priors)))
@@ -210,6 +216,43 @@ def sample_power_prior(
     chain, draw = (xr.DataArray(v, dims="sample") for v in np.divmod(keep, chains.sizes["draw"]))
     prior = chains.isel(chain=chain, draw=draw).drop_vars(["chain", "draw"]).rename(sample="draw")
     return prior.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
+
+
+def add_hyperparameter(
+    nuts: NutsSampler, result: Result, mixture: Mixture, rng: np.random.Generator
+) -> None:
+    """Draw τ or α given each draw of the shared quantity, since NUTS had it integrated out."""
+    if (hyperparameter := mixture[0].hyperparameter) is None:
+        return
+    posterior, prior = require_group(result, "posterior"), nuts.shared_prior(mixture)
+    q = prior.problem.quantity(parameter_draws(nuts.model, nuts.spec, posterior)[None])[0]
+    values = prior.hyperparameter_given(q, rng)
+    assert values is not None
+    name = hyperparameter_label(nuts.model, hyperparameter)
+    set_group(result, "posterior", posterior.assign({name: by_draw(posterior, values)}))
+
+
+def draw_shared_prior(
+    nuts: NutsSampler, mixture: Mixture, draws: int, rng: np.random.Generator
+) -> xr.Dataset:
+    """Draw every parameter from Bambi's prior, and then move the shared quantity to its own."""
+    model, prior = nuts.model, nuts.shared_prior(mixture)
+    quantity = prior.problem.quantity
+    flat = flat_columns(parent(model))
+    only_pivot = flat.sum() == 1 and quantity.pivot is not None and flat[quantity.pivot]
+    if len(improper_priors(model)) > int(only_pivot) or has_failed(prior).any():
+        raise ValueError(
+            "The prior is improper (flat or 'reference'), so it cannot be drawn from. Give proper "
+            "priors to the parameters that the history does not inform."
+        )
+    with drawable_priors(model), quiet_pymc(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*[Pp]otentials.*")
+        pymc_model = model.new_backend().model
+        names = [v.name for v in (*pymc_model.free_RVs, *pymc_model.deterministics)]
+        names = [name for name in names if name not in per_row_labels(model)]
+        result = pm.sample_prior_predictive(draws, pymc_model, names, random_seed=rng)
+    q = prior.ppf(rng.random(draws))[0]
+    return with_quantity(model, nuts.spec, require_group(result, "prior"), quantity, q)
 
 
 def predict_from(

@@ -27,10 +27,14 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.congruence.calibration import Curve
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.model_data import ModelData
+from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.posterior.engine import Posterior, array_posterior, mixture_posterior
 from bambi_ppdcpp.posterior.mixture import Mixture, without_history
 from bambi_ppdcpp.posterior.mixture_posterior import MixturePosterior
 from bambi_ppdcpp.posterior.model_spec import WeightedRows, fully_weighted
+from bambi_ppdcpp.posterior.points import Points
+from bambi_ppdcpp.sharing.problem import SharedProblem, shared_problem
+from bambi_ppdcpp.sharing.results import SharedPosterior, SharedPrior
 
 # With more rows than this a posterior is nearly normal, so fewer importance draws are enough.
 MANY_ROWS = 20_000
@@ -100,6 +104,7 @@ class WeightRule(ABC):
     references: ClassVar[tuple[str, ...]] = ()  # the works that `describe` cites
     cost: ClassVar[float] = 1  # the computing time of one analysis, relative to PPD-CPP's
     fixed: ClassVar[bool] = False  # whether the weights are known before the current data
+    compares_rows: ClassVar[bool] = True  # whether it needs the outcomes of the study's rows
 
     @abstractmethod
     def weigh(self, comparison: Comparison) -> ArrayLike | Weights:
@@ -204,6 +209,8 @@ class BorrowingContext:
     ----------
     comparisons : dict of Comparison
         The current data paired with each study, by the study's name.
+    shared : SharedProblem or None
+        The studies' likelihoods in one quantity, or None if every parameter is shared.
     real : bool
         True in a real analysis, where a failed requirement raises an error. In a batch of
         simulated trials it only marks those trials as failed.
@@ -217,6 +224,10 @@ class BorrowingContext:
         draws: int | None = None,
         with_current: bool = True,
     ):
+        self.shared: SharedProblem | None = None
+        if model_data.spec.share is not None:
+            self.shared = shared_problem(model_data, with_current)
+            model_data = self.shared.sized_data
         self.model_data = model_data
         self.spec = model_data.spec
         self.max_borrowed = model_data.max_borrowed
@@ -231,6 +242,12 @@ class BorrowingContext:
 
     def run(self, method: "Method") -> Borrowing:
         """Apply a method, and record the simulated trials in which it failed."""
+        if self.shared and self.shared.finished_prior and not method.all_or_nothing:
+            raise ValueError(
+                "A finished prior already holds its discounting, so it takes borrow='pool', "
+                "'none', Robust('pool') or SAM('pool', margin). For other methods, pass the "
+                "studies themselves, as frames or with from_estimate."
+            )
         for comparison in self.comparisons.values():
             comparison.failures = {}
         borrowing = method.borrow(self)
@@ -258,6 +275,12 @@ class BorrowingContext:
         For `max_borrowed="current"` it is the number of current observations that are comparable
         with at least one of `studies`.
         """
+        unknown = [name for name, study in self.model_data.published.items() if np.isnan(study.n)]
+        if unknown and self.max_borrowed is not None:
+            raise ValueError(
+                f"`max_borrowed` counts observations, and the size of {listing(unknown)} is "
+                "unknown. Pass `n` to from_estimate, or remove the cap."
+            )
         if not isinstance(self.max_borrowed, str):
             return None if self.max_borrowed is None else np.full(1, self.max_borrowed)
         self.require_current("max_borrowed='current'")
@@ -272,6 +295,8 @@ class BorrowingContext:
 
         In a trial that borrows nothing, it marks the rows that are comparable with any study.
         """
+        if self.shared:
+            return self.model_data.comparable
         comparable = borrows_any = np.zeros((1, 1), dtype=bool)
         for part, comparison in zip(mixture[0].parts, self.comparisons.values(), strict=False):
             is_borrowed = part.weight.any(axis=-1, keepdims=True)
@@ -288,10 +313,17 @@ class BorrowingContext:
 
     def posterior(self, mixture: Mixture) -> Posterior:
         """The posterior given the current data, under the prior `mixture`."""
-        return self._fit("posterior", array_posterior, self.model_data.current, mixture)
+        fit = self._shared_posterior if self.shared else array_posterior
+        return self._fit("posterior", fit, self.model_data.current, mixture)
 
-    def prior(self, mixture: Mixture) -> MixturePosterior:
+    def _shared_posterior(self, spec: Any, current: Any, mixture: Mixture, *_: Any) -> Posterior:
+        assert self.shared is not None
+        return SharedPosterior.of(self.shared, mixture, Points(self.seed, self.draws))
+
+    def prior(self, mixture: Mixture) -> MixturePosterior | SharedPrior:
         """The prior `mixture` as a distribution of the parameters, given the history alone."""
+        if self.shared:
+            return SharedPrior.of(self.shared, mixture)
         return self._fit("prior", mixture_posterior, None, mixture)
 
     @cached_property
@@ -299,8 +331,8 @@ class BorrowingContext:
         """The posterior given the current data alone."""
         studies = [fully_weighted(rows, True) for rows in self.model_data.studies.values()]
         no_history = (without_history(studies[:1]),)  # one study with α = 0 is enough
-        current = self.model_data.current
-        return array_posterior(self.spec, current, no_history, self.seed, self.draws)
+        fit = self._shared_posterior if self.shared else array_posterior
+        return fit(self.spec, self.model_data.current, no_history, self.seed, self.draws)
 
     def _fit(self, kind: str, fit: Callable[..., Any], current: Any, mixture: Mixture) -> Any:
         """Fit `mixture`, or return the last fit of this kind if it was of the same mixture.
@@ -366,6 +398,11 @@ class Method(ABC):
         return {}
 
     @property
+    def all_or_nothing(self) -> bool:
+        """Whether each study is pooled or ignored, but for any vague part that is mixed in."""
+        return False
+
+    @property
     def exchangeable(self) -> bool:
         """Whether the method gives the same prior for the same rows in any order."""
         return True
@@ -402,6 +439,10 @@ class Wrapper(Method):
 
     def notes(self, context: BorrowingContext, borrowing: Borrowing) -> list[str]:
         return self.rule.notes(context, borrowing.inner or borrowing)
+
+    @property
+    def all_or_nothing(self) -> bool:
+        return self.rule.all_or_nothing
 
     @property
     def exchangeable(self) -> bool:

@@ -1,8 +1,9 @@
 """How much information borrowing added, and how far it moved the estimate.
 
 Both are measured on η̄, the mean linear predictor of the comparable current rows, which are
-usually the controls. Let M and V be its posterior mean and variance with borrowing, M₀ and V₀ the
-same without, n the number of comparable current observations, and m the number of historical ones:
+usually the controls, or on the shared coefficient if there is one. Let M and V be its posterior
+mean and variance with borrowing, M₀ and V₀ the same without, n the number of comparable current
+observations, and m the number of historical ones:
 
     pull = (M − M₀) / √V₀
     observations gained = n · (V₀ / V − 1)
@@ -25,6 +26,8 @@ from bambi_ppdcpp.borrowing.methods.power_prior import n_borrowed
 from bambi_ppdcpp.posterior.effective_sample_size import information_after_censoring, prior_ess
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
 from bambi_ppdcpp.posterior.model_spec import WeightedRows
+from bambi_ppdcpp.posterior.summaries import weighted_moments
+from bambi_ppdcpp.sharing.results import SharedPosterior, SharedPrior
 
 NOT_COMPUTED = np.full(1, np.nan)
 
@@ -32,14 +35,14 @@ NOT_COMPUTED = np.full(1, np.nan)
 class Gain:
     """The pull, the prior effective sample size and the equivalent weights of one `Borrowing`.
 
-    Each figure has shape (trials,). It is NaN for a model that only MCMC can fit.
+    Each figure has shape (trials,). It is NaN where each prior would take a NUTS fit.
     """
 
     def __init__(self, context: BorrowingContext, borrowing: Borrowing):
         self.context = context
         self.borrowing = borrowing
         self.model_data = context.model_data
-        self.on_arrays = context.spec.on_arrays
+        self.computable = context.spec.has_summaries
         self.comparable = context.comparable(borrowing.mixture)
         self.n = np.sum(self.model_data.current.count * self.comparable, axis=-1)
 
@@ -82,12 +85,16 @@ class Gain:
     @cached_property
     def _moments(self) -> Array:
         """M, V, M₀ and V₀ as an array of shape (4, trials), with NaN where a fit failed."""
-        if not self.on_arrays or not self.n.any() or self.model_data.single_arm:
+        if not self.computable or not self.n.any() or self.model_data.single_arm:
             return np.full((4, 1), np.nan)
         moments = []
         for posterior in (self.posterior, self.context.without_borrowing):
             usable = ~has_failed(posterior) & (self.n > 0)
-            for moment in posterior.moments(self.mean_row[0]):
+            if isinstance(posterior, SharedPosterior):
+                mean_and_variance = weighted_moments(posterior.q, posterior.draws.weights)
+            else:
+                mean_and_variance = posterior.moments(self.mean_row[0])
+            for moment in mean_and_variance:
                 moments.append(np.where(usable, moment, np.nan))
         return np.array(np.broadcast_arrays(*moments))
 
@@ -95,7 +102,7 @@ class Gain:
     def pull(self) -> Array:
         """How far borrowing moved η̄, in posterior SDs of the analysis without borrowing."""
         if not self.borrowing.mixture[0].borrows:
-            return np.zeros(1) if self.on_arrays else NOT_COMPUTED
+            return np.zeros(1) if self.computable else NOT_COMPUTED
         mean, _, mean_without, variance_without = self._moments
         return (mean - mean_without) / np.sqrt(variance_without)
 
@@ -114,10 +121,12 @@ class Gain:
     @cached_property
     def prior_ess(self) -> Array:
         """The prior's effective sample size for η̄, by the expected local-information ratio."""
-        if not (self.on_arrays and self.borrowing.mixture[0].borrows):
+        if not (self.computable and self.borrowing.mixture[0].borrows):
             return NOT_COMPUTED
         parts = self._borrowed
         prior = self.context.prior(self.borrowing.mixture)
+        if isinstance(prior, SharedPrior):
+            return np.where(has_failed(prior), np.nan, prior.effective_sample_size)
         vector, offset = self.mean_row
         deaths = self.model_data.deaths
         if deaths.any():

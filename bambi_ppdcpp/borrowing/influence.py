@@ -8,7 +8,7 @@ historical studies. The warnings in `diagnostics` rest on all of them. None runs
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -19,10 +19,12 @@ from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed, mixture_posterior
 from bambi_ppdcpp.posterior.gaussian import reduce_gaussian
-from bambi_ppdcpp.posterior.mixture import Mixture, power_prior, with_columns, without_history
+from bambi_ppdcpp.posterior.mixture import Mixture, power_prior, with_columns
 from bambi_ppdcpp.posterior.mle import mle
 from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows, fully_weighted
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
+from bambi_ppdcpp.sharing.problem import SharedProblem
+from bambi_ppdcpp.sharing.results import SharedPrior
 
 # A default prior is compared with one that has this many times its SD.
 WIDER = 10
@@ -66,8 +68,10 @@ def largest_shift(context: BorrowingContext, gain: Gain) -> float:
     exist or needs MCMC.
     """
     spec, mixture = context.spec, gain.borrowing.mixture
-    if not spec.on_arrays or context.model_data.single_arm:
+    if not spec.has_summaries or context.model_data.single_arm:
         return np.nan
+    if context.shared:  # the history moves the other parameters only through the shared one
+        return abs(gain.pull.item())
     sizes = [*gain.pull, *shift_by_history(context, mixture).size]
     assert spec.family is not None and spec.shape_prior is not None
     if spec.shape_prior.size and not spec.family.baseline:
@@ -92,29 +96,41 @@ def shift_by_default_priors(context: BorrowingContext, gain: Gain) -> Shift | No
     """
     spec = context.spec
     current = context.model_data.current if context.with_current else None
-    if not (spec.on_arrays and spec.default_columns):
+    if not (spec.on_arrays and spec.default_columns) or (context.shared and current is None):
         return None
     assert spec.prior is not None
     mixture = _dominant_part(context, gain)
     if current is None and not mixture[0].borrows:
         return None
     vectors = np.r_[coefficient_vectors(context), gain.mean_row[0]]
-    posterior = context.prior(mixture) if current is None else context.posterior(mixture)
+    posterior: Any = context.prior(mixture) if current is None else context.posterior(mixture)
     default = np.isin(np.arange(spec.prior.size), spec.default_columns)
+    default[list(replaced_columns(context))] = False
     if has_failed(posterior).any() or _first_order_shift(posterior, spec.prior, default) < 0.15:
         return None
     wide = replace(spec.prior, scale=spec.prior.scale * np.where(default, WIDER, 1))
-    refit = mixture_posterior(replace(spec, prior=wide), current, mixture, context.seed, 2048)
+    refit: Posterior
+    if context.shared:
+        wide_data = replace(context.shared.data, spec=replace(spec, prior=wide))
+        refit = BorrowingContext(wide_data, seed=context.seed, draws=2048).posterior(mixture)
+    else:
+        refit = mixture_posterior(replace(spec, prior=wide), current, mixture, context.seed, 2048)
     # With zero events the refit is too skewed to pass its importance-sampling diagnostic. It is
     # used all the same, since that is when the priors matter most.
     return _unchecked_shift(posterior, refit, vectors)
+
+
+def replaced_columns(context: BorrowingContext) -> tuple[int, ...]:
+    """The coefficient, if any, whose prior has given way to that of the shared quantity."""
+    pivot = context.shared.quantity.pivot if context.shared else None
+    return () if pivot is None else (pivot,)
 
 
 def _dominant_part(context: BorrowingContext, gain: Gain) -> Mixture:
     """The more probable part of a robust mixture, with any random α fixed at its mean."""
     mixture = gain.borrowing.mixture
     if context.with_current and gain.informative_weight.item() < 0.5:
-        return (without_history(mixture[0].parts),)
+        return (replace(mixture[-1], log_share=np.zeros((1, 1))),)
     if mixture[0].power is not None:
         return power_prior(context.parts(gain.borrowing.weights))
     return mixture if len(mixture) == 1 else (replace(mixture[0], log_share=np.zeros((1, 1))),)
@@ -186,7 +202,7 @@ def conflict_to_take_over(context: BorrowingContext, mixture: Mixture) -> float:
     # The log hazards of a piecewise exponential have normal priors. Any other shape is positive.
     has_baseline = isinstance(spec.shape_prior, CoefficientPrior)
 
-    def log_volume(fit: Posterior) -> float:
+    def log_volume(fit: Posterior | SharedPrior) -> float:
         """½ log |covariance|, with a positive shape on the log scale."""
         values = fit.draws.values[0, :, : n_coefficients + n_shape]
         if not has_baseline:
@@ -239,3 +255,13 @@ def _rank(spec: ModelSpec, parts: Sequence[WeightedRows]) -> int:
     X = concat_rows([with_columns(part, intercept).rows.X for part in parts])
     weights = concat_rows([part.weight for part in parts])
     return int(RowSpace.of(X, weights, column_scale(X)).rank.item())
+
+
+def p_same_quantity(problem: SharedProblem, studies: Sequence[str]) -> float:
+    """The same for the shared quantity: a likelihood-ratio test, which is Cochran's Q test if the
+    studies' likelihoods are normal."""
+    shifts = dict(zip(problem.studies, problem.shifts[0], strict=True))
+    q = np.sort(np.c_[problem.axis.points, problem.estimates - problem.shifts])
+    heights = np.array([problem.studies[name](q + shifts[name])[0] for name in studies])
+    statistic = 2 * (heights.max(axis=-1).sum() - heights.sum(axis=0).max())
+    return float(stats.chi2.sf(statistic, len(studies) - 1))

@@ -76,7 +76,7 @@ class Comparison:
         self.study = study
         self.spec = model_data.spec
         self.family = model_data.spec.name
-        self.current = model_data.current
+        self.current = model_data.current_as_in(study)
         self.historical = model_data.studies[study]
         self.trials = model_data.trials
         self.real = model_data.sampler is not None  # a real analysis, and not simulated trials
@@ -86,7 +86,7 @@ class Comparison:
         self._memo: dict[Hashable, Any] = {}
 
         self.overlap = model_data.overlaps[study]
-        self.comparable = self.overlap.comparable
+        self.comparable = self.overlap.comparable | model_data.shares_coefficient
         self.n = np.sum(self.current.count * self.comparable, axis=-1)
         self.m = np.sum(self.historical.count, axis=-1)
 
@@ -197,6 +197,25 @@ class Comparison:
                 "historical rows, or borrow with a fixed weight.",
                 fatal=not self.n.any(),
             )
+
+    @property
+    def has_outcomes(self) -> bool:
+        """Whether the study has rows whose outcomes bear on what is shared."""
+        return not (self.study in self.model_data.published or self.model_data.shares_coefficient)
+
+    def require_outcomes(self, rule: str) -> None:
+        """Refuse a rule that compares outcomes, where there are none to compare."""
+        if self.has_outcomes:
+            return
+        if self.model_data.shares_coefficient:
+            reason = "which says nothing of whether an effect agrees"
+        else:
+            reason = f"and {self.label} has no rows"
+        raise ValueError(
+            f"{rule} compares the outcomes of current and historical rows, {reason}. Use "
+            "borrow=Robust('pool'), which discounts a conflicting history, or "
+            "borrow=MetaAnalytic(), EmpiricalBayes() or a fixed weight."
+        )
 
     def require_unweighted(self, rule: str) -> None:
         """Refuse a `weighted()` response, on behalf of the rule with this name."""

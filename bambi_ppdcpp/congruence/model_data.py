@@ -25,6 +25,7 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.linear import RowSpace, column_scale, matvec
 from bambi_ppdcpp.arrays.rows import Array, Rows, stack
+from bambi_ppdcpp.data.published import Published
 from bambi_ppdcpp.families.distributions import CategoricalOutcome, Outcome, Parameters
 from bambi_ppdcpp.posterior.mle import mle
 from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows, fully_weighted
@@ -32,6 +33,8 @@ from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows, fully_wei
 # Poisson rows that are all 0 or 1 are taken to be indicators of death if a Poisson fit expects at
 # least this many of them to be above 1.
 EXPECTED_ABOVE_ONE = 3
+# A predictor with more values than this is a measurement, and not an arm, a dose or a visit.
+FEW_VALUES = 10
 # Matches the name of a term that is likely to be a treatment.
 TREATMENT_NAMES = re.compile(r"(?i)trt|treat|\barm|group|drug|dose|vaccin|active|therap|\b[rt]x\b")
 
@@ -50,7 +53,11 @@ class ModelData:
     constant_terms: tuple[str, ...] = ()  # the terms that vary in the historical data only
     max_borrowed: float | str | None = None  # the cap on the number of borrowed observations
 
+    published: Mapping[str, Published] = field(default_factory=dict)  # the studies with no rows
+    lacking_terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by study
     # The remaining fields are derived.
+    # Where one quantity is shared: for each study, the columns of X that it cannot adjust for.
+    unadjusted: Mapping[str, Array] = field(default_factory=dict)
     overlaps: Mapping[str, "RowOverlap"] = field(default_factory=dict)  # by study
     # For Poisson rows with an offset: the log of the exposure that counts as one observation,
     # (trials, 1).
@@ -59,6 +66,8 @@ class ModelData:
     deaths: Array = field(default_factory=lambda: np.zeros(1, dtype=bool))
     # The studies as they were observed, before any censoring at the trial's last time.
     observed_studies: Mapping[str, Rows] = field(default_factory=dict)
+    # Work that several analyses of these data share. Any changed copy starts without it.
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def of(cls, *args: Any, **kwargs: Any) -> "ModelData":
@@ -67,18 +76,63 @@ class ModelData:
 
     def _derive(self) -> "ModelData":
         studies = self.studies
-        if self.spec.distribution is not None and self.spec.distribution.baseline:
+        if self.censors_history:
             # Historical follow-up past the trial's end would inform the last interval's hazard,
             # and so could create a spurious treatment effect.
             studies = {name: rows.censored_at(self.last_time) for name, rows in studies.items()}
+        unadjusted = {name: self._unadjusted_columns(name) for name in studies}
+        studies = {name: _without(rows, unadjusted[name]) for name, rows in studies.items()}
         overlaps = {
-            name: RowOverlap(self.current, rows, self.terms, self.spec.implicit_intercept)
+            name: RowOverlap(
+                _without(self.current, unadjusted[name]),
+                rows,
+                self.terms,
+                self.spec.implicit_intercept,
+            )
             for name, rows in studies.items()
         }
-        derived = replace(self, studies=studies, observed_studies=self.studies, overlaps=overlaps)
+        derived = replace(
+            self,
+            studies=studies,
+            observed_studies=self.studies,
+            overlaps=overlaps,
+            unadjusted=unadjusted,
+        )
         if self.spec.traits.additive and self.spec.link == "log" and self._has_offset:
-            return derived.counted_by_exposure()
-        return derived
+            derived = derived.counted_by_exposure()
+        return derived.with_sizes({name: study.n for name, study in self.published.items()})
+
+    @property
+    def censors_history(self) -> bool:
+        """Whether the studies inform a baseline hazard, and so end at the trial's last time."""
+        return self.spec.traits.baseline_hazard and not self.shares_coefficient
+
+    @property
+    def shares_coefficient(self) -> bool:
+        return self.spec.share is not None and self.spec.share.column is not None
+
+    def current_as_in(self, study: str) -> Rows:
+        """The current rows, without the covariates that this study cannot adjust for."""
+        return _without(self.current, self.unadjusted[study])
+
+    def _unadjusted_columns(self, study: str) -> Array:
+        """A mask of the columns that the study lacks, or holds only at one value such as a mean."""
+        terms, X = np.array(self.terms["X"]), self.studies[study].X[0]
+        if self.spec.share is None:
+            return np.zeros(len(terms), dtype=bool)
+        unadjusted = np.isin(terms, self.lacking_terms.get(study, ()))
+        for column in np.flatnonzero((np.ptp(X, axis=0) == 0) & (X[0] != 0)):
+            unadjusted[column] |= len(np.unique(self.current.X[0, :, column])) > FEW_VALUES
+        return unadjusted
+
+    def with_sizes(self, sizes: Mapping[str, Array | float]) -> "ModelData":
+        """Let the single row of each of these published studies count as so many observations."""
+        studies = dict(self.studies)
+        for name, size in sizes.items():
+            rows = studies[name]
+            placeholder = rows.size * rows.extra.get("weight", 1)
+            studies[name] = rows.with_extra(units=np.reshape(size, (-1, 1)) / placeholder)
+        return replace(self, studies=studies) if sizes else self
 
     @property
     def _has_offset(self) -> bool:
@@ -91,7 +145,11 @@ class ModelData:
     @cached_property
     def comparable(self) -> Array:
         """The current rows that are comparable with at least one study: (trials, rows)."""
-        return reduce(np.logical_or, (overlap.comparable for overlap in self.overlaps.values()))
+        masks, share = [overlap.comparable for overlap in self.overlaps.values()], self.spec.share
+        if share is None:
+            return reduce(np.logical_or, masks)
+        # One level must serve all the studies, and a coefficient concerns every row.
+        return reduce(np.logical_and, masks) | self.shares_coefficient
 
     @property
     def is_rate(self) -> bool:
@@ -182,7 +240,6 @@ class ModelData:
             self,
             current=with_units(self.current),
             studies=studies,
-            observed_studies=studies,
             log_unit=log_unit,
             deaths=deaths,
         )
@@ -194,7 +251,8 @@ class ModelData:
         Poisson replicate is wrong for it, because the exposure ends at the event. It shows as
         counts that are all 0 or 1, although a Poisson fit expects several above 1.
         """
-        data_sets = (self.current, *self.studies.values())
+        with_rows = [rows for name, rows in self.studies.items() if name not in self.published]
+        data_sets = (self.current, *with_rows)
         is_binary = [rows.y.max(axis=-1) <= 1 for rows in data_sets]
         if not is_binary[0].any() or self.spec.distribution is None or not self.current.X.size:
             return np.zeros(1, dtype=bool)
@@ -226,6 +284,11 @@ def counted(
         return current, studies
     model_data = ModelData.of(spec, current, studies, terms)
     return model_data.current, model_data.studies
+
+
+def _without(rows: Rows, columns: Array) -> Rows:
+    """With these columns of the design set to 0, which takes their terms out of any fit."""
+    return replace(rows, X=rows.X * ~columns) if columns.any() else rows
 
 
 class RowOverlap:
@@ -327,7 +390,7 @@ class Fit(Protocol):
 
 
 class Sampler(Protocol):
-    """What congruence needs from the PyMC back end."""
+    """What array code needs from the PyMC back end."""
 
     @property
     def progressbar(self) -> bool: ...
@@ -337,4 +400,12 @@ class Sampler(Protocol):
 
         Returns the fit, and any warnings about its convergence.
         """
+        ...
+
+    def study_draws(self, part: WeightedRows, quantity: Any) -> tuple[Array, list[str]]:
+        """Draws, (draws, parameters), given one study and a flat prior on the shared quantity."""
+        ...
+
+    def current_draws(self, quantity: Any, prior: Any) -> tuple[Array, list[str]]:
+        """The same given the current data, and this table of the shared quantity's prior."""
         ...

@@ -15,9 +15,12 @@ import pandas as pd
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.data import cells, checks, missing
 from bambi_ppdcpp.data.columns import check_dates, reconcile
+from bambi_ppdcpp.data.published import split_studies
 from bambi_ppdcpp.data.source import CURRENT, Source, as_frame, find, matches, plain
 from bambi_ppdcpp.data.usage import ColumnUse, FormulaUsage
 from bambi_ppdcpp.messages import describe_study, listing
+
+LEVEL_ADVICE = "With share='level', a study may lack a covariate."
 
 
 @dataclass
@@ -80,7 +83,7 @@ def align(
     return Aligned(sources[0], dict(zip(studies, sources[1:], strict=True)), repairs)
 
 
-def name_studies(historical: Any) -> dict[str, Any]:
+def name_studies(historical: Any, study: str | None = None) -> dict[str, Any]:
     """The `historical` argument as a mapping from each study's name to its table."""
     if isinstance(historical, Mapping):
         studies = {str(name): frame for name, frame in historical.items()}
@@ -92,7 +95,14 @@ def name_studies(historical: Any) -> dict[str, Any]:
         studies = {"historical": historical}
     if not studies:
         raise ValueError("`historical` is empty. Pass at least one DataFrame, or use bambi.Model.")
-    return studies
+    split = [
+        item
+        for name, table in studies.items()
+        for item in split_studies(name, table, study).items()
+    ]
+    if len(dict(split)) < len(split):
+        raise ValueError(f"Two studies have one name, among {listing(dict(split))}. Rename one.")
+    return dict(split)
 
 
 def _is_column(use: ColumnUse, usage: FormulaUsage, current: pd.DataFrame) -> bool:
@@ -142,10 +152,11 @@ def _controls_advice(name: str, current: Source) -> str:
     """Advice for a predictor that a study lacks, if it could be the treatment."""
     levels = current.frame[name].dropna().unique()
     if len(levels) > cells.MAX_CODES:
-        return ""
+        return f" {LEVEL_ADVICE}"
     # A single-arm trial's one level is not the control, so it is not offered as a choice.
     which = f" among {listing(sorted(levels, key=str))}" if len(levels) > 1 else "'s own code"
     return (
         " If it is the treatment and the historical rows are all controls, say so with "
-        f"historical.assign(**{{{name!r}: level}}), where level is the control{which}."
+        f"historical.assign(**{{{name!r}: level}}), where level is the control{which}. "
+        f"{LEVEL_ADVICE}"
     )

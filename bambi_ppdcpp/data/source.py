@@ -21,6 +21,8 @@ from bambi_ppdcpp.messages import listing
 # A header is looked for in this many rows of a frame whose column names are something else.
 TOP_ROWS = 20
 
+# The column in which the studies of one table, split by `study`, keep each row's position in it.
+TABLE_ROW = "row_in_table"
 # The label of the current data: its name in messages, and its key in mappings by data set.
 CURRENT = "the current data"
 
@@ -242,11 +244,12 @@ def split_rows(values: Any, studies: Mapping[str, Source], argument: str) -> dic
     if len(studies) == 1:
         return dict.fromkeys(studies, values)
     lengths = [len(source.original_index) for source in studies.values()]
+    from_table = all(TABLE_ROW in source.original for source in studies.values())
     if isinstance(values, pd.Series):
         labels = pd.concat([source.original_index.to_series() for source in studies.values()])
         if labels.index.is_unique:
             return dict.fromkeys(studies, values)
-        if not values.index.equals(labels.index):
+        if not values.index.equals(labels.index) and not from_table:
             raise ValueError(
                 f"`{argument}` is one Series, but the studies share index labels, so it cannot be "
                 "aligned. Pass a mapping from each study's name to its own Series."
@@ -256,6 +259,16 @@ def split_rows(values: Any, studies: Mapping[str, Source], argument: str) -> dic
             f"`{argument}` has {len(values)} weights for {sum(lengths)} historical rows. For one "
             f"weight per study, pass a mapping with the keys {listing(studies)}."
         )
+    if from_table:
+        rows = {name: source.original[TABLE_ROW].to_numpy() for name, source in studies.items()}
+        if isinstance(values, pd.Series) and not all(
+            values.index[rows[name]].equals(source.original_index)
+            for name, source in studies.items()
+        ):
+            raise ValueError(
+                f"`{argument}` must have the table's own index, or be an array in row order."
+            )
+        return {name: np.asarray(values)[positions] for name, positions in rows.items()}
     return dict(zip(studies, np.split(np.asarray(values), np.cumsum(lengths)[:-1]), strict=True))
 
 

@@ -7,7 +7,7 @@ is a `Rows`: the design matrix X, the outcome y, the offset, and any further arr
 codes the left side of the formula, and the classes in `terms` the right side.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -172,6 +172,14 @@ class Design:
     def stateless(self) -> bool:
         """Whether no term has parameters learnt from the data, as `scale()` or a spline has."""
         return all(part.call.stateless for part in (self.response.part, *self.parts) if part.call)
+
+    def terms_using(self, columns: Collection[str]) -> tuple[str, ...]:
+        """The mean's common terms that involve any of these columns of the data."""
+        return tuple(
+            term.name
+            for term in self.regressions[0].common
+            if any(set(columns) & set(p.call.basis if p.call else [p.name]) for p in term.parts)
+        )
 
     def conform(self, frame: Any, label: str = NEW) -> pd.DataFrame:
         """A copy of a raw frame, whose columns have the names, types and levels of the design's.

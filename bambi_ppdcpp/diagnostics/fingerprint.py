@@ -33,6 +33,8 @@ ENTRIES = {
     "priors": "other priors",
     "centred": "another `center_predictors`",
     "potentials": "other potentials",
+    "share": "another `share`",
+    "published": "other published results",
     "rule": "another rule",
     "cap": "another `max_borrowed`",
     "weights": "other weights",
@@ -47,9 +49,9 @@ DEPENDS_ON = {
     "coding": ("formula", "family", *DATA),
     "case_weights": ("formula", *DATA),
     "priors": (*LIKELIHOOD, "current", "coding"),
-    "weights": (*LIKELIHOOD, *DATA, "priors", "case_weights", "rule", "cap"),
+    "weights": (*LIKELIHOOD, *DATA, "priors", "case_weights", "share", "published", "rule", "cap"),
 }
-SHOWN = (*LIKELIHOOD, "rule", "cap")  # the entries whose two values an error quotes
+SHOWN = (*LIKELIHOOD, "share", "rule", "cap")  # the entries whose two values an error quotes
 TOLERANCE = 1e-6  # the relative difference up to which two numbers are the same
 
 
@@ -83,6 +85,8 @@ def fingerprint(analysis: Analysis) -> dict[str, Any]:
         "potentials": [
             [str(names), _as_json(function)] for names, function in model.potentials or ()
         ],
+        "share": analysis.spec.share.name if analysis.spec.share else "all",
+        "published": sorted(map(repr, model_data.published.values())),
         "rule": rule_text(analysis.borrowing.rules.values()),
         "cap": _as_json(model_data.max_borrowed),
         "weights": sorted(

@@ -22,6 +22,8 @@ from bambi_ppdcpp.borrowing.base import Weights
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.p_cm import Congruence, measure_global
 from bambi_ppdcpp.congruence.simulated import side_posterior
+from bambi_ppdcpp.data.published import lacking_columns
+from bambi_ppdcpp.data.source import Source
 from bambi_ppdcpp.diagnostics.fingerprint import differences, fingerprint, rule_text
 from bambi_ppdcpp.posterior.engine import has_failed
 from bambi_ppdcpp.version import __version__
@@ -66,7 +68,8 @@ def borrowing_group(
     }
     if names := [name for name in aligned.current.frame if usage.columns[name].predictor]:
         values, levels = zip(
-            *(_covariate([source.frame[name] for source in sources]) for name in names), strict=True
+            *(_covariate([_observed(source, name) for source in sources]) for name in names),
+            strict=True,
         )
         coords["covariate"] = names
         variables["covariate_value"] = ("historical_obs", "covariate"), np.column_stack(values)
@@ -78,6 +81,7 @@ def borrowing_group(
         "max_borrowed": "none" if max_borrowed is None else str(max_borrowed),
         "repairs": "\n".join(aligned.repairs),
         "single_arm": "\n".join(analysis.model_data.single_arm),
+        "share": analysis.spec.share.name if analysis.spec.share else "all",
         "weights": "equivalent" if analysis.borrowing.equivalent else "own",
         "fingerprint": json.dumps(fingerprint(analysis)),
     }
@@ -104,6 +108,14 @@ def _study_entries(analysis: Analysis, comparison: Comparison, notes: list[str])
         "score": congruence.score.item() if "congruence" in details else score,
         "warnings": "\n".join(notes),
     }
+    study = analysis.model_data.published.get(comparison.study)
+    if study is not None and np.isnan(study.n):
+        entries["n_historical"] = np.nan
+        if not analysis.borrowing.equivalent:  # a gain needs no size, unlike a share of the study
+            entries["n_borrowed"] = np.nan
+    entries["estimate"] = entries["se"] = np.nan
+    if analysis.shared is not None:
+        entries["estimate"], entries["se"] = analysis.shared.reported_estimate(comparison.study)
     for name in CURVE:
         entries[name] = np.asarray(getattr(weights.curve, name, np.nan), dtype=float).item()
     for name in ("p_equivalence", "log_constant_error"):
@@ -114,7 +126,7 @@ def _study_entries(analysis: Analysis, comparison: Comparison, notes: list[str])
 def _diagnostic_congruence(comparison: Comparison) -> Congruence:
     """p_CM as a diagnostic for a rule that does not use it. It is NaN where it would be slow."""
     spec, rows = comparison.spec, len(comparison.current) + len(comparison.historical)
-    if comparison.n.item() > 0 and "weight" not in comparison.current.extra:
+    if comparison.has_outcomes and comparison.n > 0 and "weight" not in comparison.current.extra:
         with suppress(ValueError):  # such as too few rows, which this rule does not mind
             if spec.linear:
                 return measure_global(comparison, "lik", "thm", 0)
@@ -157,6 +169,12 @@ def _labels(indexes: list[pd.Index]) -> Array:
     return np.array([str(label) for index in indexes for label in index])
 
 
+def _observed(source: Source, name: str) -> pd.Series:
+    """A study's column, with missing values in place of any placeholders."""
+    column = source.frame[name]
+    return column.where(np.full(len(column), name not in lacking_columns(source.original)))
+
+
 def _covariate(columns: list[pd.Series]) -> tuple[Array, str]:
     """One covariate over all the studies: its values, and its levels as a JSON list.
 
@@ -166,7 +184,8 @@ def _covariate(columns: list[pd.Series]) -> tuple[Array, str]:
     if joined.dtype.kind in "if":
         return joined.to_numpy(dtype=float), "[]"
     joined = joined.astype("category")
-    return joined.cat.codes.to_numpy(dtype=float), json.dumps(list(map(str, joined.cat.categories)))
+    codes = joined.cat.codes.where(joined.notna()).to_numpy(dtype=float)
+    return codes, json.dumps(list(map(str, joined.cat.categories)))
 
 
 def read_group(source: Any) -> xr.Dataset:
@@ -189,7 +208,10 @@ def read_group(source: Any) -> xr.Dataset:
 
 
 def _with_later_entries(group: xr.Dataset) -> xr.Dataset:
-    """Fill in the entries that release 0.1.0 did not save."""
+    """Fill in the entries that releases 0.1.0 and 0.2.0 did not save."""
+    if "share" not in group.attrs:
+        missing = xr.full_like(group["p_cm"], np.nan)
+        group = group.assign(estimate=missing, se=missing).assign_attrs(share="all")
     if "pull" in group:
         return group
     added = dict.fromkeys(["pull", "prior_ess", "informative_weight"], np.nan)
@@ -271,6 +293,7 @@ def _without_fingerprint(
             "formula": f"the predictors {_predictors(group)}",
             "rule": rule_text(map(str, rules)),
             "cap": cap.removesuffix(".0"),
+            "share": group.attrs["share"],
         }
 
     return dict.fromkeys(checks, True) | settings(model_group), checks | settings(fit_group)

@@ -83,6 +83,8 @@ def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
     """One study's row of the table that `summarize` returns."""
     alpha = study["alpha"].to_numpy()
     share = study["n_borrowed"].item() / study["n_historical"].item()
+    if np.isnan(study["n_historical"]):  # a published result of unknown size
+        share = alpha.item()
     rounded = np.round(share, 12)
     if rounded >= BORROWED_SHARE:
         verdict = "borrowed"
@@ -94,6 +96,7 @@ def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
         verdict = "partly borrowed" if study.attrs["weights"] == "own" else "no gain"
     else:
         verdict = "discarded"
+    of_quantity = () if study.attrs["share"] == "all" else ("estimate", "se")
     return {
         "p_cm": study["p_cm"].item(),
         "p_cm_mcse": study["p_cm_mcse"].item(),
@@ -106,7 +109,7 @@ def _summarize_study(study: xr.Dataset) -> dict[str, Any]:
         "warnings": "\n".join(
             [*str(study["warnings"].item()).splitlines(), *_cautions(study, share)]
         ),
-        **{name: study[name].item() for name in WHOLE_HISTORY},
+        **{name: study[name].item() for name in (*WHOLE_HISTORY, *of_quantity)},
     }
 
 
@@ -147,13 +150,21 @@ def describe_borrowing(borrowing: xr.Dataset) -> str:
     if borrowing.attrs["weights"] == "own":
         fields = [field for name, row in table.iterrows() for field in _study_fields(name, row)]
     else:
-        gained, offered = table["n_borrowed"].sum(skipna=False), table["n_historical"].sum()
+        gained, offered = (
+            table["n_borrowed"].sum(skipna=False),
+            table["n_historical"].sum(skipna=False),
+        )
         worth = f"{gained:.1f} of {offered:g} observations, a weight of {gained / offered:.3f}"
+        worth = f"{gained:.1f} observations" if np.isnan(offered) else worth
         fields = [
             ("Borrowing from", textwrap.shorten(", ".join(table.index), 80, placeholder=" ...")),
             ("Rule", "; ".join(table["rule"].unique())),
             ("Equivalent to", "not computed, as it takes MCMC" if np.isnan(gained) else worth),
         ]
+    if (share := borrowing.attrs["share"]) != "all":
+        fields.insert(
+            0, ("Shared", "the level" if share == "level" else f"the coefficient {share}")
+        )
     if "case_weight_method" in borrowing:
         methods = borrowing["case_weight_method"].to_series()
         fields += [("Case weights", f"{name}: {method}") for name, method in methods.items()]
@@ -173,14 +184,19 @@ def _study_fields(name: Any, row: pd.Series) -> list[tuple[str, str]]:
     p_cm = "not computed" if np.isnan(row["p_cm"]) else f"{row['p_cm']:.3f}"
     if row["p_cm_mcse"] > 0:
         p_cm += f" (Monte Carlo error {row['p_cm_mcse']:.1g})"
-    alpha = f"{row['alpha']:.3f}"
+    alpha = f"{row['alpha']:.2g}" if 0 < row["alpha"] < 5e-4 else f"{row['alpha']:.3f}"
     if row["alpha_min"] < row["alpha_max"]:
         alpha += f" on average, from {row['alpha_min']:.3f} to {row['alpha_max']:.3f}"
     n, m = (f"{row[count]:.1f}".removesuffix(".0") for count in ("n_comparable", "n_historical"))
+    fields = [("Borrowing from", name), ("Rule", row["rule"])]
+    if "estimate" in row:
+        fields.append(("Its estimate", f"{row['estimate']:z.4g} (standard error {row['se']:.3g})"))
+    if "estimate" not in row or not np.isnan(row["p_cm"]):
+        fields.append(("p_CM", f"{p_cm}, on {n} comparable rows"))
+    if np.isnan(row["n_historical"]):
+        return [*fields, ("α", f"{alpha} ({row['verdict']})")]
     return [
-        ("Borrowing from", name),
-        ("Rule", row["rule"]),
-        ("p_CM", f"{p_cm}, on {n} comparable rows"),
+        *fields,
         ("α", alpha),
         ("Rows borrowed", f"{row['n_borrowed']:.1f} of {m} ({row['verdict']})"),
     ]

@@ -37,10 +37,10 @@ def survival_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str
         if part.weight.any()
     ]
     longer = [name for name in model_data.studies if _was_followed_longer(analysis, name)]
-    if spec.distribution is not None and spec.distribution.baseline:
+    if model_data.censors_history:
         for name in longer:
             notes[name].append(_censoring_note(analysis, name))
-    else:
+    elif spec.share is None:  # a shared level is that of the follow-up which all sources have
         longer_and_borrowed = [name for name in longer if name in borrowed]
         if longer_and_borrowed:
             note = _follow_up_note(analysis, context, longer_and_borrowed)
@@ -92,7 +92,8 @@ def _follow_up_note(analysis: Analysis, context: BorrowingContext, studies: list
         f"ends at {end:.4g}"
     )
     remedy = (
-        f"Censor the history at {end:.4g}, or use family='piecewise_exponential', which does so."
+        f"Censor the history at {end:.4g}. Both share='level' and family='piecewise_exponential' "
+        "do so."
     )
     if not analysis.spec.on_arrays:
         return (
@@ -120,6 +121,7 @@ def _ties_note(analysis: Analysis) -> str:
     """
     model_data, spec = analysis.model_data, analysis.spec
     borrowed = [part for part in analysis.mixture[0].parts if part.weight.any()]
+    borrowed = [] if spec.share else borrowed  # the history's slopes are then its own
     parts = [fully_weighted(model_data.current, False), *borrowed]
     tied = [has_tied_events(part.rows).item() for part in parts]
     effects = np.flatnonzero(np.array(model_data.terms["X"]) != "Intercept")

@@ -8,6 +8,7 @@ raises and saves in the `borrowing` group.
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,8 @@ from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.borrowing.influence import (
     WIDER,
     p_same_level,
+    p_same_quantity,
+    replaced_columns,
     shift_by_default_priors,
     shift_by_history,
 )
@@ -26,12 +29,14 @@ from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.consistency import label_notes, unit_notes
 from bambi_ppdcpp.data.frames import Aligned
+from bambi_ppdcpp.data.published import is_published, lacking_columns
 from bambi_ppdcpp.data.repeats import repeat_notes
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.diagnostics.survival_warnings import survival_warnings
-from bambi_ppdcpp.messages import listing
+from bambi_ppdcpp.messages import describe_study, listing
+from bambi_ppdcpp.sharing.problem import SharedProblem
 
 LARGEST_PULL = 2  # warn if borrowing moves an estimate by more standard errors than this
 HETEROGENEITY_LEVEL = 0.05  # of the test that the historical studies share one intercept
@@ -47,11 +52,14 @@ BY_ROW = "[frame.iloc[[k]] for k in range(len(frame))]"  # code that makes each 
 def data_warnings(usage: FormulaUsage, aligned: Aligned) -> dict[str, list[str]]:
     """For each study, any signs of other units, mismatched labels or repeated patients."""
     notes, earlier = {}, {aligned.current.label: aligned.current.frame}
-    repeats = repeat_notes(usage, aligned)
+    with_rows = {k: v for k, v in aligned.studies.items() if not is_published(v.original)}
+    repeats = repeat_notes(usage, replace(aligned, studies=with_rows))
     for name, source in aligned.studies.items():
-        notes[name] = unit_notes(usage, aligned.current.frame, source.frame, source.label)
-        notes[name] += label_notes(usage, source.frame, source.label, earlier) + repeats[name]
-        earlier[source.label] = source.frame
+        observed = aligned.current.frame.drop(columns=lacking_columns(source.original))
+        notes[name] = unit_notes(usage, observed, source.frame, source.label)
+        if name in with_rows:
+            notes[name] += label_notes(usage, source.frame, source.label, earlier) + repeats[name]
+            earlier[source.label] = source.frame
     return notes
 
 
@@ -66,6 +74,10 @@ def study_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str, l
     # These concern the analysis whether or not anything is borrowed.
     general = default_prior_warnings(context, gain, analysis.design)
     general += _constant_term_notes(analysis)
+    if context.shared:
+        general += shared_warnings(
+            context.shared, analysis.aligned, analysis.nuts.model.center_predictors
+        )
     if analysis.spec.distribution:
         general += analysis.spec.distribution.notes()
     times = survival_warnings(analysis, context)
@@ -73,6 +85,8 @@ def study_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str, l
     notes = {}
     for name, comparison in comparisons.items():
         notes[name] = list(comparison.notes)
+        if context.shared:
+            notes[name] += context.shared.studies[name].notes
         uses_p_cm = "congruence" in analysis.weights[name].details
         if analysis.model_data.deaths.any():
             notes[name].append(
@@ -86,7 +100,7 @@ def study_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str, l
                 "ends at the event. p_CM is then wrong, and borrows most at the wrong hazard. If "
                 "so, write the response as Surv(time, event), with family='exponential'."
             )
-        if borrowed[name] != 0 and _extrapolates(comparison):
+        if borrowed[name] != 0 and comparison.has_outcomes and _extrapolates(comparison):
             notes[name].append(
                 f"The current rows lie far outside the covariates of {comparison.label}. p_CM does "
                 "not reliably detect such a shift, and the borrowing rests on extrapolation."
@@ -94,6 +108,40 @@ def study_warnings(analysis: Analysis, context: BorrowingContext) -> dict[str, l
         if borrowed[name] != 0 or analysis.borrowing.equivalent:
             notes[name] += if_borrowed
         notes[name] += [*times[name], *tables[name], *_exposure_notes(comparison), *general]
+    return notes
+
+
+def shared_warnings(problem: SharedProblem, aligned: Aligned, centred: bool) -> list[str]:
+    """What to know when one quantity is shared. `centred` is Bambi's `center_predictors`."""
+    notes, data = list(problem.notes), problem.data
+    terms = np.array(data.terms["X"])
+    unadjusted = {
+        name: dict.fromkeys(terms[columns].tolist())
+        for name, columns in data.unadjusted.items()
+        if columns.any() and (problem.is_level or name not in data.published)
+    }
+    if unadjusted:
+        lacking = list(dict.fromkeys(term for names in unadjusted.values() for term in names))
+        studies = describe_study(next(iter(unadjusted)))
+        studies = studies if len(unadjusted) == 1 else f"the studies {listing(unadjusted)}"
+        note = (
+            f"There is no adjusting for {listing(lacking, 10)} in {studies}, so the patients there "
+            "are taken to be like the trial's in those respects."
+        )
+        if problem.is_level and data.comparable.all():
+            note += (
+                " The level is that of all current rows: if one of those is the treatment, give "
+                "the history its value."
+            )
+        notes.append(note)
+    pivot, vector = problem.quantity.pivot, problem.quantity.vector[0]
+    has_prior = pivot is not None and problem.share.given_priors[pivot] is not None
+    if has_prior and problem.initial_prior.proper and not centred and np.count_nonzero(vector) > 1:
+        notes.append(
+            f"With share='level', the prior on {terms[pivot]!r} is the initial prior of the level, "
+            "which is at the comparable rows' mean covariates and not at 0. If you meant it for "
+            "covariates of 0, restate it or leave it out."
+        )
     return notes
 
 
@@ -105,7 +153,8 @@ def _whole_history_notes(analysis: Analysis, gain: Gain, total: float) -> list[s
     notes = []
     n, pull = gain.n.item(), analysis.figures["pull"]
     has_alpha = not analysis.borrowing.equivalent
-    if has_alpha and n > 0 and total > n * (1 + 1e-9):
+    sized = not any(np.isnan(study.n) for study in analysis.model_data.published.values())
+    if has_alpha and sized and n > 0 and total > n * (1 + 1e-9):
         notes.append(
             f"More rows are borrowed ({total:.1f}) than the current data have comparable rows "
             f"({n:g}), so the history outweighs them. To cap it, pass max_borrowed='current'."
@@ -113,6 +162,8 @@ def _whole_history_notes(analysis: Analysis, gain: Gain, total: float) -> list[s
     if abs(pull) > LARGEST_PULL:
         rows = "current rows'" if gain.comparable.all() else "current controls'"
         quantity = "hazard" if analysis.spec.family and analysis.spec.family.baseline else "mean"
+        if analysis.spec.share and analysis.model_data.shares_coefficient:
+            rows, quantity = "current rows'", f"estimate of {analysis.spec.share.name!r}"
         notes.append(
             f"Borrowing moved the {rows} {quantity} by {abs(pull):.1f} of "
             "its standard errors: the history conflicts with them, and is borrowed all the same. "
@@ -133,10 +184,17 @@ def _remedies(analysis: Analysis) -> str:
     discount the history.
     """
     if len(analysis.mixture) > 1:
+        remedy = (
+            "pass share='level', give every term a narrower prior, or use borrow=MetaAnalytic()"
+        )
+        if analysis.shared:
+            remedy = "give that part more weight, or a narrower `vague`"
         return (
             "A mixture lets go of the history only if its vague part predicts the data better, so "
-            "give every term a narrower prior, or use borrow=MetaAnalytic()."
+            f"{remedy}."
         )
+    if analysis.shared and analysis.shared.finished_prior:
+        return "Guard against that with borrow=Robust('pool')."
     if analysis.borrowing.equivalent:
         return "Allow for more drift, with a wider prior on its SD."
     return "Allow for drift with borrow=MetaAnalytic() and no `max_borrowed`, or borrow less."
@@ -145,16 +203,19 @@ def _remedies(analysis: Analysis) -> str:
 def _p_same_level(analysis: Analysis) -> float:
     """The p-value for heterogeneity among the studies whose rule is not "none", or NaN."""
     rules = analysis.borrowing.rules
-    studies = [rows for name, rows in analysis.model_data.studies.items() if rules[name] != "none"]
+    studies = {k: rows for k, rows in analysis.model_data.studies.items() if rules[k] != "none"}
+    if len(studies) > 1 and analysis.shared:
+        return p_same_quantity(analysis.shared, list(studies))
     if len(studies) < 2 or analysis.spec.family is None:
         return np.nan
-    return p_same_level(analysis.spec, studies)
+    return p_same_level(analysis.spec, list(studies.values()))
 
 
 def _shift_notes(analysis: Analysis, context: BorrowingContext) -> list[str]:
     """Warn of coefficients that borrowing moved far, and significantly by Hausman's test."""
     model_data = analysis.model_data
-    if not (analysis.spec.on_arrays and analysis.mixture[0].borrows) or model_data.single_arm:
+    shares_all = analysis.spec.on_arrays and not context.shared
+    if not (shares_all and analysis.mixture[0].borrows) or model_data.single_arm:
         return []
     effects = ~np.isin(model_data.terms["X"], ["Intercept", *model_data.constant_terms])
     # Bonferroni's correction, within the 0/1 columns and within the others.
@@ -174,8 +235,9 @@ def _shift_notes(analysis: Analysis, context: BorrowingContext) -> list[str]:
     ]
     return [
         f"Borrowing moved {', '.join(changes)}. The history shares every coefficient with the "
-        "trial, and disagrees with it here. If it holds treated patients, leave them out to borrow "
-        "controls only. Otherwise borrow less, and check the conclusion with sensitivity()."
+        "trial, and disagrees with it here. To borrow only the controls' level, leave out any "
+        "treated patients and pass share='level'. Otherwise borrow less, and check the conclusion "
+        "with sensitivity()."
     ]
 
 
@@ -200,7 +262,7 @@ def default_prior_warnings(context: BorrowingContext, gain: Gain, design: Design
     ]
     assert context.spec.prior is not None
     prior, wider = context.spec.prior, {}
-    for k in context.spec.default_columns:
+    for k in sorted(set(context.spec.default_columns) - set(replaced_columns(context))):
         mean, sd = prior.loc[0, k], WIDER * prior.scale[0, k]
         wider[str(terms[k])] = f"bambi.Prior('Normal', mu={mean:z.3g}, sigma={sd:.3g})"
     chosen = ", ".join(f"{term!r}: {text}" for term, text in wider.items())
@@ -217,6 +279,8 @@ def _constant_term_notes(analysis: Analysis) -> list[str]:
         return []
     borrowed = [part.rows.X[0, part.weight[0] > 0] for part in analysis.mixture[0].parts]
     varies = np.ptp(np.concatenate([model_data.current.X[0], *borrowed]), axis=0) > 0
+    if analysis.spec.share is not None:  # no other coefficient learns from the history
+        varies = np.arange(len(varies)) == analysis.spec.share.column
     terms = zip(model_data.terms["X"], varies, strict=True)
     unidentified = {
         term for term, is_varied in terms if not is_varied and term in model_data.constant_terms
@@ -224,14 +288,16 @@ def _constant_term_notes(analysis: Analysis) -> list[str]:
     if not unidentified:
         return []
     return [
-        f"The term {listing(sorted(unidentified))} is constant in the current data and in the rows "
-        "that are borrowed, so its posterior is only its prior. Remove it from the formula."
+        f"The term {listing(sorted(unidentified))} is constant in the current data and in "
+        f"{'what is shared' if analysis.shared else 'the rows that are borrowed'}, so its "
+        "posterior is only its prior. Remove it from the formula."
     ]
 
 
 def _exposure_notes(comparison: Comparison) -> list[str]:
     """Warn if rows look like totals, under a family that gives each one patient's dispersion."""
-    if not comparison.spec.traits.overdispersed or comparison.spec.link != "log":
+    spec = comparison.spec
+    if not (spec.traits.overdispersed and spec.link == "log" and comparison.has_outcomes):
         return []
     current, historical = comparison.current.offset[0], comparison.historical.offset[0]
     # The offsets are log exposures. In a short table, one row of totals is enough to matter.
@@ -274,12 +340,11 @@ def table_warnings(aligned: Aligned, context: BorrowingContext, gain: Gain) -> d
         repeated = len(np.unique(rows.X[0], axis=0)) < len(rows)
         totals = repeated and _are_totals(rows, context.model_data)
         if labels or totals:
-            split = f"dict(list(frame.groupby({labels[0]!r})))" if labels else BY_ROW
+            split = f"study={labels[0]!r}" if labels else f"a frame for each, as {BY_ROW}"
             of_totals = " of totals" if totals else ""
             notes[name].append(
                 f"In {source.label}, the drift prior takes the {len(rows)} rows"
-                f"{of_totals} as one study. If they are separate studies, pass a "
-                f"frame for each, as {split}."
+                f"{of_totals} as one study. If they are separate studies, pass {split}."
             )
     return notes
 

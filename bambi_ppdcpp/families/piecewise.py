@@ -123,7 +123,7 @@ class Piecewise(Family):
     shape_name = "log_hazard"
     baseline = True
 
-    def _exposure(self, time: Array) -> Array:
+    def time_in_intervals(self, time: Array) -> Array:
         """The time spent in each interval: (trials, rows, intervals)."""
         ends = np.pad(self.cuts, [(0, 0), (1, 1)], constant_values=(0, np.inf))
         return np.diff(np.minimum(time[..., None], ends[:, None]), axis=-1)
@@ -135,7 +135,7 @@ class Piecewise(Family):
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
         """The events and the time at risk in each interval, with a last axis of intervals."""
-        status, exposure = rows.censoring[..., None], self._exposure(rows.y)
+        status, exposure = rows.censoring[..., None], self.time_in_intervals(rows.y)
         statistics = {
             "events": self._in_interval(rows.y) * (status == 0.0),
             "time": exposure * (status >= 0),
@@ -226,7 +226,9 @@ class Piecewise(Family):
 
     def _cumulative_hazard(self, parameters: Parameters, y: Array) -> Array:
         if np.ndim(y) == 3 and y.shape[1] == 1:  # the same times in every draw: one matrix product
-            return parameters["mu"] * (exp(parameters["log_hazard"]) @ self._exposure(y[:, 0]).mT)
+            return parameters["mu"] * (
+                exp(parameters["log_hazard"]) @ self.time_in_intervals(y[:, 0]).mT
+            )
         pieces = self._by_interval(parameters)
         return np.sum([hazard * np.clip(y - start, 0, width) for start, width, hazard in pieces], 0)
 

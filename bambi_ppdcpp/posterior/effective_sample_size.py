@@ -48,12 +48,18 @@ def prior_ess(
     points, centre = _grid(prior.mass, concat_rows(means), np.sqrt(concat_rows(variances)))
 
     log_density = _mixture_log_density(prior, vector, points, means)
-    slope = np.diff(log_density, axis=-1) / np.diff(points, axis=-1)
-    slope_change = np.diff(slope, axis=-1)  # (log p)″ dη, at the interior points
-
     shape = _mean_shape(prior)
     information = family.information(points[:, 1:-1] + offset, shape, uncensored_share)
     central_information = family.information(centre + offset, shape, uncensored_share)
+    return local_information_ratio(points, log_density, information, central_information)
+
+
+def local_information_ratio(
+    points: Array, log_density: Array, information: Array, central_information: Array
+) -> Array:
+    """The expectation of −(log p)″ / i, given one observation's `information` at inner points."""
+    slope = np.diff(log_density, axis=-1) / np.diff(points, axis=-1)
+    slope_change = np.diff(slope, axis=-1)  # (log p)″ dη, at the interior points
     in_support = np.minimum(log_density[:, :-2], log_density[:, 2:]) > -1e50
     included = in_support & (information > MIN_RELATIVE_INFORMATION * central_information)
     integrand = -slope_change * np.exp(log_density[:, 1:-1]) / np.maximum(information, 1e-300)

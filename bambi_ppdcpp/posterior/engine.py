@@ -13,7 +13,8 @@ diagnostic. `draw_independently` turns a posterior into the equally weighted dra
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import singledispatch
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy import special
@@ -27,9 +28,35 @@ from bambi_ppdcpp.posterior.mixture import Grid, Mixture, is_plain
 from bambi_ppdcpp.posterior.mixture_posterior import IMPROPER_GLM, UNRELIABLE, MixturePosterior
 from bambi_ppdcpp.posterior.model_spec import ModelSpec, fully_weighted
 from bambi_ppdcpp.posterior.points import Points
+from bambi_ppdcpp.posterior.summaries import Draws, Estimate
 
 T = TypeVar("T")
-Posterior = ExactPosterior | MixturePosterior
+
+
+class Posterior(Protocol):
+    """A posterior for each trial: `ExactPosterior`, `MixturePosterior` or `SharedPosterior`."""
+
+    @property
+    def method(self) -> str:
+        """How it is computed, such as "exact" or "importance"."""
+        ...
+
+    @property
+    def draws(self) -> Draws: ...
+
+    @property
+    def failures(self) -> dict[str, Array]:
+        """For each reason that it cannot be used, a mask of the trials."""
+        ...
+
+    @property
+    def informative_weight(self) -> Array: ...
+
+    def estimate(self, column: int, ref_val: float, ci_prob: float) -> Estimate: ...
+
+    def moments(self, vector: Array) -> tuple[Array, Array]:
+        """The mean and the variance of a linear combination of the parameters."""
+        ...
 
 
 def array_posterior(
@@ -103,18 +130,23 @@ def choose_engine(
     return by_nuts()
 
 
-def has_failed(posterior: Posterior) -> Array:
+def has_failed(posterior: Any) -> Array:
     """Whether each trial's posterior is improper or unreliable."""
     return np.any(np.broadcast_arrays(*posterior.failures.values()), axis=0)
 
 
-def require_reliable(
-    posterior: Posterior, where: str = "the current data and what is borrowed"
-) -> None:
+def require_reliable(posterior: Any, where: str = "the current data and what is borrowed") -> None:
     """Raise a ValueError if the posterior is improper or unreliable in any trial."""
     for reason, failed in posterior.failures.items():
         if failed.any():
             raise ValueError(f"In {where}, {reason}")
+
+
+def require_proper(posterior: Any) -> None:
+    """As `require_reliable`, but NUTS does not mind that importance sampling failed."""
+    for reason, failed in posterior.failures.items():
+        if failed.any() and reason != UNRELIABLE:
+            raise ValueError(f"In the current data and what is borrowed, {reason}")
 
 
 def check_proper(spec: ModelSpec, current: Rows, mixture: Mixture) -> None:
@@ -163,9 +195,8 @@ class IndependentDraws:
     reliable: bool = True
 
 
-def draw_independently(
-    posterior: Posterior, rng: np.random.Generator, count: int
-) -> IndependentDraws:
+@singledispatch
+def draw_independently(posterior: Any, rng: np.random.Generator, count: int) -> IndependentDraws:
     """`count` draws from the posterior of a single trial, by sampling-importance-resampling.
 
     Each draw's component is chosen by its posterior probability. The draw is then resampled from a
@@ -191,7 +222,7 @@ def draw_independently(
     values = np.stack([pool.values[pick] for pool, pick in zip(pools, picks, strict=True)])
 
     borrowing_grid = posterior.batches[0].grid
-    hyperparameter = _draw_hyperparameter(borrowing_grid, picks[0][0], rng)
+    hyperparameter = draw_hyperparameter(borrowing_grid, picks[0][0], rng)
     pooled = MixturePosterior(posterior.batches, pools)
     return IndependentDraws(
         values=values[grid, np.arange(count)],
@@ -213,7 +244,7 @@ def _pick_draws(pool: ComponentDraws, component: Array, rng: np.random.Generator
     return index
 
 
-def _draw_hyperparameter(grid: Grid, component: Array, rng: np.random.Generator) -> Array | None:
+def draw_hyperparameter(grid: Grid, component: Array, rng: np.random.Generator) -> Array | None:
     """A continuous value of the grid's hyperparameter for each entry of `component`.
 
     A component stands for a cell of values, and its node is their mean. A symmetric uniform jitter

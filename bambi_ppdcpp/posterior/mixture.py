@@ -17,7 +17,7 @@ Components that differ in one number form a `Grid`, which `components` fits as o
 `Mixture` is a tuple of grids. The first one borrows, and any vague component comes last.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -79,6 +79,10 @@ class Grid:
     normalised: bool = False  # whether `log_weight` already makes the grid's prior integrate to 1
     log_share: Array = field(default_factory=lambda: np.zeros((1, 1)))  # of the grid: (trials, 1)
     informative: bool = True  # False for the vague component, which borrows nothing
+    # Where one quantity q is shared: the log-density that takes the place of π₀(q), as a function
+    # of q with the axes (trials, points).
+    initial_prior: Callable[[Array], Array] | None = None
+    bias: float = 0.0  # and the amount by which every study is taken to overstate q
 
     def __len__(self) -> int:
         return self.log_weight.shape[1]

@@ -24,6 +24,7 @@ from scipy.optimize import elementwise
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import check_choice, check_number, listing
 from bambi_ppdcpp.posterior.mixture_em import COMPONENT_FAMILIES, ComponentFamily, fit_mixture
+from bambi_ppdcpp.wording import brief
 
 MIN_DISTINCT_DRAWS = 10
 
@@ -115,6 +116,27 @@ class MixturePrior:
         if self.likelihood != self._kind.likelihoods[0]:
             arguments.append(f"likelihood={self.likelihood!r}")
         return f"MixturePrior({', '.join(arguments)})"
+
+    def in_words(self, digits: int = 3) -> str:
+        """The mixture as a protocol writes it.
+
+        Parameters
+        ----------
+        digits : int
+            The number of significant digits.
+
+        Returns
+        -------
+        str
+            Such as "0.8 · Beta(11, 32) + 0.2 · Beta(1, 1)". A normal's variance is written as the
+            square of its SD, and a gamma's second parameter is its rate.
+        """
+        terms = []
+        for share, first, second in self._table.T:
+            square = "²" if self.family == "normal" else ""
+            term = f"{self.family.title()}({brief(first, digits)}, {brief(second, digits)}{square})"
+            terms.append(term if share == 1 else f"{brief(share, digits)} · {term}")
+        return " + ".join(terms)
 
     @property
     def _kind(self) -> ComponentFamily:

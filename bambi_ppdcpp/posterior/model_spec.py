@@ -11,6 +11,7 @@ apply, from the most general to the most special:
 `WeightedRows` pairs a data set with the power α on its likelihood.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +21,24 @@ from bambi_ppdcpp.arrays.rows import Array, Rows, select_trials
 from bambi_ppdcpp.families import Family, Traits
 from bambi_ppdcpp.posterior.default_priors import DefaultPriorRules
 from bambi_ppdcpp.posterior.priors import REFERENCE_SIGMA, CoefficientPrior, ShapePrior
+
+
+@dataclass(frozen=True)
+class Share:
+    """The one quantity that the history informs, when that is not every parameter."""
+
+    name: str  # "level", or a coefficient's name
+    column: int | None  # that coefficient's place in the design
+    # For each coefficient, the prior that the user gave it: None if there is none, and its name if
+    # arrays cannot evaluate it.
+    given_priors: tuple[CoefficientPrior | str | None, ...]
+
+    def keeping(self, columns: Sequence[int]) -> "Share":
+        """For a design with only these columns."""
+        if self.column is not None and self.column not in columns:
+            raise ValueError(f"The shared coefficient {self.name!r} cannot be estimated.")
+        column = None if self.column is None else columns.index(self.column)
+        return Share(self.name, column, tuple(self.given_priors[k] for k in columns))
 
 
 @dataclass(frozen=True)
@@ -44,6 +63,7 @@ class ModelSpec:
     implicit_intercept: bool = False  # thresholds or a baseline hazard take the intercept's place
     grouped: bool = False  # there are group-specific terms
     one_predictor: bool = True  # a row has one linear predictor, and not one for each category
+    share: Share | None = None  # None if the history informs every parameter
 
     @property
     def name(self) -> str:
@@ -68,9 +88,15 @@ class ModelSpec:
         return self.prior.normal or not self.linear
 
     @property
+    def has_summaries(self) -> bool:
+        """Whether any prior's posterior can be summarised without a NUTS fit of its own."""
+        return self.on_arrays or self.share is not None
+
+    @property
     def exact(self) -> bool:
         """Whether this is a Gaussian linear model under the reference prior."""
         flat = self.linear and self.prior is not None and bool(self.prior.flat.all())
+        flat = flat and self.share is None
         return flat and (self.known_sigma is not None or self.shape_prior == REFERENCE_SIGMA)
 
     @property

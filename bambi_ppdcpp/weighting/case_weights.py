@@ -20,6 +20,7 @@ from bambi_ppdcpp.data import missing
 from bambi_ppdcpp.data.columns import as_numbers
 from bambi_ppdcpp.data.consistency import unit_notes
 from bambi_ppdcpp.data.frames import Aligned, name_studies
+from bambi_ppdcpp.data.published import is_published, lacking_columns
 from bambi_ppdcpp.data.source import (
     CURRENT,
     Source,
@@ -172,6 +173,7 @@ class CaseWeights:
         by_study = {}
         for name, choice in self.studies.items():
             count = np.r_[current.count[0], studies[name].count[0]]
+            _require_patients(choice, aligned.studies[name])
             if isinstance(choice, PropensityModel):
                 weights = _from_score(choice, name, aligned, count)
             else:
@@ -253,6 +255,19 @@ class CaseWeights:
                     )
                 weights[name] = padded(stack)[1] * np.asarray(choice, dtype=float)
         return weights, failed
+
+
+def _require_patients(choice: Any, source: Source) -> None:
+    """Refuse a propensity score that would be fitted to placeholders."""
+    if not isinstance(choice, PropensityModel):
+        return
+    lacking = [name for name in lacking_columns(source.original) if name in choice.usage.columns]
+    if lacking or is_published(source.original):
+        what = "rows" if is_published(source.original) else f"column {listing(lacking)}"
+        raise ValueError(
+            f"A propensity score needs each patient's covariates, but {source.label} has no "
+            f"{what}. Give `case_weights` as a mapping that leaves this study out."
+        )
 
 
 def _from_score(score: PropensityModel, name: str, model: Aligned, count: Array) -> StudyWeights:

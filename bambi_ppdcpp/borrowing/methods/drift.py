@@ -36,6 +36,7 @@ from bambi_ppdcpp.posterior.components import batch_of
 from bambi_ppdcpp.posterior.mixture import Grid, Hyperparameter, Mixture
 from bambi_ppdcpp.posterior.model_spec import fully_weighted
 from bambi_ppdcpp.posterior.priors import SCIPY_DISTRIBUTIONS, ScalarPrior
+from bambi_ppdcpp.sharing.problem import SharedProblem
 from bambi_ppdcpp.wording import brief
 
 # The quadrature ends at this multiple of the SD's scale, where the history has no influence left.
@@ -107,7 +108,7 @@ class DriftMethod(Method):
 
     def candidates(self, data: ModelData) -> list[Any]:
         """Other fixed SDs if this method's is fixed, and otherwise other half-normal priors."""
-        typical = self._scales(BorrowingContext(data, with_current=False))[1]
+        typical = self._scales(BorrowingContext(data))[1]
         scales = multiples(typical, (0.125, 0.25, 0.5, 2, 4, 8))
         fixed = isinstance(self.spread, float)
         spreads = [
@@ -129,10 +130,14 @@ class DriftMethod(Method):
         else:
             name = name if grid.hyperparameter.prior.power == 1 else "the drift's precision, 1/SD²,"
             setting = f"The prior on {name} was {self.spread!r}."
-        return [f"{self.description} {setting} All other parameters were shared by the studies."]
+        if data.spec.share is None:
+            setting += " All other parameters were shared by the studies."
+        elif data.shares_coefficient:
+            setting += f" Here a study's level is its own coefficient {data.spec.share.name}."
+        return [f"{self.description} {setting}"]
 
     def notes(self, context: BorrowingContext, borrowing: Borrowing) -> list[str]:
-        return _pooled_effect_notes(context, type(self).__name__)
+        return [] if context.shared else _pooled_effect_notes(context, type(self).__name__)
 
     def _spread_and_default_scale(
         self, context: BorrowingContext
@@ -171,13 +176,15 @@ class DriftMethod(Method):
             return replace(grid, drift_sd=np.full((1, 1), spread)) if spread else grid
         typical = spread.median() if default is None else default
         typical = np.minimum(typical, UPPER_MULTIPLE * spread.scale())
-        typical = typical * np.ones(context.model_data.trials)
         description = self.sd_name
         if self.current_drifts:
             description += ", the SD between studies,"
         hyperparameter = Hyperparameter(
             self.hyperparameter_name, description, spread, np.array([[0, np.inf]])
         )
+        if context.shared:
+            return _even_grid(context.shared, grid, hyperparameter)
+        typical = typical * np.ones(context.model_data.trials)
         if not context.spec.on_arrays:  # NUTS samples the SD, so no quadrature is needed
             return replace(grid, drift_sd=typical[:, None], hyperparameter=hyperparameter)
         return _adaptive_grid(context, grid, hyperparameter, typical)
@@ -195,6 +202,8 @@ def default_scale(context: BorrowingContext) -> Array | None:
         return None if scale is None else np.full(1, scale)
     if spec.known_sigma is not None:
         return np.full(1, spec.known_sigma[0] / 2)
+    if context.shared:  # where it is the history's residual SD, if the history has one
+        return None if context.shared.shape is None else context.shared.shape[:, 0] / 2
     fit = LeastSquares.of(
         SufficientStatistics.of(current, np.ones((1, 1))), column_scale(current.X)
     )
@@ -238,7 +247,8 @@ def _pooled_effect_notes(context: BorrowingContext, method: str) -> list[str]:
         notes.append(
             f"{method} lets only each study's level drift, so the effects of {listing(pooled)} are "
             "pooled in full. If one is the treatment, and you mean to borrow controls only, leave "
-            "the treated rows out of the history."
+            "the treated rows out of the history, or pass share='level'. To let the effect itself "
+            "drift, pass its name as `share`."
         )
     return notes
 
@@ -266,20 +276,13 @@ def _adaptive_grid(
     conditions = [None, model_data.current] if context.with_current else [None]
 
     for attempt in range(10):
-        nodes, log_mass, upper_ends = (
-            values.reshape(len(edges), -1) for values in _gauss_nodes(spread, edges, small_sd)
-        )
-        node_edges = small_sd * np.sinh(concat_rows([edges[:, :1], upper_ends]))
-        hyperparameter = replace(hyperparameter, edges=node_edges)
-        drift_sd = small_sd * np.sinh(nodes)
-        grid = replace(grid, log_weight=log_mass, drift_sd=drift_sd, hyperparameter=hyperparameter)
-
+        grid = _with_nodes(grid, hyperparameter, edges, small_sd)
         batches = [batch_of(context.spec, grid, current) for current in conditions]
         log_evidence = [
             batch.by_trial(np.where(batch.improper, 0, batch.laplace_log_evidence()))
             for batch in batches
         ]
-        node_mass = special.softmax(np.nan_to_num(log_evidence) + log_mass, axis=-1)
+        node_mass = special.softmax(np.nan_to_num(log_evidence) + grid.log_weight, axis=-1)
         cell_mass = node_mass[..., ::2] + node_mass[..., 1::2]  # (conditions, trials, cells)
         if attempt > 0 and cell_mass.max() < 3.5 / n_cells:
             break
@@ -287,6 +290,33 @@ def _adaptive_grid(
             [_respaced(edges[trial], cell_mass[:, trial]) for trial in range(len(edges))]
         )
     return grid
+
+
+def _even_grid(problem: SharedProblem, grid: Grid, hyperparameter: Hyperparameter) -> Grid:
+    """With one shared quantity a node costs little, so there are enough for any current data."""
+    spread = hyperparameter.prior
+    scale, median = (np.reshape(value, (-1, 1)) for value in (spread.scale(), spread.median()))
+    small_sd = np.minimum(problem.errors.min(axis=-1, keepdims=True), median)
+    low, high = (np.reshape(end, (-1, 1)) for end in spread.support())
+    light_tailed = np.all(spread.cdf(12 * scale) > 1 - 1e-12)
+    reach = 12 * scale if light_tailed else UPPER_MULTIPLE * np.maximum(scale, median)
+    high = np.minimum(high, np.maximum(reach, np.ptp(problem.estimates, axis=-1, keepdims=True)))
+    first, last = np.arcsinh(low / small_sd), np.arcsinh(high / small_sd)
+    n_cells = 40 if problem.data.sampler or len(last) == 1 else 16
+    edges = first + (last - first) * np.linspace(0, 1, n_cells + 1)
+    return _with_nodes(grid, hyperparameter, edges, small_sd)
+
+
+def _with_nodes(grid: Grid, hyperparameter: Hyperparameter, edges: Array, small_sd: Array) -> Grid:
+    """The grid with two Gauss nodes in each cell, whose `edges` are values of u."""
+    nodes, log_mass, upper_ends = (
+        values.reshape(len(edges), -1)
+        for values in _gauss_nodes(hyperparameter.prior, edges, small_sd)
+    )
+    node_edges = small_sd * np.sinh(concat_rows([edges[:, :1], upper_ends]))
+    hyperparameter = replace(hyperparameter, edges=node_edges)
+    drift_sd = small_sd * np.sinh(nodes)
+    return replace(grid, log_weight=log_mass, drift_sd=drift_sd, hyperparameter=hyperparameter)
 
 
 def _gauss_nodes(spread: ScalarPrior, edges: Array, small_sd: Array) -> tuple[Array, Array, Array]:

@@ -21,6 +21,9 @@ from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import check_integer
 from bambi_ppdcpp.posterior.engine import require_arrays
 from bambi_ppdcpp.posterior.evidence import Evidence
+from bambi_ppdcpp.posterior.model_spec import WeightedRows
+from bambi_ppdcpp.sharing.problem import shared_problem
+from bambi_ppdcpp.sharing.results import SharedEvidence
 
 NODES = 20  # of the grid over log α on which the search starts
 FAR_BELOW = 3  # a node this far below the maximum of log m(α) need not be estimated precisely
@@ -63,6 +66,7 @@ class EmpiricalBayes(WeightRule):
         "trials. Pharmaceutical Statistics 16(5), 349–360.",
     )
     cost = 12
+    compares_rows = False
 
     def __post_init__(self) -> None:
         check_integer("random_seed", self.random_seed, 0)
@@ -140,10 +144,17 @@ def _smoothed_peak(function: Callable[[Array], Array], bracket: Array) -> Array:
     return high - (1 - best_fraction) * (high - low)
 
 
-def evidence_for(comparison: Comparison, rule: str, seed: int) -> Evidence:
+def evidence_for(comparison: Comparison, rule: str, seed: int) -> Evidence | SharedEvidence:
     """The two integrals as functions of α, after checking that `rule` covers this model."""
     comparison.require_unweighted(rule)
     spec = comparison.spec
+    if spec.share is not None:
+        comparison.require_comparable()
+        parts = [
+            WeightedRows(rows, np.full((1, 1), float(name == comparison.study)), True)
+            for name, rows in comparison.model_data.studies.items()
+        ]
+        return SharedEvidence(shared_problem(comparison.model_data), parts)
     if spec.conjugate is None:
         require_arrays(spec, rule)
     comparison.require_comparable()

@@ -26,6 +26,7 @@ from bambi_ppdcpp.posterior.evidence import Evidence
 from bambi_ppdcpp.posterior.mixture import Grid, Hyperparameter, LogConstant
 from bambi_ppdcpp.posterior.model_spec import fully_weighted
 from bambi_ppdcpp.posterior.priors import ScalarPrior
+from bambi_ppdcpp.sharing.results import SharedEvidence
 from bambi_ppdcpp.wording import weight
 
 
@@ -82,7 +83,7 @@ class Normalized(Method):
                 "one α, or use MetaAnalytic, or a rule that weighs each by itself."
             )
         evidence = evidence_for(comparison, "Normalized", self.random_seed)
-        if not comparison.spec.proper:
+        if not (context.shared.initial_prior if context.shared else comparison.spec).proper:
             raise ValueError(
                 "Normalized needs a proper initial prior, or its normalising constant is infinite "
                 "at small α. Use Bambi's default priors or your own, not flat or 'reference' ones."
@@ -163,7 +164,9 @@ class Normalized(Method):
         return [self, *(replace(self, b=b) for b in multiples(self.b, (0.5, 2, 4, 8, 16, 32)))]
 
 
-def _splines(comparison: Comparison, evidence: Evidence) -> tuple[LogConstant, CubicSpline, Array]:
+def _splines(
+    comparison: Comparison, evidence: Evidence | SharedEvidence
+) -> tuple[LogConstant, CubicSpline, Array]:
     """Interpolate log c(α) and the current data's log marginal likelihood, on knots in log α.
 
     The third result is the error of log c at each knot, (trials, knots). It is infinite where it

@@ -14,7 +14,14 @@ import numpy as np
 
 from bambi_ppdcpp.arrays.linear import RowSpace, column_scale
 from bambi_ppdcpp.arrays.rows import Array, concat_rows
-from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Method, WeightRule, Weights
+from bambi_ppdcpp.borrowing.base import (
+    Borrowing,
+    BorrowingContext,
+    Method,
+    WeightRule,
+    Weights,
+    display_name,
+)
 from bambi_ppdcpp.congruence.comparison import Comparison, single_arm_error_message
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import listing
@@ -41,6 +48,7 @@ class Fixed(WeightRule):
     alpha: float | Array  # one number, or one for each row that is kept
 
     fixed = True
+    compares_rows = False
 
     def __repr__(self) -> str:
         if isinstance(self.alpha, np.ndarray):
@@ -48,6 +56,12 @@ class Fixed(WeightRule):
         return {0.0: "none", 1.0: "pool"}.get(self.alpha, f"fixed at {self.alpha:g}")
 
     def weigh(self, comparison: Comparison) -> Array:
+        if comparison.spec.share is not None and np.ndim(self.alpha) == 1:
+            raise ValueError(
+                f"With share={comparison.spec.share.name!r}, a study is one estimate with one "
+                "weight, so `borrow` cannot differ between its rows. Pass the rows' weights as "
+                "`case_weights`, with borrow='pool'."
+            )
         return np.atleast_2d(self.alpha)
 
     def describe(self, data: ModelData, weights: Weights) -> str:
@@ -137,6 +151,11 @@ class PerStudy(Method):
         return PerStudy({name: Fixed(weights.alpha) for name, weights in borrowing.weights.items()})
 
     @property
+    def all_or_nothing(self) -> bool:
+        rules = self.rules.values()
+        return all(isinstance(rule, Fixed) and np.isin(rule.alpha, (0, 1)).all() for rule in rules)
+
+    @property
     def exchangeable(self) -> bool:
         return all(rule.exchangeable for rule in self.rules.values())
 
@@ -152,6 +171,8 @@ def n_borrowed(comparison: Comparison, weights: Weights) -> Array:
 
 def _identified(context: BorrowingContext, parts: list[WeightedRows]) -> Array:
     """Whether the current rows and the borrowed ones together determine every coefficient."""
+    if context.shared:
+        return sum(part.weight.sum(axis=-1) for part in parts) > np.zeros(1)
     parts = [fully_weighted(context.model_data.current, False), *parts]
     design = next(iter(context.model_data.overlaps.values())).design
     X = concat_rows([design(part.rows) for part in parts])
@@ -161,6 +182,8 @@ def _identified(context: BorrowingContext, parts: list[WeightedRows]) -> Array:
 
 def _checked_weights(rule: WeightRule, comparison: Comparison) -> Weights:
     """Apply a rule, and check that its α is in [0, 1] with shape (trials, 1) or (trials, rows)."""
+    if rule.compares_rows:
+        comparison.require_outcomes(display_name(rule).partition("(")[0])
     answer = rule.weigh(comparison)
     if not isinstance(answer, Weights):
         alpha = np.array(answer, dtype=float)

@@ -17,16 +17,22 @@ from scipy.optimize import elementwise
 from bambi_ppdcpp.arrays.linear import matvec
 from bambi_ppdcpp.arrays.rows import Array, blocks
 from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, with_other_margins
-from bambi_ppdcpp.borrowing.methods.robust import VagueMixture, informative_part, with_vague_part
+from bambi_ppdcpp.borrowing.methods.robust import (
+    VagueMixture,
+    as_vague,
+    informative_part,
+    with_vague_part,
+)
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.families import Family
 from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.posterior.mixture import Mixture
+from bambi_ppdcpp.sharing.results import SharedPrior
 from bambi_ppdcpp.wording import brief, weight
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SAM(VagueMixture):
     """The self-adapting mixture prior: `Robust`, with its weight chosen from the current data.
 
@@ -40,7 +46,10 @@ class SAM(VagueMixture):
     margin : float
         The smallest difference in the mean outcome that matters: in risk for a binary outcome,
         in the rate for counts with an offset, in the mean time for the exponential and Weibull
-        families, and in the typical hazard for the piecewise exponential.
+        families, and in the typical hazard for the piecewise exponential. If a coefficient is
+        shared, it is the smallest difference in that coefficient.
+    vague : bambi.Prior or MixturePrior, optional
+        The vague part, when one quantity is shared, as in `Robust`.
 
     See Also
     --------
@@ -61,8 +70,10 @@ class SAM(VagueMixture):
     """
 
     margin: float
+    vague: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "vague", as_vague(self.vague))
         check_number("margin", self.margin, 0)
 
     def borrow(self, context: BorrowingContext) -> Borrowing:
@@ -73,7 +84,10 @@ class SAM(VagueMixture):
             "SAM takes its weight from the current rows that are comparable with the history, and "
             "there are none. Use Robust, whose weight you choose.",
         )
-        log_ratio = self._log_ratio(context, inner.mixture)
+        if context.shared and (context.model_data.shares_coefficient or not context.spec.on_arrays):
+            log_ratio = self._profile_log_ratio(SharedPrior.of(context.shared, inner.mixture))
+        else:
+            log_ratio = self._log_ratio(context, inner.mixture)
         settings = f"margin={self.margin:g}"
         return with_vague_part(context, inner, special.expit(-log_ratio), settings, self)
 
@@ -120,9 +134,24 @@ class SAM(VagueMixture):
         best_alternative = np.where(possible, log_likelihood, -np.inf)[:, 1:].max(axis=-1)
         return np.nan_to_num(log_likelihood[:, 0] - best_alternative)
 
+    def _profile_log_ratio(self, prior: SharedPrior) -> Array:
+        """The same from the current data's profile likelihood in the shared quantity."""
+        problem, table = prior.problem, prior.table
+        family, moves = problem.spec.distribution, (self.margin, -self.margin)
+        if family is not None and problem.is_level:
+            expected = np.sum(table.mass * family.mean(table.axis.points), axis=-1)
+            means = [expected, *(family.shifted_mean(expected, by) for by in moves)]
+            q = LINKS[family.link].link(np.column_stack(means))
+        else:
+            q = table.mean[:, None] + np.r_[0, moves]
+        heights = np.where(np.isfinite(q), problem.current_fit.profile(q), -np.inf)
+        return np.nan_to_num(heights[:, 0] - heights[:, 1:].max(axis=-1))
+
     def describe_mixture(self, data: ModelData, vague_weight: float) -> str:
         scale = "in the rate" if data.is_rate else "on the scale of the outcome"
         scale = "in the hazard" if data.spec.traits.baseline_hazard else scale
+        if data.spec.share and (data.shares_coefficient or data.spec.distribution is None):
+            scale = "on the scale of the link"
         return (
             "A self-adapting mixture adds a component that ignores the history (Yang et al., "
             "2023). Its prior weight comes from the likelihood ratio, in the comparable current "
