@@ -29,8 +29,10 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.congruence.calibration import Calibration
     from bambi_ppdcpp.congruence.comparison import Comparison
     from bambi_ppdcpp.data.summary import from_summary
+    from bambi_ppdcpp.diagnostics.estimate import estimate
     from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
     from bambi_ppdcpp.diagnostics.summary import balance, summarize
+    from bambi_ppdcpp.estimands import Estimand
     from bambi_ppdcpp.families.piecewise import PiecewiseExponential
     from bambi_ppdcpp.messages import BorrowingWarning
     from bambi_ppdcpp.model import PowerPriorModel
@@ -52,6 +54,7 @@ __all__ = [
     "Comparison",
     "ElasticPP",
     "EmpiricalBayes",
+    "Estimand",
     "MetaAnalytic",
     "Normalized",
     "PiecewiseExponential",
@@ -63,6 +66,7 @@ __all__ = [
     "__version__",
     "balance",
     "datasets",
+    "estimate",
     "from_summary",
     "planning",
     "plot_balance",
@@ -93,6 +97,8 @@ _MODULE_OF = {
     "Comparison": "congruence.comparison",
     "from_summary": "data.summary",
     "balance": "diagnostics.summary",
+    "Estimand": "estimands",
+    "estimate": "diagnostics.estimate",
     "plot_balance": "plots.balance",
     "plot_borrowing": "plots.weights",
     "plot_calibration": "plots.weights",

@@ -25,6 +25,7 @@ ARRAY_LAYERS = [
     "design",
     "settings",
     "posterior",
+    "estimands",
     "weighting",
     "congruence",
     "borrowing",

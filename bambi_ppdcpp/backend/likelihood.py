@@ -122,12 +122,8 @@ class Likelihood:
             pm.logp(distribution, y.astype(distribution.dtype)), swap, strict=False
         )
 
-    def arguments(self, rows: Rows, historical: bool) -> dict[str, Tensor]:
-        """The arguments of the response's PyMC distribution at these rows.
-
-        As in Bambi, they pass through the family's `transform_backend_*` methods, which change the
-        parametrisation. Any bounds are added as "truncation lower" and "truncation upper".
-        """
+    def parameters(self, rows: Rows, historical: bool) -> dict[str, Any]:
+        """The family's parameters at these rows under Bambi's names, and the "observed" outcome."""
         family, observed = self.model.family, rows.y[0]
         if isinstance(family, BinomialBaseFamily):
             observed = np.column_stack([observed, rows.extra.get("trials", rows.size)[0]])
@@ -143,6 +139,15 @@ class Likelihood:
             if component.is_parent and hasattr(family, "transform_backend_eta"):
                 eta = family.transform_backend_eta(eta, values)
             values[name] = get_linkinv(family.link[name], bmb.PyMCModel.INVLINKS)(eta)
+        return values
+
+    def arguments(self, rows: Rows, historical: bool) -> dict[str, Tensor]:
+        """The arguments of the response's PyMC distribution at these rows.
+
+        As in Bambi, they pass through the family's `transform_backend_*` methods, which change the
+        parametrisation. Any bounds are added as "truncation lower" and "truncation upper".
+        """
+        family, values = self.model.family, self.parameters(rows, historical)
         if hasattr(family, "transform_backend_kwargs"):
             values = family.transform_backend_kwargs(values)
         del values["observed"]

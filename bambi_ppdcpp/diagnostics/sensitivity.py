@@ -1,13 +1,13 @@
 """Sensitivity analysis: whether the conclusion would change with less borrowing, or with more.
 
-`sensitivity` varies one setting of the prior, computes one parameter's posterior at each value, and
-finds the tipping point at which the decision changes. `sweep` gives the prior at each value, and
-`tipping` holds the search.
+`sensitivity` varies one setting of the prior, computes the posterior of one parameter or estimand at
+each value, and finds the tipping point at which the decision changes. `sweep` gives the prior at
+each value, and `tipping` holds the search.
 """
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import Any, Literal
 
@@ -22,6 +22,7 @@ from bambi_ppdcpp.backend.results import find_scalar
 from bambi_ppdcpp.backend.sampling import require_group
 from bambi_ppdcpp.borrowing.base import BorrowingContext, Sweep
 from bambi_ppdcpp.borrowing.gain import Gain
+from bambi_ppdcpp.diagnostics.estimate import ModelEstimand
 from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.diagnostics.sweep import (
     HIDDEN_BIAS,
@@ -40,8 +41,10 @@ from bambi_ppdcpp.diagnostics.tipping import (
     tipping_point,
     with_turning_points,
 )
+from bambi_ppdcpp.estimands.estimand import Estimand, check_quantity, reference_value, uncertainty
 from bambi_ppdcpp.messages import check_choice, check_integer, check_number, progress, warn
 from bambi_ppdcpp.posterior.engine import Posterior, choose_engine, has_failed, require_reliable
+from bambi_ppdcpp.posterior.summaries import Estimate
 
 DRAWS = 8192  # of the posterior at each value
 ARRAY_METHODS = ("exact", "quadrature", "importance")  # the ways to compute it that need no MCMC
@@ -49,7 +52,7 @@ ARRAY_METHODS = ("exact", "quadrature", "importance")  # the ways to compute it 
 
 def sensitivity(
     model: Any,
-    var_name: str,
+    var_name: str | Estimand,
     idata: Any = None,
     *,
     weights: ArrayLike | None = None,
@@ -61,7 +64,7 @@ def sensitivity(
     random_seed: int = 0,
     drift: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Show how one parameter's posterior depends on the amount borrowed, and find a tipping point.
+    """Show how the posterior of an effect depends on the amount borrowed, and find a tipping point.
 
     The tipping point is the nearest amount at which the decision changes. For a power prior, the
     mean weight α is varied from 0 (no borrowing), through the chosen weights, to 1 (pooling). A
@@ -73,9 +76,9 @@ def sensitivity(
     ----------
     model : PowerPriorModel
         The analysis. With `Normalized`, the chosen weight is the posterior mean of α, held fixed.
-    var_name : str
-        One parameter, named as `arviz.summary` names it. A factor with two levels may be named
-        without its level.
+    var_name : str or Estimand
+        One parameter, named as `arviz.summary` names it, or an `Estimand`. A factor with two levels
+        may be named without its level.
     idata : InferenceData or DataTree, optional
         A fit of this model. It saves a NUTS run where draws are reweighted.
     weights : array_like, optional
@@ -84,7 +87,8 @@ def sensitivity(
         no α, they are values of its setting. If the default steps miss a change of the decision,
         the values on either side of it are added.
     ref_val : float
-        The value that the parameter is compared with, such as 0 for no effect.
+        The value that the parameter is compared with, such as 0 for no effect. For an estimand it
+        is on the estimand's scale. A ratio cannot be 0, so for one the default stands for 1.
     direction : {"auto", "greater", "less"}
         The side of `ref_val` that means success. "auto" is the more probable side at the chosen
         weights.
@@ -135,6 +139,8 @@ def sensitivity(
 
         ess_gained = n · (V₀ / V − 1).
 
+    For an estimand that is a ratio, V is the squared width of its interval on the log scale.
+
     Models that `inference_method="direct"` covers need no MCMC. For others, NUTS draws are
     reweighted by Pareto-smoothed importance sampling, and the model is refitted where that fails.
 
@@ -146,9 +152,8 @@ def sensitivity(
     'Pr(age > 0) ≥ 0.975 holds at every weight: there is no tipping point.'
     """
     analysis = analysis_of(model, "sensitivity")
-    if not isinstance(var_name, str):
-        raise TypeError(f"`var_name` must be the name of one parameter, not {var_name!r}.")
-    check_number("ref_val", ref_val)
+    check_quantity(var_name)
+    ref_val = reference_value(var_name, ref_val)
     check_number("ci_prob", ci_prob, 0, 1)
     threshold = (1 + ci_prob) / 2 if threshold is None else threshold
     check_number("threshold", threshold, 0, 1)
@@ -160,9 +165,8 @@ def sensitivity(
     sweep, path, grid = _sweep_and_grid(analysis, context, weights, drift)
     # The context reuses its last posterior if it gets the very same prior, so cache that too.
     sweep = replace(sweep, at=lru_cache(maxsize=1)(sweep.at))
-    var_name, point_at = _posterior_function(
-        analysis, context, sweep, path, var_name, idata, (ref_val, ci_prob)
-    )
+    effect = _Effect.of(analysis, var_name, ref_val, ci_prob)
+    point_at = _posterior_function(analysis, context, sweep, path, effect, idata)
 
     # Work outwards from the chosen value, so that there is always a nearby fit to reweight.
     outwards = sorted(grid, key=lambda value: abs(value - sweep.chosen))
@@ -205,16 +209,20 @@ def sensitivity(
     mean, sd, lower, upper, prob_above = estimates.T
     chosen_index = int(np.searchsorted(grid, sweep.chosen))
     if path and grid[0] == 0:
-        sd_without = sd[0]
+        without_borrowing = points[0].estimate
     else:
-        sd_without = _sd_without_borrowing(analysis, context, var_name)
-    gained = analysis.model_data.current.count.sum() * ((sd_without / sd) ** 2 - 1)
+        without_borrowing = _without_borrowing(analysis, context, effect)
+    spread = uncertainty(var_name, Estimate(*estimates.T))
+    spread_without = uncertainty(var_name, without_borrowing).item()
+    gained = analysis.model_data.current.count.sum() * ((spread_without / spread) ** 2 - 1)
     # Off the weight path the two SDs have separate Monte Carlo errors, so allow for those.
     if gained[chosen_index] < (0 if path else -0.5):
+        is_ratio = isinstance(var_name, Estimand) and var_name.is_ratio
+        measure = "width of the log interval" if is_ratio else "posterior SD"
         warn(
-            f"Borrowing cost precision: the posterior SD of {var_name!r} is "
-            f"{sd[chosen_index]:.4g}, against {sd_without:.4g} without the history, an effective "
-            f"loss of {-gained[chosen_index]:.1f} observations."
+            f"Borrowing cost precision: the {measure} of {effect.name!r} is "
+            f"{spread[chosen_index]:.4g}, against {spread_without:.4g} without the history, an "
+            f"effective loss of {-gained[chosen_index]:.1f} observations."
         )
     prob = prob_success(prob_above)
     columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "prob": prob}
@@ -227,11 +235,12 @@ def sensitivity(
     variables: dict[str, Any] = {name: (dim, values) for name, values in columns.items()}
     variables |= {f"chosen_{dim}": sweep.chosen, "tipping_point": tipping}
 
-    claim = f"Pr({var_name} {'>' if direction == 'greater' else '<'} {ref_val:g}) ≥ {threshold:g}"
+    side = ">" if direction == "greater" else "<"
+    claim = f"Pr({effect.name} {side} {ref_val:g}) ≥ {threshold:g}"
     claim += " holds" if columns["decision"][chosen_index] else " fails"
     searched = np.array([min(margins), max(margins)])
     attrs = {
-        "var_name": var_name,
+        "var_name": effect.name,
         "ref_val": ref_val,
         "direction": direction,
         "dial": sweep.label,  # the label of the axis in `plot_sensitivity`
@@ -310,32 +319,76 @@ def _grid_around(tipping: float, grid: Array, margins: Mapping[float, float]) ->
     return np.union1d(grid, [value for value in margins if low < value < high])
 
 
+@dataclass(frozen=True)
+class _Effect:
+    """The parameter or the estimand that is followed, and how its posterior is summarised."""
+
+    analysis: Analysis
+    name: str  # the parameter's full name, or the estimand's label
+    estimand: ModelEstimand | None
+    decision: tuple[float, float]  # `ref_val` and `ci_prob`
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, var_name: str | Estimand, ref_val: float, ci_prob: float
+    ) -> "_Effect":
+        """Refuse an unknown name now, before any sampling."""
+        if isinstance(var_name, str):
+            return cls(analysis, _full_name(analysis, var_name), None, (ref_val, ci_prob))
+        estimand = ModelEstimand.of(analysis, var_name)
+        var_name.check_value("ref_val", ref_val, analysis.design)
+        estimand.warn_of_extrapolation()
+        return cls(analysis, estimand.label, estimand, (ref_val, ci_prob))
+
+    def estimate(self, posterior: Posterior) -> Estimate:
+        if self.estimand is not None:
+            return self.estimand.estimate(posterior, *self.decision)
+        return posterior.estimate(self.analysis.names.index(self.name), *self.decision)
+
+
+def _full_name(analysis: Analysis, var_name: str) -> str:
+    """A parameter's name with its level. `find_scalar` raises the error for an unknown one."""
+    names = list(analysis.names)
+    has_column = _term(var_name) in map(_term, names)
+    if (has_column and analysis.spec.plain) or len(analysis.mixture) > 1:
+        return find_scalar(var_name, names)
+    if not has_column:
+        pymc_names = analysis.nuts.model.new_backend().model.named_vars
+        if not any(name in pymc_names for name in (var_name, _term(var_name))):
+            find_scalar(var_name, names)
+    with suppress(ValueError):
+        return find_scalar(var_name, names)
+    return var_name
+
+
+class _EstimandRefitter(NutsRefitter):
+    """A refitter that follows an estimand, by adding its draws to those of each fit."""
+
+    def __init__(self, estimand: ModelEstimand, *arguments: Any):
+        super().__init__(*arguments)
+        self.estimand = estimand
+
+    def add(self, value: float, posterior: xr.Dataset) -> None:
+        super().add(value, self.estimand.added_to(posterior))
+
+
 def _posterior_function(
     analysis: Analysis,
     context: BorrowingContext,
     sweep: Sweep,
     path: WeightPath | None,
-    var_name: str,
+    effect: _Effect,
     idata: Any,
-    decision: tuple[float, float],
-) -> tuple[str, Callable[[float], Point]]:
-    """The parameter's full name, and a cached function from a sweep's value to its posterior.
+) -> Callable[[float], Point]:
+    """A cached function from a sweep's value to the effect's posterior.
 
     The function uses the array engine where that passes its diagnostic, and NUTS otherwise.
-    `decision` is the pair (`ref_val`, `ci_prob`).
     """
-    spec, names = analysis.spec, list(analysis.names)
-    # Refuse an unknown name now, before any sampling. `find_scalar` raises the error.
-    has_column = _term(var_name) in map(_term, names)
-    if (has_column and spec.plain) or len(analysis.mixture) > 1:
-        var_name = find_scalar(var_name, names)
-    elif not has_column:
-        pymc_names = analysis.nuts.model.new_backend().model.named_vars
-        if not any(name in pymc_names for name in (var_name, _term(var_name))):
-            find_scalar(var_name, names)
-
-    nuts = replace(analysis.nuts, progressbar=False)
-    refitter = NutsRefitter(nuts, sweep.at, path, var_name, decision, context.seed)
+    spec, nuts = analysis.spec, replace(analysis.nuts, progressbar=False)
+    arguments = nuts, sweep.at, path, effect.name, effect.decision, context.seed
+    refitter = NutsRefitter(*arguments)
+    if effect.estimand is not None:
+        refitter = _EstimandRefitter(effect.estimand, *arguments)
     if idata is not None and not spec.on_arrays and analysis.mixture[0].power is None:
         posterior = require_group(idata, "posterior")
         if _has_every_group(analysis, posterior):
@@ -352,26 +405,23 @@ def _posterior_function(
                 weights = Gain(context, replace(analysis.borrowing, mixture=mixture)).weights
                 studies = analysis.model_data.studies
                 gained = sum(np.sum(weights[name].alpha * studies[name].count) for name in weights)
-            estimate = posterior.estimate(names.index(var_name), *decision)
-            return Point(estimate, posterior.method, n_borrowed=gained)
+            return Point(effect.estimate(posterior), posterior.method, n_borrowed=gained)
 
         by_nuts = (lambda: refitter(value)) if len(mixture) == 1 else None
         return choose_engine(spec, lambda: context.posterior(mixture), from_arrays, by_nuts)
 
-    with suppress(ValueError):
-        var_name = find_scalar(var_name, names)
-    return var_name, point_at
+    return point_at
 
 
-def _sd_without_borrowing(analysis: Analysis, context: BorrowingContext, var_name: str) -> float:
-    """The parameter's posterior SD given the current data alone, or NaN if arrays give none."""
+def _without_borrowing(analysis: Analysis, context: BorrowingContext, effect: _Effect) -> Estimate:
+    """The effect's posterior given the current data alone, or NaN if arrays give none."""
     if (
         not analysis.spec.on_arrays
         or analysis.model_data.single_arm
         or has_failed(context.without_borrowing)
     ):
-        return np.nan
-    return context.without_borrowing.estimate(analysis.names.index(var_name), 0, 0.95).sd.item()
+        return Estimate(*np.full((5, 1), np.nan))
+    return effect.estimate(context.without_borrowing)
 
 
 def _conclusion(claim: str, sweep: Sweep, searched: Array, tipping: float, thorough: bool) -> str:

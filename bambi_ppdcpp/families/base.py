@@ -235,6 +235,15 @@ class Family:
         """The survival function, Pr(Y > y)."""
         raise NotImplementedError
 
+    def restricted_mean(self, parameters: Parameters, time: float) -> Array:
+        """E[min(Y, time)], which is the integral of the survival function from 0 to `time`.
+
+        It is computed by quadrature, unless a family overrides this with a formula.
+        """
+        times, weights = time_quadrature(time)
+        survival = [self.sf(parameters, np.full((1, 1, 1), point)) for point in times]
+        return np.tensordot(weights, survival, axes=1)
+
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         """The mode, and an upper limit beyond which the probability is negligible."""
         raise NotImplementedError
@@ -290,6 +299,16 @@ def total(values: Array) -> Array:
 def sum_over_rows(values: Array, totals: Array) -> Array:
     """Σ over rows of values × totals, as one matrix product: (trials, draws)."""
     return (values @ totals.mT)[..., 0]
+
+
+def time_quadrature(end: float) -> tuple[Array, Array]:
+    """Times and weights that integrate a survival curve from 0 to `end`.
+
+    A curve may be steep near 0, so this is the Gauss–Legendre rule in the square root of the time.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    root = (nodes + 1) / 2
+    return end * root**2, end * root * weights
 
 
 def censoring_indicators(rows: Rows) -> dict[str, Array]:

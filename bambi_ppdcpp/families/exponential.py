@@ -66,6 +66,10 @@ class Exponential(Family):
     def sf(self, parameters: Parameters, y: Array) -> Array:
         return np.exp(-y / parameters["mu"])
 
+    def restricted_mean(self, parameters: Parameters, time: float) -> Array:
+        """μ (1 − exp(−time / μ))."""
+        return -parameters["mu"] * np.expm1(-time / parameters["mu"])
+
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         return 0 * parameters["mu"], 40 * parameters["mu"]
 

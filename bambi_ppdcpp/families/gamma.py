@@ -85,6 +85,12 @@ class Gamma(Family):
     def sf(self, parameters: Parameters, y: Array) -> Array:
         return special.gammaincc(parameters["alpha"], parameters["alpha"] * y / parameters["mu"])
 
+    def restricted_mean(self, parameters: Parameters, time: float) -> Array:
+        """time · S(time) + μ · P(α + 1, α · time / μ), with P the regularised incomplete gamma."""
+        mu, alpha = parameters["mu"], parameters["alpha"]
+        survival = self.sf(parameters, np.asarray(time))
+        return time * survival + mu * special.gammainc(alpha + 1, alpha * time / mu)
+
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         mu, alpha = parameters["mu"], parameters["alpha"]
         return mu * np.maximum(1 - 1 / alpha, 0), mu * (1 + 40 / np.sqrt(alpha))

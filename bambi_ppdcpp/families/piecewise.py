@@ -240,6 +240,15 @@ class Piecewise(Family):
     def sf(self, parameters: Parameters, y: Array) -> Array:
         return np.exp(-self._cumulative_hazard(parameters, y))
 
+    def restricted_mean(self, parameters: Parameters, time: float) -> Array:
+        """Σⱼ S(startⱼ) (1 − exp(−hⱼ tⱼ)) / hⱼ, where tⱼ is the part of interval j before `time`."""
+        survival, area = np.ones(1), np.zeros(1)
+        for start, width, hazard in self._by_interval(parameters):
+            risk = -np.expm1(-hazard * np.clip(time - start, 0, width))
+            area = area + survival * risk / hazard
+            survival = survival * (1 - risk)
+        return area
+
     def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         """Solve H(y) = −log(1 − u), using up that cumulative hazard one interval at a time."""
         remaining, time = -np.log1p(-uniform), np.zeros(1)

@@ -76,6 +76,12 @@ class Weibull(Exponential):
             -exp(_log_cumulative_hazard(np.log(parameters["mu"]), parameters["alpha"], y))
         )
 
+    def restricted_mean(self, parameters: Parameters, time: float) -> Array:
+        """time · S(time) + μ · P(1 + 1/α, H(time)), with P the regularised incomplete gamma."""
+        mu, alpha = parameters["mu"], parameters["alpha"]
+        H = exp(_log_cumulative_hazard(np.log(mu), alpha, np.asarray(time)))
+        return time * np.exp(-H) + mu * special.gammainc(1 + 1 / alpha, H)
+
     def span(self, parameters: Parameters) -> tuple[Array, Array]:
         inverse_shape, scale = 1 / parameters["alpha"], _scale(parameters)
         mode = scale * np.maximum(1 - inverse_shape, 0) ** inverse_shape

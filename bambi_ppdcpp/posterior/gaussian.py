@@ -98,9 +98,20 @@ class ExactPosterior:
         """Summarise a coefficient exactly, or σ, which is the last column, from `draws`."""
         if column >= self.fit.coef.shape[-1]:
             return self.draws.estimate(column, ref_val, ci_prob)
-        mean, df = self.fit.coef[..., column], self.fit.df
         scale = np.sqrt(sum_squares(self.fit.space.root[..., column, :]))
-        level = (1 + ci_prob) / 2
+        return self._summary(self.fit.coef[..., column], scale, ref_val, ci_prob)
+
+    def linear_estimate(
+        self, vector: Array, constant: Array, ref_val: float, ci_prob: float
+    ) -> Estimate:
+        """Summarise vectorᵀβ + constant exactly, for a `vector` with shape (trials, p)."""
+        scale = np.sqrt(sum_squares(matvec(self.fit.space.root.mT, vector)))
+        mean = np.sum(vector * self.fit.coef, axis=-1) + constant
+        return self._summary(mean, scale, ref_val, ci_prob)
+
+    def _summary(self, mean: Array, scale: Array, ref_val: float, ci_prob: float) -> Estimate:
+        """Of a normal or t distribution. `scale` is in units of σ, unless σ is known."""
+        level, df = (1 + ci_prob) / 2, self.fit.df
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.known_sigma is not None:
                 sd, half_width = scale, scale * special.ndtri(level)
