@@ -44,7 +44,9 @@ def average_prediction(
         predict = (_from_parameters if has_formula else _from_pymc)(evaluator, estimand, rows)
     share = observations(rows)[0] / observations(rows).sum()
     draws = np.arange(evaluator.count)
-    return np.concatenate([predict(draws[block]) @ share for block in blocks(len(draws), len(rows))])
+    return np.concatenate(
+        [predict(draws[block]) @ share for block in blocks(len(draws), len(rows))]
+    )
 
 
 def _from_parameters(evaluator: DrawEvaluator, estimand: Estimand, rows: Rows) -> Prediction:

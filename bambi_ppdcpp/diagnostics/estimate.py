@@ -46,7 +46,7 @@ def estimate(
     Parameters
     ----------
     model : PowerPriorModel
-        The analysis. It may have interactions, splines, group-specific terms and any number of arms.
+        The analysis. It may have interactions, splines, group-specific terms and several arms.
     estimand : Estimand
         What to estimate.
     idata : InferenceData or DataTree, optional
@@ -172,7 +172,9 @@ class ModelEstimand:
             levels = [posterior.linear_estimate(X[:, k], offset[:, k], 0, ci_prob) for k in (0, 1)]
             return [*levels, self.estimate(posterior, 0, ci_prob)]
         draws = posterior.draws
-        return self._table(self.standardisation.by_level(draws.values)[:, 0], draws.weights, ci_prob)
+        return self._table(
+            self.standardisation.by_level(draws.values)[:, 0], draws.weights, ci_prob
+        )
 
     # From the `posterior` group of a fit.
 

@@ -1,7 +1,7 @@
 """Sensitivity analysis: whether the conclusion would change with less borrowing, or with more.
 
-`sensitivity` varies one setting of the prior, computes the posterior of one parameter or estimand at
-each value, and finds the tipping point at which the decision changes. `sweep` gives the prior at
+`sensitivity` varies one setting of the prior, computes the posterior of one parameter or estimand
+at each value, and finds the tipping point at which the decision changes. `sweep` gives the prior at
 each value, and `tipping` holds the search.
 """
 

@@ -186,7 +186,7 @@ class Estimand:
     # The members below are for the rest of the package, and may change in any release.
 
     def measure(self, design: Design | None = None, spec: ModelSpec | None = None) -> str:
-        """The name of the effect measure, such as "risk difference", for a model if one is given."""
+        """The name of the effect measure, such as "risk difference", in any model that is given."""
         if self.of == "survival":
             summary = f"survival at time {as_text(self.time)}"
         elif self.of == "rmst":
@@ -263,7 +263,7 @@ class Estimand:
     def check_value(self, name: str, value: float, design: Design) -> None:
         """Refuse a `ref_val` or an `effect` that the estimand cannot reach."""
         if self.is_ratio:
-            limits, remedy = (0, np.inf), "Give the ratio itself, and not its logarithm."
+            limits, remedy = (0.0, np.inf), "Give the ratio itself, and not its logarithm."
         elif checks.is_probability(self.of, design):
             limits, remedy = (-1, 1), "Give a proportion, such as 0.1 for 10 percentage points."
         elif self.time is not None:
@@ -301,7 +301,7 @@ def reference_value(quantity: Any, ref_val: float) -> float:
     return ref_val or 1.0
 
 
-def find_quantity(quantity: Any, among: Sequence[Quantity]) -> int | None:
+def find_quantity(quantity: Any, among: Sequence[Any]) -> int | None:
     """The position of a quantity in a list, or None. "arm" may stand for "arm[treated]"."""
     if isinstance(quantity, str):
         try:

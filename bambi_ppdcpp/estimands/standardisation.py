@@ -94,7 +94,6 @@ class Standardisation:
     X: Array  # (trials, patterns, 2, columns): each covariate pattern at the two levels
     offset: Array  # (trials, patterns, 2)
     share: Array  # (trials, patterns): of the trial's observations
-    follow_up: Array  # (trials,): the last time that was observed
 
     @classmethod
     def of(cls, estimand: Estimand, family: Family, rows: Rows) -> "Standardisation":
@@ -103,7 +102,7 @@ class Standardisation:
         count = patterns.total(rows.size)
         paired = patterns.rows.X.reshape(*patterns.rows.X.shape[:2], 2, -1)
         share = count / count.sum(axis=-1, keepdims=True)
-        return cls(estimand, family, paired[..., :-1], paired[..., -1], share, rows.y.max(axis=-1))
+        return cls(estimand, family, paired[..., :-1], paired[..., -1], share)
 
     @classmethod
     def of_design(cls, estimand: Estimand, design: Design, spec: ModelSpec) -> "Standardisation":
@@ -114,7 +113,7 @@ class Standardisation:
         return cls.of(resolved, spec.family, rows)
 
     def select(self, trials: Array | slice) -> "Standardisation":
-        arrays = (self.X, self.offset, self.share, self.follow_up)
+        arrays = (self.X, self.offset, self.share)
         selected = (select_trials(values, trials) for values in arrays)
         return Standardisation(self.estimand, self.family.select(trials), *selected)
 
@@ -123,6 +122,17 @@ class Standardisation:
         """The averages of X, (trials, 2, columns), and of the offset, (trials, 2)."""
         X = np.sum(self.share[..., None, None] * self.X, axis=1)
         return X, np.sum(self.share[..., None] * self.offset, axis=1)
+
+    @property
+    def rows_needed(self) -> Array:
+        """The rows of X at which each trial needs a prediction: (trials, 2 · patterns, columns).
+
+        Trials share their patterns, so one that a trial lacks is replaced by its commonest.
+        """
+        X = np.broadcast_to(self.X, (max(len(self.X), len(self.share)), *self.X.shape[1:]))
+        commonest = X[np.arange(len(X)), self.share.argmax(axis=-1), None]
+        needed = np.where(self.share[..., None, None] > 0, X, commonest)
+        return needed.reshape(len(X), -1, X.shape[-1])
 
     @property
     def has_linear_means(self) -> bool:
@@ -173,10 +183,6 @@ class Standardisation:
         draws = posterior.draws
         return weighted_estimate(self.draws(draws.values), draws.weights, ref_val, ci_prob)
 
-    def beyond_follow_up(self) -> Array:
-        """Whether, in each trial, the estimand's time is after the last that was observed."""
-        return self.follow_up < (self.estimand.time or -np.inf)
-
     def reaches_zero(self, posterior: Posterior) -> Array:
         """Whether, in each trial, a ratio is undefined because a mean may be 0 or negative."""
         if not (self.has_linear_means and self.estimand.is_ratio):
@@ -188,8 +194,9 @@ def follow_up_error(estimand: Estimand, last_time: float) -> ValueError:
     """The error for an estimand whose time is after `last_time`, the end of follow-up."""
     # The suggestion is rounded down, so that it can be used as it is written.
     step = 10.0 ** (np.floor(np.log10(last_time or 1)) - 3)
+    latest = last_time if float(f"{last_time:g}") == last_time else last_time // step * step
     return ValueError(
         f"The estimand's `time` of {estimand.time:g} is beyond the follow-up of the current data, "
-        f"so it would rest on extrapolation. Give a `time` of at most {last_time // step * step:g}, "
-        "in the units of the outcome."
+        f"so it would rest on extrapolation. Give a `time` of at most {latest:g}, in the "
+        "units of the outcome."
     )

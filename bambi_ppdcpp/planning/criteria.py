@@ -4,11 +4,12 @@ These classes only state the rules. `engine.estimates` computes the posterior pr
 criterion needs, and `engine.tally` compares it with the threshold.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.estimands.estimand import Estimand, reference_value
 from bambi_ppdcpp.messages import check_choice, check_number
 
 
@@ -18,11 +19,13 @@ class Success:
 
     Parameters
     ----------
-    var_name : str or callable
-        A parameter, named as `arviz.summary` names it. Or a function from a mapping of such
-        names to draws, to the draws of a derived quantity, such as a difference in risk.
+    var_name : str, Estimand or callable
+        A parameter, named as `arviz.summary` names it, or an `Estimand` such as a risk difference.
+        Or a function from a mapping of parameters' names to draws, to the draws of any other
+        derived quantity.
     ref_val : float
-        The reference value, such as a non-inferiority margin.
+        The reference value, such as a non-inferiority margin. For an estimand it is on the
+        estimand's scale. A ratio cannot be 0, so for one the default stands for 1.
     direction : {"greater", "less"}
         The side of `ref_val` on which the quantity should lie.
     threshold : float
@@ -41,24 +44,32 @@ class Success:
 
     Examples
     --------
-    >>> from bambi_ppdcpp import planning
+    >>> from bambi_ppdcpp import Estimand, planning
     >>> fewer_events = planning.Success("treatment", direction="less")
+    >>> non_inferior = planning.Success(Estimand("treatment"), ref_val=-0.1)
     """
 
-    var_name: str | Callable[[Mapping[str, Array]], Array]
+    var_name: str | Estimand | Callable[[Mapping[str, Array]], Array]
     ref_val: float = 0.0
     direction: Literal["greater", "less"] = "greater"
     threshold: float = 0.975
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.var_name, str) or callable(self.var_name)):
-            raise TypeError(f"`var_name` must be a name or a function, not {self.var_name!r}.")
-        check_number("ref_val", self.ref_val)
+        if not (isinstance(self.var_name, str | Estimand) or callable(self.var_name)):
+            raise TypeError(
+                f"`var_name` must be a name or a function, or an Estimand, not {self.var_name!r}."
+            )
+        object.__setattr__(self, "ref_val", reference_value(self.var_name, self.ref_val))
         check_choice("direction", self.direction, ("greater", "less"))
         check_number("threshold", self.threshold, 0, 1)
 
 
 Criteria = Success | Sequence[Success]
+
+
+def estimands_among(quantities: Iterable[Any]) -> list[Estimand]:
+    """The distinct estimands among the names of parameters, estimands and functions."""
+    return list(dict.fromkeys(item for item in quantities if isinstance(item, Estimand)))
 
 
 def as_criteria(name: str, given: Any) -> tuple[Success, ...]:

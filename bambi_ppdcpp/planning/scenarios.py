@@ -1,7 +1,7 @@
 """The axes of a simulation study: its scenarios, their true values, and the labels of its rules.
 
 A scenario is one set of arguments for the generator, such as `{"effect": 0.5, "drift": 0.2}`.
-`expand_grid` forms every combination of the values that the user listed. A value may be a SciPy
+`expand_grid` forms every combination of the values that the user listed. A value may be a
 distribution (a design prior), from which `draw_scenarios` takes a new value for each trial.
 """
 
@@ -17,6 +17,7 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.methods.power_prior import Fixed
 from bambi_ppdcpp.borrowing.resolve import as_rule
 from bambi_ppdcpp.data.source import is_per_row
+from bambi_ppdcpp.estimands.estimand import Quantity
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.planning.engine.tally import RESERVED_NAMES
 
@@ -55,7 +56,7 @@ def draw_scenarios(
         if is_distribution(value):
             frozen = hasattr(value, "rvs")
             draws = value.rvs(trials, random_state=rng) if frozen else value.sample(trials, rng=rng)
-            for trial_scenario, draw in zip(scenarios, draws.tolist(), strict=True):
+            for trial_scenario, draw in zip(scenarios, np.ravel(draws).tolist(), strict=True):
                 trial_scenario[name] = draw
     return scenarios
 
@@ -65,8 +66,8 @@ def is_random(scenario: Scenario) -> bool:
 
 
 def is_distribution(value: Any) -> bool:
-    """Whether this is a frozen SciPy distribution, or one of SciPy's random variables."""
-    return hasattr(value, "icdf") or (hasattr(value, "ppf") and hasattr(value, "dist"))
+    """Whether this acts as a frozen SciPy distribution, or is one of SciPy's random variables."""
+    return hasattr(value, "icdf") or (hasattr(value, "ppf") and hasattr(value, "rvs"))
 
 
 def sorting_key(scenario: Scenario) -> list[tuple[float, str]]:
@@ -85,7 +86,7 @@ def sorting_key(scenario: Scenario) -> list[tuple[float, str]]:
 def _value_label(value: Any) -> str:
     """A value as a coordinate of the result, such as "norm(0.5, 0.2)" for a distribution."""
     if not hasattr(value, "dist"):
-        return str(value)
+        return repr(value) if hasattr(value, "rvs") else str(value)
     arguments = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
     return f"{value.dist.name}({', '.join(arguments)})"
 
@@ -94,18 +95,19 @@ def _value_label(value: Any) -> str:
 class Truth:
     """The true values of the parameters, against which bias and coverage are measured."""
 
-    given: Mapping[str, float] | Callable[..., Mapping[str, float]]  # `truth` of `simulate`
+    given: Mapping[Any, float] | Callable[..., Mapping[Any, float]]  # `truth` of `simulate`
 
-    def at(self, scenario: Scenario) -> dict[str, Any]:
-        """The true value of each parameter in one scenario, by name."""
+    def at(self, scenario: Scenario) -> dict[Quantity, Any]:
+        """The true value of each parameter or estimand in one scenario."""
         by_name = self.given(**scenario) if callable(self.given) else self.given
-        if not isinstance(by_name, Mapping):
+        if not isinstance(by_name, Mapping) or not all(isinstance(k, Quantity) for k in by_name):
             raise TypeError(
-                f"`truth` must map the names of parameters to numbers, not {by_name!r}."
+                "`truth` must map the names of parameters, or estimands, to numbers, not "
+                f"{by_name!r}."
             )
         return dict(by_name)
 
-    def values(self, scenarios: Sequence[Scenario], parameters: Sequence[str]) -> Array:
+    def values(self, scenarios: Sequence[Scenario], parameters: Sequence[Quantity]) -> Array:
         """The true values as an array with shape (scenarios, parameters)."""
         rows = []
         for scenario in scenarios:

@@ -27,6 +27,7 @@ from bambi_ppdcpp.borrowing.base import Method
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.frames import name_studies
 from bambi_ppdcpp.data.source import as_frame
+from bambi_ppdcpp.estimands.estimand import Estimand, find_quantity
 from bambi_ppdcpp.messages import (
     check_choice,
     check_integer,
@@ -36,11 +37,12 @@ from bambi_ppdcpp.messages import (
     progress,
     warn,
 )
-from bambi_ppdcpp.planning.criteria import Criteria, Look, as_criteria
+from bambi_ppdcpp.planning.criteria import Criteria, Look, Success, as_criteria, estimands_among
 from bambi_ppdcpp.planning.engine.analyse import TrialAnalyser
 from bambi_ppdcpp.planning.engine.generate import TrialSource
 from bambi_ppdcpp.planning.engine.pilot import (
     Pilot,
+    check_follow_up,
     check_methods,
     draw_pilot_trials,
     find_arms,
@@ -63,7 +65,8 @@ from bambi_ppdcpp.planning.engine.tasks import (
 )
 from bambi_ppdcpp.planning.engine.workers import LazyPickle, run_tasks, single_threaded
 from bambi_ppdcpp.planning.exact.enumeration import enumerate_trials, unmet_requirement
-from bambi_ppdcpp.planning.generators.base import TrialGenerator
+from bambi_ppdcpp.planning.generators.base import ReadyGenerator, TrialGenerator
+from bambi_ppdcpp.planning.generators.columns import infer_columns
 from bambi_ppdcpp.planning.generators.like import LikeGenerator
 from bambi_ppdcpp.planning.scenarios import (
     Truth,
@@ -89,7 +92,7 @@ def simulate(
     *,
     success: Criteria | None = None,
     looks: Sequence[Look] | None = None,
-    truth: Mapping[str, float] | Callable[..., Mapping[str, float]] | None = None,
+    truth: Mapping[Any, float] | Callable[..., Mapping[Any, float]] | None = None,
     historical: Any = None,
     n_trials: int = 2000,
     ci_prob: float = 0.95,
@@ -110,7 +113,7 @@ def simulate(
     Parameters
     ----------
     formula : str or bambi.Formula
-        The analysis model.
+        The analysis model. A ready generator gives its data the names that the formula uses.
     generator : callable
         `normal_trial()`, `binary_trial()`, `count_trial()`, `survival_trial()`, `like(...)`, or
         your own `generator(rng, **scenario)` that returns `(current, historical)` as DataFrames
@@ -118,8 +121,9 @@ def simulate(
         as dictionaries of arrays with shape (n_trials, rows), which is much faster.
     scenarios : mapping, optional
         Arguments of the generator. A list becomes a dimension of the result, and every
-        combination is simulated. A single value is held fixed. A frozen SciPy distribution is
-        drawn afresh for each trial, which makes `p_success` the assurance.
+        combination is simulated. A single value is held fixed. A frozen SciPy distribution, or
+        any object with its `rvs` and `ppf`, is a design prior. It is drawn afresh for each trial,
+        which makes `p_success` the assurance.
     rules : list or mapping
         Values of `borrow`, or a mapping from your labels to them. All see the same trials. A
         mapping by study is one such value, so it goes inside: `[{"old": 0.5, "older": "none"}]`.
@@ -128,8 +132,9 @@ def simulate(
     looks : list of Look, optional
         Interim analyses. Every statistic is then that of the analysis at which a trial ended.
     truth : mapping or callable, optional
-        The true values of parameters, or `truth(**scenario)` that gives them. The built-in
-        generators supply that of `treatment`, if the model has their effect as a coefficient.
+        The true values of parameters and estimands, or `truth(**scenario)` that gives them. The
+        built-in generators supply those of the criteria's estimands. For any other criterion, or
+        none, they supply their effect if it is a coefficient of the model.
     historical : DataFrame, or a list or mapping of them, optional
         Real data to hold fixed, in place of the generator's history.
     n_trials : int
@@ -156,9 +161,11 @@ def simulate(
     -------
     xarray.Dataset
         By rule and scenario: `alpha` (a trial's mean weight), `alpha_min`, `alpha_median`,
-        `alpha_max`, `p_full` (mean weight above 0.99), `p_discard` (below 0.01) and `p_success`.
-        By `parameter` too: `bias`, `mae`, `rmse`, `sd`, `coverage` and `width`. Each is a mean
-        over the trials that did not fail, with its Monte Carlo error in `<name>_mcse`.
+        `alpha_max`, `p_full` (mean weight above 0.99), `p_discard` (below 0.01), `n_borrowed`
+        (the observations gained, as in `summarize`) and `p_success`. Under a design prior there are
+        also `p_false_positive` and `p_benefit_given_success`: see Notes. By `parameter` too, which
+        for an estimand is its label: `bias`, `mae`, `rmse`, `sd`, `coverage` and `width`. Each is a
+        mean over the trials that did not fail, with its Monte Carlo error in `<name>_mcse`.
         `n_failed` counts the others, and `attrs["failures"]` says why. With `looks` there are
         `p_stop_success` and `p_stop_futility` by `look`, and `expected_n`, the mean number of
         current observations. `attrs["method"]` is "exact" or "simulate". An exact result has
@@ -182,6 +189,11 @@ def simulate(
     effect. With m a trial's posterior mean and θ the true value, `bias` is the mean of m − θ over
     trials, `mae` the mean of |m − θ|, and `rmse` the root of the mean of (m − θ)². `sd` is the mean
     posterior SD. `coverage` and `width` are those of the credible interval.
+
+    Under a design prior, a trial has a true benefit if the quantity of the first criterion in
+    `success` truly lies beyond `ref_val`, on the side that it asks for. `p_false_positive` is the
+    probability of success together with no true benefit, and `p_benefit_given_success` is
+    1 − `p_false_positive` / `p_success`. They need that quantity's true value.
 
     All scenarios use common random numbers, so differences between scenarios, like those between
     rules, are more precise than their separate Monte Carlo errors suggest.
@@ -262,9 +274,14 @@ class Simulator:
         check_choice("method", method, ("auto", "exact", "simulate"))
         studies = {} if historical is None else name_studies(historical)
         frames = {name: as_frame(table, describe_study(name)) for name, table in studies.items()}
-        self.source = TrialSource(generator, frames)
         self.settings = Settings.of(formula, **model_kwargs).self_contained()
         self.stages = make_stages(looks, success)
+        if isinstance(generator, ReadyGenerator):
+            named = [c.var_name for stage in self.stages for c in stage.success + stage.futility]
+            named += list(truth) if isinstance(truth, Mapping) else []
+            columns = infer_columns(generator.column_names, self.settings, frames, named)
+            generator = replace(generator, columns=columns)
+        self.source = TrialSource(generator, frames)
         self.truth = truth
         self.ci_prob = ci_prob
         self.n_trials = n_trials
@@ -290,21 +307,16 @@ class Simulator:
         """
         dims, grid = expand_grid({} if scenarios is None else scenarios)
         labelled_rules = label_rules(rules)
-        pilots = self.pilots(scenarios)
-        protocol, truth = self._protocol(pilots[0], grid, thresholds, success)
-        plans = [
-            self._plan(pilot, grid, labelled_rules, protocol, truth, stream) for pilot in pilots
-        ]
-        exact = self._should_enumerate(plans[0])
+        pilots, plans = self.prepare(scenarios, labelled_rules, thresholds, stream, success)
+        protocol = plans[0].protocol
+        exact = all(self._should_enumerate(plan) for plan in plans)
 
         tallies = {label: [Tally() for _ in grid] for label in labelled_rules}
         with single_threaded():
             if not exact and pilots[0].model.model_data.spec.on_arrays:
                 check_methods(self._trials_for_checking(pilots, plans))
             for pilot, plan in zip(pilots, plans, strict=True):
-                by_rule = (
-                    enumerate_trials(plan, self.progressbar) if exact else self._simulate(plan)
-                )
+                by_rule = enumerate_trials(plan, self.progressbar) if exact else self.simulate(plan)
                 for label, by_scenario in zip(labelled_rules, by_rule, strict=True):
                     for position, tally in zip(pilot.scenarios, by_scenario, strict=True):
                         tallies[label][position] = tally
@@ -324,6 +336,25 @@ class Simulator:
             failures=report_failures(tallies, self.n_trials, exact),
             warnings="\n".join(notes),
         )
+
+    def prepare(
+        self,
+        scenarios: Mapping[str, Any] | None,
+        rules: Mapping[str, Any],
+        thresholds: Array | None = None,
+        stream: int = 0,
+        success: Any = None,
+    ) -> tuple[list[Pilot], list[SimulationPlan]]:
+        """The pilot models, and a plan for each. The arguments are those of `run`."""
+        _, grid = expand_grid(scenarios or {})
+        pilots = self.pilots(scenarios)
+        protocol, truth = self._protocol(pilots[0], grid, thresholds, success)
+        plans = [self._plan(pilot, grid, rules, protocol, truth, stream) for pilot in pilots]
+        others = (
+            draw_pilot_trials(self.source, scenario, self.random_seed)[0] for scenario in grid
+        )
+        check_follow_up(protocol, pilots, others)
+        return pilots, plans
 
     def pilots(self, scenarios: Mapping[str, Any] | None) -> list[Pilot]:
         """The pilot models of these scenarios. A wrong setting raises here, before any long run."""
@@ -363,20 +394,44 @@ class Simulator:
             thresholds = np.array([criterion.threshold for criterion in final.success[:1]])
         # One draw of each distribution is enough to learn which parameters have a true value.
         examples = [draw_scenarios(scenario, np.random.default_rng(0), 1)[0] for scenario in grid]
-        truth = Truth(self._default_truth(pilot, examples) if self.truth is None else self.truth)
-        parameters = tuple(truth.at(examples[pilot.scenarios[0]]))
-        return Protocol((*interim, final), parameters, self.ci_prob, thresholds), truth
+        stages = (*interim, final)
+        criteria = [criterion for stage in stages for criterion in stage.success + stage.futility]
+        given = self.truth
+        truth = Truth(self._default_truth(pilot, examples, criteria) if given is None else given)
+        protocol = Protocol(
+            stages, tuple(truth.at(examples[pilot.scenarios[0]])), self.ci_prob, thresholds
+        )
+        if final.success and any(map(is_random, grid)):
+            # An estimand may be written with its levels in one place, and without them in another.
+            resolved: Mapping[Any, Estimand] = pilot.resolve(protocol)
+            primary, *known = (
+                resolved[quantity] if isinstance(quantity, Estimand) else quantity
+                for quantity in (final.success[0].var_name, *protocol.parameters)
+            )
+            protocol = replace(protocol, primary=find_quantity(primary, known))
+        return protocol, truth
 
-    def _default_truth(self, pilot: Pilot, scenarios: list[dict[str, Any]]) -> Any:
-        """A built-in generator's effect, if it is a coefficient and finite in every scenario."""
-        generator = self.source.generator
+    def _default_truth(
+        self, pilot: Pilot, scenarios: list[dict[str, Any]], criteria: Sequence[Success]
+    ) -> Any:
+        """The true values that a built-in generator knows, if they are finite in every scenario.
+
+        They are those of the criteria's estimands, and that of the treatment's coefficient unless
+        every criterion is about an estimand.
+        """
+        generator, trial_model = self.source.generator, pilot.trial_model
         if not isinstance(generator, TrialGenerator):
             return {}
-        effect = generator.true_effect(pilot.trial_model, pilot.batch.current.frame)
-        if effect is None:
-            return {}
-        values = [value for scenario in scenarios for value in effect(**scenario).values()]
-        return effect if np.isfinite(values).all() else {}
+        quantities, example = [c.var_name for c in criteria], scenarios[pilot.scenarios[0]]
+        known = generator.true_estimands(estimands_among(quantities), trial_model, example)
+        if not quantities or not all(isinstance(quantity, Estimand) for quantity in quantities):
+            known = generator.true_effect(trial_model, example) | known
+        finite = {
+            quantity: true_value
+            for quantity, true_value in known.items()
+            if np.isfinite([true_value(scenario) for scenario in scenarios]).all()
+        }
+        return lambda **scenario: {key: true_value(scenario) for key, true_value in finite.items()}
 
     def _plan(
         self,
@@ -404,6 +459,7 @@ class Simulator:
             duplicates_likely=pilot.duplicates_likely,
             sizes_vary=pilot_sizes_vary or (has_looks and source.makes_looks),
             row_order_matters=not all(method.exchangeable for method in methods),
+            estimands=pilot.resolve(protocol),
         )
         scenarios = [grid[position] for position in pilot.scenarios]
         return SimulationPlan(
@@ -432,7 +488,7 @@ class Simulator:
                 for model_data in model_data_by_trial(self.settings, batch.take(np.arange(1))):
                     yield model_data, plan.analyser.methods
 
-    def _simulate(self, plan: SimulationPlan) -> list[list[Tally]]:
+    def simulate(self, plan: SimulationPlan) -> list[list[Tally]]:
         """Run the plan's tasks, and return their merged tallies, indexed as [rule][scenario]."""
         tasks = [
             (scenario, chunks)

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 # The variables that can be plotted, with the label of the vertical axis.
 LABELS = {
     "p_success": "Pr(success)",
+    "p_false_positive": "Pr(success and no benefit)",
+    "p_benefit_given_success": "Pr(benefit | success)",
+    "n_borrowed": "Observations borrowed",
     "alpha": "Mean weight α",
     "alpha_min": "Smallest weight α",
     "alpha_median": "Median weight α",
@@ -63,7 +66,7 @@ def plot_operating_characteristics(
         The horizontal axis. The default is the scenario setting with the most values, or else
         the look.
     coords : mapping, optional
-        A selection, such as `{"effect": 0}`.
+        A selection, such as `{"effect": 0}`. A `parameter` may be given as an `Estimand`.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -142,6 +145,8 @@ def _select(result: xr.Dataset, coords: Mapping[str, Any]) -> xr.Dataset:
     for dim, wanted in coords.items():
         check_choice("coords", dim, [str(name) for name in result.dims])
         grid = result[dim].to_numpy()
+        if dim == "parameter":  # an estimand is found by its label
+            wanted = list(map(str, wanted)) if np.ndim(wanted) else str(wanted)
         try:
             if grid.dtype.kind == "f":
                 tolerance = 1e-9 * np.abs(grid).max()

@@ -13,13 +13,15 @@ from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import require_group
 from bambi_ppdcpp.backend.versions import quiet_pymc
 from bambi_ppdcpp.borrowing.base import MANY_ROWS, BorrowingContext
+from bambi_ppdcpp.diagnostics.estimate import ModelEstimand
 from bambi_ppdcpp.diagnostics.sensitivity import DRAWS
+from bambi_ppdcpp.estimands.estimand import Estimand, Quantity
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
 from bambi_ppdcpp.posterior.gaussian import ExactPosterior
 from bambi_ppdcpp.posterior.mixture import without_history
 from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
-from bambi_ppdcpp.reporting.scale import Scale, scale_of
+from bambi_ppdcpp.reporting.scale import Scale, scale_of, scale_of_estimand
 from bambi_ppdcpp.wording import brief
 
 
@@ -55,7 +57,8 @@ class ReportedAnalysis:
     analysis: Analysis
     borrowing: xr.Dataset
     idata: Any
-    var_name: str
+    var_name: Quantity  # a parameter's full name, or the estimand as the user gave it
+    estimand: ModelEstimand | None
     scale: Scale
     decision: Decision
     side_from_data: bool
@@ -67,26 +70,41 @@ class ReportedAnalysis:
 
     @classmethod
     def of(
-        cls, model: Any, var_name: str, idata: Any, decision: Decision, seed: int, progressbar: bool
+        cls,
+        model: Any,
+        var_name: Quantity,
+        idata: Any,
+        decision: Decision,
+        seed: int,
+        progressbar: bool,
     ) -> "ReportedAnalysis":
         analysis: Analysis = model.analysis
-        _check_name(analysis, var_name)
         closed = idata is None and isinstance(analysis.posterior, ExactPosterior)
+        estimand = None
+        if isinstance(var_name, Estimand):
+            estimand = ModelEstimand.of(analysis, var_name)
+            estimand.warn_of_extrapolation()
+            closed = closed and _has_closed_form(estimand, analysis.posterior)
+        else:
+            _check_name(analysis, var_name)
         idata = _fit(model, seed, progressbar) if idata is None else idata
         posterior = require_group(idata, "posterior")
-        values = labelled_draws(posterior)
-        var_name = find_scalar(var_name, values)
-        scale = scale_of(analysis, var_name)
-        reader = _Reader(analysis, var_name, scale, decision)
+        values = _draws_by_name(posterior, estimand)
+        if estimand is None:
+            var_name = find_scalar(str(var_name), values)
+            scale = scale_of(analysis, var_name)
+        else:
+            scale = scale_of_estimand(analysis, estimand.estimand)
+        reader = _Reader(analysis, str(var_name), estimand, scale, decision)
         borrowed = reader.of_arrays(analysis.posterior) if closed else reader.of_draws(values)
         from_data = decision.direction == "auto"
         if from_data:
             side = "greater" if borrowed.effect.prob_above.item() >= 0.5 else "less"
             decision = replace(decision, direction=side)
         without_borrowing = _unborrowed(reader, seed) if borrows(analysis) else borrowed
-        draws = None if closed else values[var_name].reshape(posterior.sizes["chain"], -1)
-        known = model, analysis, model.borrowing, idata, var_name, scale, decision, from_data
-        return cls(*known, borrowed, draws, without_borrowing, seed, progressbar)
+        draws = None if closed else values[str(var_name)].reshape(posterior.sizes["chain"], -1)
+        known = model, analysis, model.borrowing, idata, var_name, estimand, scale, decision
+        return cls(*known, from_data, borrowed, draws, without_borrowing, seed, progressbar)
 
     @property
     def claim(self) -> str:
@@ -136,6 +154,15 @@ def _check_name(analysis: Analysis, var_name: str) -> None:
         find_scalar(var_name, analysis.names)
 
 
+def _has_closed_form(estimand: ModelEstimand, posterior: Posterior | None) -> bool:
+    return posterior is not None and estimand.standardisation.has_closed_form(posterior)
+
+
+def _draws_by_name(posterior: xr.Dataset, estimand: ModelEstimand | None) -> dict[str, Array]:
+    """The draws of each parameter, and those of any estimand under its label."""
+    return labelled_draws(posterior if estimand is None else estimand.added_to(posterior))
+
+
 def _fit(model: Any, seed: int, progressbar: bool) -> Any:
     model_data = model.analysis.model_data
     if is_direct(model.analysis):
@@ -152,12 +179,16 @@ def _fit(model: Any, seed: int, progressbar: bool) -> Any:
 class _Reader:
     analysis: Analysis
     var_name: str
+    estimand: ModelEstimand | None
     scale: Scale
     decision: Decision
 
     def of_arrays(self, posterior: Posterior | None) -> EffectEstimate:
         assert posterior is not None
         names, decision = list(self.analysis.names), self.decision
+        if self.estimand is not None:
+            effect = self.estimand.estimate(posterior, decision.ref_val, decision.ci_prob)
+            return EffectEstimate(effect)
         if isinstance(posterior, ExactPosterior):
             column = names.index(self.var_name)
             return EffectEstimate(posterior.estimate(column, decision.ref_val, decision.ci_prob))
@@ -201,7 +232,7 @@ def _unborrowed(reader: _Reader, seed: int) -> EffectEstimate | str:
     draws, complaints = nuts.refit(without_history(analysis.mixture[0].parts), seed, 2000)
     for text in complaints:
         warn(f"The fit without borrowing {text}")
-    values = labelled_draws(draws)
+    values = _draws_by_name(draws, reader.estimand)
     if reader.var_name not in values:
         return f"{reader.var_name} is part of the borrowing itself"
     return reader.of_draws(values)

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from bambi_ppdcpp.analysis import analysis_of
 from bambi_ppdcpp.backend.versions import get_group
 from bambi_ppdcpp.diagnostics.group import check_fit
+from bambi_ppdcpp.estimands.estimand import Estimand, check_quantity, reference_value
 from bambi_ppdcpp.messages import BorrowingWarning, check_choice, check_integer, check_number
 from bambi_ppdcpp.reporting.findings import Decision, ReportedAnalysis
 from bambi_ppdcpp.reporting.page import Report
@@ -37,7 +38,7 @@ HEADINGS = (
 
 def report(
     model: Any,
-    var_name: str,
+    var_name: str | Estimand,
     idata: Any = None,
     *,
     path: str | PathLike[str] | None = None,
@@ -65,22 +66,23 @@ def report(
     model : PowerPriorModel
         The analysis. If `inference_method="direct"` does not cover it, the result without
         borrowing takes one NUTS fit.
-    var_name : str
-        The effect, named as `arviz.summary` names it. A factor with two levels may be named
-        without its level.
+    var_name : str or Estimand
+        The effect: an `Estimand`, or a parameter named as `arviz.summary` names it. A factor with
+        two levels may be named without its level.
     idata : InferenceData or DataTree, optional
         A fit of this model. By default it is fitted here: directly if it can be, else by NUTS.
     path : str or path, optional
         Where to write the page.
     ref_val, direction, threshold, ci_prob
         The decision, as in `sensitivity`. `ref_val` is on the coefficient's scale, so a hazard
-        ratio of 1.3 is `numpy.log(1.3)`.
+        ratio of 1.3 is `numpy.log(1.3)`. For an estimand it is on the estimand's scale, and for a
+        ratio the default stands for 1.
     weights, drift : array_like, optional
         What the tipping point's curve visits, as in `sensitivity`. A single-arm trial follows
         hidden biases by default. A model that needs NUTS gets a curve only if one is given.
     effect : float, optional
-        The coefficient at which to find the power. By default it is one that the trial would
-        detect about 80% of the time without borrowing.
+        The value of the coefficient or the estimand at which to find the power. By default it is
+        one that the trial would detect about 80% of the time without borrowing.
     n_trials : int, optional
         Simulated trials in each scenario, or 0 for none. The default depends on the work that
         a trial takes, and the page gives the Monte Carlo error.
@@ -105,14 +107,18 @@ def report(
     >>> "Without borrowing" in page.html
     True
     """
-    analysis_of(model, "report")
-    if not isinstance(var_name, str):
-        raise TypeError(f"`var_name` must be the name of one parameter, not {var_name!r}.")
-    decision = _decision(ref_val, direction, threshold, ci_prob)
+    analysis = analysis_of(model, "report")
+    check_quantity(var_name)
+    decision = _decision(reference_value(var_name, ref_val), direction, threshold, ci_prob)
     check_integer("random_seed", random_seed, 0)
     check_integer("n_trials", n_trials or 0, 0)
     if effect is not None:
         check_number("effect", effect)
+    if isinstance(var_name, Estimand):
+        var_name.resolve(analysis.design, analysis.spec)
+        var_name.check_value("ref_val", decision.ref_val, analysis.design)
+        if effect is not None:
+            var_name.check_value("effect", effect, analysis.design)
     if path is not None:
         _check_path(Path(path).expanduser())
     if idata is not None:
@@ -121,7 +127,7 @@ def report(
     bar = tqdm(total=5, desc="Report", delay=2, leave=False, disable=not progressbar, miniters=1)
     with bar, _collected_warnings() as raised:
         reported = ReportedAnalysis.of(model, var_name, idata, decision, random_seed, progressbar)
-        _check_effect(effect, reported.decision)
+        _check_effect(effect, reported)
         bar.update()
         tipping_part, tipping_line = tipping(reported, weights, drift)
         bar.update()
@@ -143,7 +149,6 @@ def report(
 
 
 def _decision(ref_val: float, direction: str, threshold: float | None, ci_prob: float) -> Decision:
-    check_number("ref_val", ref_val)
     check_number("ci_prob", ci_prob, 0, 1)
     threshold = (1 + ci_prob) / 2 if threshold is None else threshold
     check_number("threshold", threshold, 0, 1)
@@ -151,13 +156,16 @@ def _decision(ref_val: float, direction: str, threshold: float | None, ci_prob: 
     return Decision(ref_val, direction, threshold, ci_prob)
 
 
-def _check_effect(effect: float | None, decision: Decision) -> None:
+def _check_effect(effect: float | None, reported: ReportedAnalysis) -> None:
+    decision = reported.decision
     side = 1 if decision.direction == "greater" else -1
     if effect is not None and side * (effect - decision.ref_val) <= 0:
+        remedy = "It is on the coefficient's scale, so take the log of a ratio"
+        if reported.estimand is not None:
+            remedy = f"Give the {reported.scale.name} itself"
         raise ValueError(
             f"`effect` must be {decision.direction} than ref_val={decision.ref_val:g} to have any "
-            f"power, not {effect!r}. It is on the coefficient's scale, so take the log of a ratio, "
-            "or else give the other `direction`."
+            f"power, not {effect!r}. {remedy}, or else give the other `direction`."
         )
 
 

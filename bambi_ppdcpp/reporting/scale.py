@@ -8,9 +8,8 @@ import pandas as pd
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.linear import column_scale
 from bambi_ppdcpp.arrays.rows import Array, concat_rows
-from bambi_ppdcpp.design.formula import WRAPPERS
-from bambi_ppdcpp.design.functions import written
 from bambi_ppdcpp.design.terms import Component, Term
+from bambi_ppdcpp.estimands.estimand import Estimand, outcome_name
 from bambi_ppdcpp.families.traits import HAZARD_RATIO, EffectMeasure
 from bambi_ppdcpp.posterior.summaries import Estimate
 from bambi_ppdcpp.wording import brief, fixed, joined, number
@@ -80,6 +79,14 @@ def scale_of(analysis: Analysis, var_name: str) -> Scale:
     return Scale(name, subject or f"for {var_name}", ratio, column, " ".join(caveats).strip())
 
 
+def scale_of_estimand(analysis: Analysis, estimand: Estimand) -> Scale:
+    """A resolved estimand is reported as it stands, even if it is a ratio."""
+    caveat = ""
+    if "lower" in analysis.model_data.current.extra:
+        caveat = "The effect is on the outcome's distribution before truncation."
+    return Scale(estimand.measure(analysis.design, analysis.spec), estimand.subject, caveat=caveat)
+
+
 def _columns(part: Component) -> set[str]:
     return {part.name} if part.call is None else set(part.call.basis)
 
@@ -111,16 +118,8 @@ def _measure(analysis: Analysis) -> EffectMeasure:
         return HAZARD_RATIO
     # Without `Surv()`, a censored value may be a measurement with a limit of detection.
     survival = analysis.design.usage.event is not None
-    return analysis.spec.traits.effect(analysis.spec.link, _outcome(analysis), survival=survival)
-
-
-def _outcome(analysis: Analysis) -> str:
-    """Without the function that says how it was censored, truncated or weighted."""
-    design = analysis.design
-    call = design.response.part.call
-    if call is not None and call.call.callee in WRAPPERS and call.call.args:
-        return written(call.call.args[0])
-    return design.usage.time or design.response.name
+    outcome = outcome_name(analysis.design)
+    return analysis.spec.traits.effect(analysis.spec.link, outcome, survival=survival)
 
 
 def _is_contrast(X: Array, column: int, implicit_intercept: bool) -> bool:

@@ -12,8 +12,8 @@ A trial takes the fastest of three routes that is open to it:
 A trial whose analysis fails does not stop the run. The reason is recorded in its estimates.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,13 +26,16 @@ from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.new_data import conform
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.estimands import Estimand
+from bambi_ppdcpp.estimands.standardisation import Standardisation
 from bambi_ppdcpp.planning.engine.design_matrices import TrialGroup, TrialModel, collapse_if_shared
 from bambi_ppdcpp.planning.engine.estimates import (
+    BEYOND_FOLLOW_UP,
     DRAWS,
     TAIL_DRAWS,
+    Quantities,
     Request,
     TrialEstimates,
-    criterion_draws,
     refine_probability,
     summarise_posterior,
     summarise_weights,
@@ -63,6 +66,8 @@ class TrialAnalyser:
     duplicates_likely: bool  # whether two trials may well have the same data
     sizes_vary: bool  # whether trials differ in their numbers of rows
     row_order_matters: bool  # whether a rule may weight a historical row by its position
+    # The protocol's estimands, each with its form as resolved for the pilot model.
+    estimands: Mapping[Estimand, Estimand] = field(default_factory=dict)
     tail_draws: int = TAIL_DRAWS  # see `refine_probability`
 
     @property
@@ -84,12 +89,14 @@ class TrialAnalyser:
             *protocol.parameters,
             *(criterion.var_name for criterion in protocol.criteria),
         ]
-        only_coefficients = all(
-            isinstance(quantity, str) and quantity != self.trial_model.names.shape
+        all_linear = all(
+            quantity.of == "mean" and not quantity.is_ratio
+            if isinstance(quantity, Estimand)
+            else isinstance(quantity, str) and quantity != self.trial_model.names.shape
             for quantity in quantities
         )
         is_power_prior = bool(method.rules)
-        return not (self.trial_model.spec.exact and is_power_prior and only_coefficients)
+        return not (self.trial_model.spec.exact and is_power_prior and all_linear)
 
     def analyse(
         self, batch: TrialBatch, request: Request, seed: int, needed: Array
@@ -101,7 +108,7 @@ class TrialAnalyser:
         """
         by_rule = self._empty_estimates(batch.trials, request)
         batch = self.trial_model.drop_missing(batch)
-        coded = self._try_to_code(batch)
+        coded = self._try_to_code(batch, request)
         if coded is None and batch.trials == 1:
             return self._analyse_alone(batch, request, seed, needed[:, 0])
         if coded is None:
@@ -113,7 +120,7 @@ class TrialAnalyser:
                     _put_by_rule(by_rule, trials, part)
             return by_rule
 
-        sources, failures = coded
+        sources, counterfactuals, failures = coded
         pending = needed.any(axis=0)
         for failed in failures.values():
             pending = pending & ~failed
@@ -126,26 +133,46 @@ class TrialAnalyser:
                 _select_unpadded(rows, length, trials, batch.trials)
                 for rows, length in zip(sources, size, strict=True)
             ]
-            part = self._analyse_together(unpadded, len(trials), list(batch.studies), request, seed)
+            at_levels = [
+                _select_unpadded(rows, size[0], trials, batch.trials) for rows in counterfactuals
+            ]
+            part = self._analyse_together(
+                unpadded, at_levels, len(trials), list(batch.studies), request, seed
+            )
             _put_by_rule(by_rule, trials, part)
         return by_rule
 
-    def _try_to_code(self, batch: TrialBatch) -> tuple[list[Rows], dict[str, Array]] | None:
-        """Step 2 for the whole batch, or None if some trial has to be analysed alone."""
+    def _try_to_code(
+        self, batch: TrialBatch, request: Request
+    ) -> tuple[list[Rows], list[Rows], dict[str, Array]] | None:
+        """Step 2 for the whole batch, or None if some trial has to be analysed alone.
+
+        The result is the `sources`, each estimand's counterfactual rows, and the failures.
+        """
         if not self.trial_model.can_batch:
             return None
         try:
-            return self.trial_model.code(batch)
+            sources, failures = self.trial_model.code(batch)
+            estimands = [self.estimands[estimand] for estimand in request.estimands]
+            return sources, self.trial_model.counterfactuals(batch.current, estimands), failures
         except ValueError:  # once it is alone, each trial with faulty data will say what is wrong
             return None
 
     def _analyse_together(
-        self, sources: list[Rows], n_trials: int, studies: list[str], request: Request, seed: int
+        self,
+        sources: list[Rows],
+        counterfactuals: list[Rows],
+        n_trials: int,
+        studies: list[str],
+        request: Request,
+        seed: int,
     ) -> list[TrialEstimates]:
         """Analyse trials of equal size. Those that have the same data are analysed once."""
         distinct = inverse = np.arange(n_trials)
         if self.duplicates_likely:
-            distinct, inverse = _distinct_trials(sources, n_trials, self.row_order_matters)
+            distinct, inverse = _distinct_trials(
+                sources, counterfactuals, n_trials, self.row_order_matters
+            )
         by_rule = self._empty_estimates(len(distinct), request)
         for start in range(0, len(distinct), self.max_batch_size):
             block = np.arange(start, min(start + self.max_batch_size, len(distinct)))
@@ -153,12 +180,38 @@ class TrialAnalyser:
             selected = sources if is_whole else [rows.select(distinct[block]) for rows in sources]
             for group in self.trial_model.groups(block, selected, studies):
                 if isinstance(group, TrialGroup):
-                    part = self._apply_all_methods(group.model_data, group.names, request, seed)
+                    members = distinct[group.trials]
+                    quantities = self._quantities(group, members, sources, counterfactuals, request)
+                    part = self._apply_all_methods(group.model_data, quantities, request, seed)
                     _put_by_rule(by_rule, group.trials, part)
                 else:
                     for estimates in by_rule:
                         estimates.failure[group.trials] = group.reason
         return [estimates.take(inverse) for estimates in by_rule]
+
+    def _quantities(
+        self,
+        group: TrialGroup,
+        members: Array,
+        sources: list[Rows],
+        counterfactuals: list[Rows],
+        request: Request,
+    ) -> Quantities:
+        """The parameters and the estimands of a group, which is the trials `members` of the rows.
+
+        If the group lacks a column of the design, an estimand keeps its meaning as long as its
+        counterfactual rows lie in the row space of the data.
+        """
+        family, kept = group.model_data.spec.family, list(group.names.kept)
+        assert family is not None
+        estimands, identified = {}, np.ones(1, dtype=bool)
+        for estimand, rows in zip(request.estimands, counterfactuals, strict=True):
+            full = Standardisation.of(self.estimands[estimand], family, rows.select(members))
+            if group.names.lost:
+                observed = [source.select(members) for source in sources]
+                identified = identified & self.trial_model.identifies(observed, full.rows_needed)
+            estimands[estimand] = replace(full, X=full.X[..., kept])
+        return Quantities(group.names, estimands, identified)
 
     def _analyse_alone(
         self, batch: TrialBatch, request: Request, seed: int, needed: Array
@@ -171,32 +224,43 @@ class TrialAnalyser:
             current = _with_design_levels(self.trial_model.design, current)
             lost = _lost_coefficients(self.trial_model, current, request)
             model = model_before_borrowing(settings, current, studies)
+            spec = model.model_data.spec
+            estimands = {
+                estimand: self.estimands[estimand].resolve(model.design, spec)
+                for estimand in request.estimands
+            }
         except (NotEstimable, ValueError) as error:
             for estimates in by_rule:
                 estimates.failure[:] = str(error)
             return by_rule
-        if model.model_data.spec.on_arrays:
+        if spec.on_arrays:
             names = _parameter_names(model.design.names, lost, self.trial_model.names.shape)
             model_data = replace(model.model_data, sampler=None)
-            return self._apply_all_methods(model_data, names, request, seed)
+            standardised = {
+                estimand: Standardisation.of_design(resolved, model.design, spec)
+                for estimand, resolved in estimands.items()
+            }
+            quantities = Quantities(names, standardised)
+            return self._apply_all_methods(model_data, quantities, request, seed)
+        frames = current, studies
         for rule in np.flatnonzero(needed).tolist():
             try:
                 by_rule[rule] = _analyse_by_nuts(
-                    settings, (current, studies), self.methods[rule], lost, request, [seed, 0]
+                    settings, frames, self.methods[rule], lost, estimands, request, [seed, 0]
                 )
             except (NotEstimable, ValueError, RuntimeError) as error:
                 by_rule[rule].failure[:] = str(error)
         return by_rule
 
     def _apply_all_methods(
-        self, model_data: ModelData, names: ParameterNames, request: Request, seed: int
+        self, model_data: ModelData, quantities: Quantities, request: Request, seed: int
     ) -> list[TrialEstimates]:
         # One context serves all the methods, so that they share work such as the fits behind p_CM.
         context = BorrowingContext(model_data, seed=seed, draws=DRAWS)
-        return [self.apply_method(method, context, names, request) for method in self.methods]
+        return [self.apply_method(method, context, quantities, request) for method in self.methods]
 
     def apply_method(
-        self, method: Method, context: BorrowingContext, names: ParameterNames, request: Request
+        self, method: Method, context: BorrowingContext, quantities: Quantities, request: Request
     ) -> TrialEstimates:
         """Choose what to borrow in each of the context's trials, and summarise the posterior."""
         model_data = context.model_data
@@ -210,15 +274,18 @@ class TrialAnalyser:
             if model_data.trials > 1:  # only some may be at fault, so each is tried alone
                 for trial in np.arange(model_data.trials)[:, None]:
                     alone = BorrowingContext(model_data.take(trial), seed=context.seed, draws=DRAWS)
-                    estimates.put(trial, self.apply_method(method, alone, names, request))
+                    part = self.apply_method(method, alone, quantities.select(trial), request)
+                    estimates.put(trial, part)
             return estimates
         estimates.fail(borrowing.failures)
         estimates.fail(posterior.failures)
+        estimates.fail(quantities.failures(posterior))
+        estimates.fail({BEYOND_FOLLOW_UP: model_data.last_time[:, 0] < request.latest_time})
         estimates.size[:] = model_data.current.count.sum(axis=-1)
         alphas = [weights.alpha for weights in weights_by_study.values()]
         estimates.alpha[:] = summarise_weights(alphas, list(model_data.studies.values()))
         try:
-            summarise_posterior(posterior, names, request, estimates)
+            summarise_posterior(posterior, quantities, request, estimates)
         except NotEstimable as error:
             estimates.failure[:] = str(error)
             return estimates
@@ -230,7 +297,9 @@ class TrialAnalyser:
 
         estimates.probability[estimates.failure != ""] = np.nan
         for criterion, probability in zip(request.criteria, estimates.probability.T, strict=True):
-            refine_probability(posterior, refit, names, criterion, probability, self.tail_draws)
+            refine_probability(
+                posterior, refit, quantities, criterion, probability, self.tail_draws
+            )
         return estimates
 
     def _empty_estimates(self, trials: int, request: Request) -> list[TrialEstimates]:
@@ -255,17 +324,18 @@ def _select_unpadded(rows: Rows, length: int, trials: Array, batch_size: int) ->
 
 
 def _distinct_trials(
-    sources: list[Rows], n_trials: int, row_order_matters: bool
+    sources: list[Rows], counterfactuals: list[Rows], n_trials: int, row_order_matters: bool
 ) -> tuple[Array, Array]:
     """The first trial with each distinct data set, and each trial's position among those.
 
     A trial's key is the sum of the 64-bit hashes of its rows, so their order does not count. Two
-    binary trials with the same numbers of events in each arm thus have the same key.
+    binary trials with the same numbers of events in each arm thus have the same key. Counterfactual
+    rows count too, as they can show a covariate that an interaction hides in the observed ones.
     """
     trial_key: Array = np.zeros(n_trials, dtype=np.uint64)
-    for number, rows in enumerate(sources):
+    for number, rows in enumerate([*sources, *counterfactuals]):
         columns = [rows.y, rows.offset, rows.size, *rows.extra.values(), *rows.X.transpose(2, 0, 1)]
-        is_historical = number > 0
+        is_historical = 0 < number < len(sources)
         if is_historical and row_order_matters:
             columns.append(np.arange(len(rows))[None])
         row_key = np.full((1, len(rows)), number, dtype=np.uint64)
@@ -311,11 +381,11 @@ def _lost_coefficients(
     names = trial_model.estimable(trial_model.identifying_design([rows])[0])
     if names.lost and trial_model.spec.on_arrays:
         # Looking up a lost coefficient raises. Dummy draws show which ones a function looks up.
-        for name in request.parameters:
-            names.column(name)
-        with np.errstate(all="ignore"):
-            for criterion in request.criteria:
-                criterion_draws(criterion, np.ones((1, 2, len(names.kept) + 1)), names)
+        dummy_draws = np.ones((1, 2, len(names.kept) + 1))
+        for quantity in [*request.parameters, *(c.var_name for c in request.criteria)]:
+            if not isinstance(quantity, Estimand):
+                with np.errstate(all="ignore"):
+                    Quantities(names).draws(quantity, dummy_draws)
     return names.lost
 
 
@@ -334,12 +404,14 @@ def _analyse_by_nuts(
     frames: tuple[Any, Any],
     method: Any,
     lost: frozenset[str],
+    estimands: Mapping[Estimand, Estimand],
     request: Request,
     seed: Any,
 ) -> TrialEstimates:
     """Fit a `PowerPriorModel` to one trial's (current, historical) frames, under one method."""
     from bambi_ppdcpp.backend.results import labelled_draws
     from bambi_ppdcpp.backend.sampling import fit_quietly
+    from bambi_ppdcpp.diagnostics.estimate import ModelEstimand
 
     # Two chains hold `TAIL_DRAWS` draws in the smallest tail that a threshold asks about.
     smallest_tail = min(map(tail_probability, request.criteria), default=1)
@@ -347,16 +419,20 @@ def _analyse_by_nuts(
     model = full_model(settings, *frames, method)
     with quiet_model_building():
         posterior, sampler_warnings = fit_quietly(model, seed, draws_per_chain)
+        analysis = model.analysis
+        for estimand, resolved in estimands.items():
+            posterior = ModelEstimand(analysis, resolved, estimand.label).added_to(posterior)
     draws = labelled_draws(posterior)
     values: Array = np.column_stack(list(draws.values()))[None]
     equal_weights = np.full(values.shape[:2], 1 / values.shape[1])
 
-    analysis = model.analysis
     estimates = TrialEstimates.empty(1, request)
+    last_time = analysis.model_data.current.y.max()
+    estimates.fail({BEYOND_FOLLOW_UP: np.array([last_time < request.latest_time])})
     estimates.fail({NUTS_FAILED: np.array([bool(sampler_warnings)])})
     estimates.size[:] = analysis.model_data.current.count.sum()
     alphas = [weights.alpha for weights in analysis.weights.values()]
     estimates.alpha[:] = summarise_weights(alphas, list(analysis.model_data.studies.values()))
-    names = _parameter_names(draws, lost)
-    summarise_posterior(Draws(values, equal_weights), names, request, estimates)
+    quantities = Quantities(_parameter_names(draws, lost))
+    summarise_posterior(Draws(values, equal_weights), quantities, request, estimates)
     return estimates

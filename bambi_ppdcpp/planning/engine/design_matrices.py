@@ -22,6 +22,8 @@ from bambi_ppdcpp.congruence.model_data import ModelData, counted
 from bambi_ppdcpp.data.checks import design_row_space
 from bambi_ppdcpp.data.source import CURRENT
 from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.estimands import Estimand
+from bambi_ppdcpp.estimands.standardisation import counterfactual_rows, side_by_side
 from bambi_ppdcpp.messages import describe_study
 from bambi_ppdcpp.planning.engine.generate import StackedData, TrialBatch
 from bambi_ppdcpp.posterior.model_spec import ModelSpec
@@ -134,15 +136,22 @@ class TrialModel:
                 studies[name] = studies[name].with_extra(case_weight=case_weight)
         return [current, *studies.values()], failures
 
+    def counterfactuals(self, data: StackedData, estimands: Sequence[Estimand]) -> list[Rows]:
+        """For each resolved estimand, the current data at its two levels, padded as by `code`."""
+        frame = self._conformed(data.frame, CURRENT) if estimands else data.frame
+        by_level = (counterfactual_rows(e, self.design, self.spec, frame) for e in estimands)
+        return [_split_by_trial(side_by_side(rows), data) for rows in by_level]
+
     def _code_frame(self, frame: pd.DataFrame, label: str) -> Rows:
-        """Evaluate the formula. Columns of finite numbers need no conversion, and so no copy."""
+        return self.design.checked_rows(self._conformed(frame, label), label)
+
+    def _conformed(self, frame: pd.DataFrame, label: str) -> pd.DataFrame:
+        """Columns of finite numbers need no conversion, and so no copy."""
         all_numeric = all(
             name in frame and _is_finite_numeric(pilot_column) and _is_finite_numeric(frame[name])
             for name, pilot_column in self.design.current.items()
         )
-        if all_numeric:
-            return self.design.checked_rows(frame, label)
-        return self.design.code(frame, label)
+        return frame if all_numeric else self.design.conform(frame, label)
 
     def groups(
         self, trials: Array, sources: list[Rows], studies: list[str]
@@ -186,6 +195,16 @@ class TrialModel:
             else sources[0].X
         )
         return self._with_implicit_intercept(X)
+
+    def identifies(self, sources: list[Rows], X: Array) -> Array:
+        """Whether each trial's data determine the linear predictor at all these rows of X."""
+        row_space = design_row_space(self.identifying_design(sources))
+        return row_space.contains(self._with_implicit_intercept(X)).all(axis=-1)
+
+    def with_default_priors(self, sources: list[Rows]) -> ModelSpec:
+        """The model with the default priors that these trials' data give."""
+        spec = _with_pooled_priors(self.spec, sources, self.pooled_prior_columns)
+        return spec.for_trials(sources[0])
 
     def _with_implicit_intercept(self, X: Array) -> Array:
         """With a first column of ones, if a baseline hazard or thresholds act as the intercept."""

@@ -2,23 +2,32 @@
 
 From each posterior of step 3 (`analyse`) come the mean, SD and credible interval of the parameters
 whose true value is known, and the posterior probability of each criterion, such as Pr(θ > 0 |
-data). They are kept in `TrialEstimates`, from which step 5 (`tally`) makes its decisions.
+data). An estimand is treated like a parameter, and `Quantities` looks up either in the draws. The
+results are kept in `TrialEstimates`, from which step 5 (`tally`) makes its decisions.
 
 Most posteriors are weighted draws. Where there are too few of them to tell on which side of its
 threshold a probability lies, `refine_probability` fits that trial again with more.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows
-from bambi_ppdcpp.planning.criteria import Success
+from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows, select_trials
+from bambi_ppdcpp.estimands.estimand import Estimand, Quantity
+from bambi_ppdcpp.estimands.standardisation import NOT_POSITIVE, Standardisation
+from bambi_ppdcpp.planning.criteria import Success, estimands_among
 from bambi_ppdcpp.posterior.engine import Posterior
 from bambi_ppdcpp.posterior.gaussian import ExactPosterior
-from bambi_ppdcpp.posterior.summaries import Draws, NamedDraws, ParameterNames
+from bambi_ppdcpp.posterior.summaries import (
+    Draws,
+    Estimate,
+    NamedDraws,
+    ParameterNames,
+    weighted_estimate,
+)
 
 DRAWS = 1024  # of each posterior, at first
 MAX_DRAWS = 2**20  # of a posterior that is refitted
@@ -28,13 +37,80 @@ DRAWS_IN_MEMORY = 2**19  # about the most that the posteriors which are refitted
 # The fields of `TrialEstimates` that can have a Monte Carlo error.
 ESTIMATES = ("alpha", "mean", "sd", "lower", "upper", "probability")
 
+# The reasons for which a trial can fail to give an estimand.
+BEYOND_FOLLOW_UP = "The time of a criterion's estimand is beyond the follow-up of the current data."
+NOT_IDENTIFIED = "The estimand cannot be estimated: the current data lack a level that it needs."
+
 
 class Request(NamedTuple):
     """What one analysis must compute from each posterior."""
 
-    parameters: tuple[str, ...]  # to estimate
+    parameters: tuple[Quantity, ...]  # to estimate
     criteria: tuple[Success, ...]  # to find the posterior probability of
     ci_prob: float
+
+    @property
+    def estimands(self) -> list[Estimand]:
+        return estimands_among([*self.parameters, *(c.var_name for c in self.criteria)])
+
+    @property
+    def latest_time(self) -> float:
+        """The follow-up that the criteria need. A mere estimate may extrapolate beyond it."""
+        deciding = estimands_among(criterion.var_name for criterion in self.criteria)
+        return max((estimand.time or -np.inf for estimand in deciding), default=-np.inf)
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """How to find a parameter, an estimand or a user's function in the draws of some trials."""
+
+    names: ParameterNames
+    # An estimand that is not here was computed beforehand, and is a column under its label.
+    estimands: Mapping[Estimand, Standardisation] = field(default_factory=dict)
+    # Whether each trial's data identify all the estimands.
+    identified: Array = field(default_factory=lambda: np.ones(1, dtype=bool))
+    # Each estimand's latest input and result, since an estimate and a criterion often share them.
+    _latest: dict[Estimand, tuple[Array, Array]] = field(default_factory=dict, init=False)
+
+    def select(self, trials: Array) -> "Quantities":
+        estimands = {key: value.select(trials) for key, value in self.estimands.items()}
+        return Quantities(self.names, estimands, select_trials(self.identified, trials))
+
+    def draws(self, quantity: Any, values: Array) -> Array:
+        """The draws of a quantity, from draws whose last axis holds the parameters."""
+        if callable(quantity):
+            return np.asarray(quantity(NamedDraws(values, self.names)))
+        if quantity not in self.estimands:
+            return values[..., self.names.column(str(quantity))]
+        if quantity not in self._latest or self._latest[quantity][0] is not values:
+            self._latest[quantity] = values, self.estimands[quantity].draws(values)
+        return self._latest[quantity][1]
+
+    def has_closed_form(self, quantity: Any, posterior: Posterior | Draws) -> bool:
+        """Whether the quantity is linear in the coefficients of an exact Gaussian posterior."""
+        if not isinstance(posterior, ExactPosterior) or callable(quantity):
+            return False
+        if isinstance(quantity, Estimand):
+            return self.estimands[quantity].has_closed_form(posterior)
+        return self.names.column(quantity) < len(self.names.kept)
+
+    def estimate(
+        self, quantity: Quantity, posterior: Posterior | Draws, ref_val: float, ci_prob: float
+    ) -> Estimate:
+        if isinstance(quantity, str):
+            return posterior.estimate(self.names.column(quantity), ref_val, ci_prob)
+        if isinstance(posterior, ExactPosterior) and self.has_closed_form(quantity, posterior):
+            return self.estimands[quantity].estimate(posterior, ref_val, ci_prob)
+        draws = posterior if isinstance(posterior, Draws) else posterior.draws
+        values = self.draws(quantity, draws.values)
+        return weighted_estimate(values, draws.weights, ref_val, ci_prob)
+
+    def failures(self, posterior: Posterior) -> dict[str, Array]:
+        """For each reason, a mask of the trials in which some estimand has no value."""
+        reaches_zero = np.zeros(1, dtype=bool)
+        for standardisation in self.estimands.values():
+            reaches_zero = reaches_zero | standardisation.reaches_zero(posterior)
+        return {NOT_IDENTIFIED: ~self.identified, NOT_POSITIVE: reaches_zero}
 
 
 @dataclass
@@ -43,7 +119,7 @@ class TrialEstimates:
 
     failure: Array  # the reason why the analysis failed, or "" if it did not
     size: Array  # the number of current observations
-    alpha: Array  # (trials, 4): the mean, smallest, median and largest weight
+    alpha: Array  # (trials, 5): the mean, smallest, median and largest weight, and their total
     mean: Array  # (trials, parameters), as are the next three
     sd: Array
     lower: Array
@@ -63,7 +139,7 @@ class TrialEstimates:
         return cls(
             failure=np.full(trials, "", dtype=object),
             size=np.zeros(trials),
-            alpha=filled(4),
+            alpha=filled(5),
             mean=filled(n_parameters),
             sd=filled(n_parameters),
             lower=filled(n_parameters),
@@ -120,7 +196,7 @@ class TrialEstimates:
 
     def weight_measures(self) -> dict[str, Array]:
         """Each trial's summaries of α, under the names that they have in `simulate`'s result."""
-        mean, smallest, median, largest = self.alpha.T
+        mean, smallest, median, largest, n_borrowed = self.alpha.T
         return {
             "alpha": mean,
             "alpha_min": smallest,
@@ -128,14 +204,15 @@ class TrialEstimates:
             "alpha_max": largest,
             "p_full": mean > 0.99,
             "p_discard": mean < 0.01,
+            "n_borrowed": n_borrowed,
         }
 
 
 def summarise_weights(alphas: Sequence[Array], studies: Sequence[Rows]) -> Array:
-    """The mean, smallest, median and largest α of each trial, with shape (trials, 4).
+    """The mean, smallest, median and largest α, and the observations borrowed: (trials, 5).
 
     Each study's α has shape (trials, 1) or (trials, rows). The mean is over observations, and the
-    other three are over rows.
+    next three are over rows.
     """
     pairs = list(zip(alphas, studies, strict=True))
     borrowed = sum(np.sum(alpha * rows.count, axis=-1) for alpha, rows in pairs)
@@ -144,57 +221,38 @@ def summarise_weights(alphas: Sequence[Array], studies: Sequence[Rows]) -> Array
     if len(pairs) > 1:
         by_row = concat_rows([alpha * np.ones(len(rows)) for alpha, rows in pairs])
     order_statistics = by_row.min(axis=-1), np.median(by_row, axis=-1), by_row.max(axis=-1)
-    return np.column_stack(np.broadcast_arrays(mean, *order_statistics))
+    return np.column_stack(np.broadcast_arrays(mean, *order_statistics, borrowed))
 
 
 def summarise_posterior(
-    posterior: Posterior | Draws, names: ParameterNames, request: Request, out: TrialEstimates
+    posterior: Posterior | Draws, quantities: Quantities, request: Request, out: TrialEstimates
 ) -> None:
     """Write the requested estimates and posterior probabilities into `out`."""
     for k, name in enumerate(request.parameters):
-        estimate = posterior.estimate(names.column(name), 0.0, request.ci_prob)
+        estimate = quantities.estimate(name, posterior, 0.0, request.ci_prob)
         out.mean[:, k] = estimate.mean
         out.sd[:, k] = estimate.sd
         out.lower[:, k] = estimate.lower
         out.upper[:, k] = estimate.upper
     for k, criterion in enumerate(request.criteria):
-        out.probability[:, k] = _posterior_probability(posterior, names, criterion)
+        out.probability[:, k] = _posterior_probability(posterior, quantities, criterion)
 
 
 def _posterior_probability(
-    posterior: Posterior | Draws, names: ParameterNames, criterion: Success
+    posterior: Posterior | Draws, quantities: Quantities, criterion: Success
 ) -> Array:
     """Each trial's probability that the criterion's quantity lies on the side that it asks for."""
-    if _has_closed_form(posterior, names, criterion):
-        column = names.column(str(criterion.var_name))
-        above = posterior.estimate(column, criterion.ref_val, 0.5).prob_above
+    quantity: Any = criterion.var_name
+    if quantities.has_closed_form(quantity, posterior):
+        above = quantities.estimate(quantity, posterior, criterion.ref_val, 0.5).prob_above
         return above if criterion.direction == "greater" else 1 - above
     draws = posterior if isinstance(posterior, Draws) else posterior.draws
-    return np.sum(draws.weights * on_required_side(criterion, draws.values, names), axis=-1)
+    return np.sum(draws.weights * on_required_side(criterion, draws.values, quantities), axis=-1)
 
 
-def _has_closed_form(
-    posterior: Posterior | Draws, names: ParameterNames, criterion: Success
-) -> bool:
-    """Whether the criterion is about a coefficient, and not σ, of an exact Gaussian posterior."""
-    name = criterion.var_name
-    return (
-        isinstance(posterior, ExactPosterior)
-        and isinstance(name, str)
-        and names.column(name) < len(names.kept)
-    )
-
-
-def criterion_draws(criterion: Success, values: Array, names: ParameterNames) -> Array:
-    """The draws of a criterion's quantity, from draws whose last axis holds the parameters."""
-    if isinstance(criterion.var_name, str):
-        return values[..., names.column(criterion.var_name)]
-    return np.asarray(criterion.var_name(NamedDraws(values, names)))
-
-
-def on_required_side(criterion: Success, values: Array, names: ParameterNames) -> Array:
+def on_required_side(criterion: Success, values: Array, quantities: Quantities) -> Array:
     """Whether each draw lies on the side of the reference value that the criterion asks for."""
-    above = criterion_draws(criterion, values, names) > criterion.ref_val
+    above = quantities.draws(criterion.var_name, values) > criterion.ref_val
     return above if criterion.direction == "greater" else ~above
 
 
@@ -206,7 +264,7 @@ def tail_probability(criterion: Success) -> float:
 def refine_probability(
     posterior: Posterior,
     refit: Callable[[Array, int], Posterior],
-    names: ParameterNames,
+    quantities: Quantities,
     criterion: Success,
     probability: Array,
     tail_draws: int,
@@ -218,10 +276,10 @@ def refine_probability(
     decision is clear or the tail that the threshold cuts off holds `tail_draws` of them.
     """
     tail = tail_probability(criterion)
-    if tail * DRAWS >= tail_draws or _has_closed_form(posterior, names, criterion):
+    if tail * DRAWS >= tail_draws or quantities.has_closed_form(criterion.var_name, posterior):
         return
     max_draws = min(2 ** int(np.ceil(np.log2(tail_draws / tail))), MAX_DRAWS)
-    close = _is_close(posterior.draws, names, criterion, tail_draws) & ~np.isnan(probability)
+    close = _is_close(posterior.draws, quantities, criterion, tail_draws) & ~np.isnan(probability)
     trials = np.flatnonzero(close)
     draws = DRAWS
     while len(trials) and draws < max_draws:
@@ -229,14 +287,14 @@ def refine_probability(
         n_blocks = min(len(trials), 1 + len(trials) * draws // DRAWS_IN_MEMORY)
         still_close = []
         for block in np.array_split(trials, n_blocks):
-            refitted = refit(block, draws)
-            probability[block] = _posterior_probability(refitted, names, criterion)
-            close = _is_close(refitted.draws, names, criterion, tail_draws)
+            refitted, in_block = refit(block, draws), quantities.select(block)
+            probability[block] = _posterior_probability(refitted, in_block, criterion)
+            close = _is_close(refitted.draws, in_block, criterion, tail_draws)
             still_close.append(block[np.broadcast_to(close, len(block))])
         trials = np.concatenate(still_close)
 
 
-def _is_close(draws: Draws, names: ParameterNames, criterion: Success, tail_draws: int) -> Array:
+def _is_close(draws: Draws, quantities: Quantities, criterion: Success, tail_draws: int) -> Array:
     """Whether more draws could change each trial's decision.
 
     The decision compares the posterior mass beyond the reference value with the tail probability
@@ -245,7 +303,7 @@ def _is_close(draws: Draws, names: ParameterNames, criterion: Success, tail_draw
     """
     tail = tail_probability(criterion)
     # The distance from the reference value, with the sign that makes the tail in question negative.
-    distance = criterion_draws(criterion, draws.values, names) - criterion.ref_val
+    distance = quantities.draws(criterion.var_name, draws.values) - criterion.ref_val
     if criterion.direction == "less":
         distance = -distance
     distance = distance * np.sign(criterion.threshold - 0.5 + 1e-12)

@@ -28,6 +28,8 @@ from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.source import matches
 from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.estimands import Estimand
+from bambi_ppdcpp.estimands.standardisation import follow_up_error
 from bambi_ppdcpp.messages import BorrowingWarning
 from bambi_ppdcpp.planning.engine.design_matrices import (
     TrialGroup,
@@ -73,17 +75,20 @@ def make_pilots(
     settings: Settings, source: TrialSource, grid: Sequence[Scenario], seed: int, n_trials: int
 ) -> list["Pilot"]:
     """One pilot for each set of scenarios that can share a model, whatever the grid's order."""
-    built_in = isinstance(source.generator, TrialGenerator)
+    generator = source.generator
+    built_in = isinstance(generator, TrialGenerator)
 
-    # Group the scenarios, by their positions in the grid. A built-in generator's form one group.
+    # Group the scenarios, by their positions in the grid. A built-in generator knows its groups.
     groups: dict[Hashable, list[int]] = {}
     already_drawn: dict[int, tuple[TrialBatch, np.random.Generator]] = {}
     for position in sorted(range(len(grid)), key=lambda position: sorting_key(grid[position])):
         structure = None
-        if not (built_in and groups):
+        if isinstance(generator, TrialGenerator):
+            structure = generator.structure(grid[position])
+        if not (built_in and structure in groups):
             source.check_shapes(grid[position])
             batch, rng = draw_pilot_trials(source, grid[position], seed)
-            structure = None if built_in else _data_structure(settings.usage, batch)
+            structure = structure if built_in else _data_structure(settings.usage, batch)
             if structure not in groups:
                 already_drawn[position] = batch, rng
         groups.setdefault(structure, []).append(position)
@@ -205,6 +210,14 @@ class Pilot:
             for name in (*protocol.parameters, *(c.var_name for c in protocol.criteria)):
                 if isinstance(name, str):
                     self.trial_model.names.column(name)
+
+    def resolve(self, protocol: Protocol) -> dict[Estimand, Estimand]:
+        """Each of the protocol's estimands, checked against this model and resolved for it."""
+        for criterion in protocol.criteria:
+            if isinstance(criterion.var_name, Estimand):
+                criterion.var_name.check_value("ref_val", criterion.ref_val, self.design)
+        spec = self.model.model_data.spec
+        return {estimand: estimand.resolve(self.design, spec) for estimand in protocol.estimands}
 
 
 def draw_pilot_trials(
@@ -349,12 +362,32 @@ def check_methods(trials: Iterable[tuple[ModelData, Sequence[Method]]]) -> None:
         raise errors[min(set(errors) - passed)]
 
 
+def check_follow_up(
+    protocol: Protocol, pilots: Sequence[Pilot], more: Iterable[TrialBatch]
+) -> None:
+    """Raise if an estimand's time is beyond the follow-up of every trial, which is no bad luck.
+
+    `more` yields trials of other scenarios. It is lazy, and is used only if the pilots fall short.
+    """
+    timed = [estimand for estimand in protocol.estimands if estimand.time is not None]
+    if not timed:
+        return
+    latest = max(timed, key=lambda estimand: estimand.time or 0)
+    assert latest.time is not None
+    last_time = max(pilot.model.model_data.last_time.item() for pilot in pilots)
+    for batch in more if last_time < latest.time else ():
+        for model_data in model_data_by_trial(pilots[0].settings, batch.take(np.arange(1))):
+            last_time = max(last_time, model_data.last_time.item())
+    if last_time < latest.time:
+        raise follow_up_error(latest, last_time)
+
+
 def find_arms(pilot: Pilot, protocol: Protocol) -> tuple[str, ...]:
     """The columns that define the arms in a user's generator, for a look to take a share of each.
 
-    They are the discrete predictors behind a coefficient that the protocol uses, and those that are
-    constant within every historical study. It raises if a share of the rows would not be what an
-    interim analysis sees, as with censored times or totals.
+    They are the discrete predictors behind a coefficient or an estimand that the protocol uses, and
+    those that are constant within every historical study. It raises if a share of the rows would
+    not be what an interim analysis sees, as with censored times or totals.
     """
     model_data, aligned = pilot.model.model_data, pilot.model.aligned
     if (
@@ -369,7 +402,9 @@ def find_arms(pilot: Pilot, protocol: Protocol) -> tuple[str, ...]:
         for name in discrete_predictors(pilot.design)
         if all(study[name].nunique() == 1 for study in studies)
     ]
-    arms = sorted({*arm_columns(pilot.design, _parameters_used(protocol)), *constant_in_history})
+    compared = [estimand.column for estimand in pilot.resolve(protocol).values()]
+    named = arm_columns(pilot.design, _parameters_used(protocol), compared)
+    arms = sorted({*named, *constant_in_history})
     _check_totals(pilot, arms, protocol.looks)
     return tuple(str(aligned.current.column_keys[name]) for name in arms)
 
@@ -399,13 +434,13 @@ def _check_totals(pilot: Pilot, arms: list[str], looks: list[float]) -> None:
 
 def _parameters_used(protocol: Protocol) -> list[str]:
     """The parameters that the protocol names, or that the functions in its criteria look up."""
-    names = list(protocol.parameters)
+    names = [name for name in protocol.parameters if isinstance(name, str)]
     # A function is called on dummy draws, and this mapping gains a key for each name that it reads.
     looked_up: dict[str, Array] = defaultdict(lambda: np.full((1, 2), 0.5))
     for criterion in protocol.criteria:
         if isinstance(criterion.var_name, str):
             names.append(criterion.var_name)
-        else:
+        elif callable(criterion.var_name):
             with np.errstate(all="ignore"):
                 criterion.var_name(looked_up)
     return [*names, *looked_up]

@@ -18,15 +18,24 @@ import numpy as np
 import xarray as xr
 
 from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.estimands.estimand import Estimand, Quantity
 from bambi_ppdcpp.messages import warn
-from bambi_ppdcpp.planning.criteria import Look, Success, as_criteria
+from bambi_ppdcpp.planning.criteria import Look, Success, as_criteria, estimands_among
 from bambi_ppdcpp.planning.engine.estimates import Request, TrialEstimates
 
 # The measures that are averaged over trials.
-WEIGHT_MEASURES = ("alpha", "alpha_min", "alpha_median", "alpha_max", "p_full", "p_discard")
+WEIGHT_MEASURES = (
+    "alpha",
+    "alpha_min",
+    "alpha_median",
+    "alpha_max",
+    "p_full",
+    "p_discard",
+    "n_borrowed",
+)
 PARAMETER_MEASURES = ("bias", "mae", "mse", "sd", "coverage", "width")
 STOPPING_MEASURES = ("p_stop_success", "p_stop_futility")
-PROPORTIONS = ("p_success", "coverage", *STOPPING_MEASURES)
+PROPORTIONS = ("p_success", "p_false_positive", "coverage", *STOPPING_MEASURES)
 # The result uses these names, so a dimension of the scenarios cannot.
 RESERVED_NAMES = (
     "rule",
@@ -34,6 +43,8 @@ RESERVED_NAMES = (
     "threshold",
     "rmse",
     "p_success",
+    "p_false_positive",
+    "p_benefit_given_success",
     "n_failed",
     "expected_n",
     *WEIGHT_MEASURES,
@@ -82,10 +93,13 @@ class Protocol:
     """The analyses of a trial, with what is estimated and how the trial is decided at each."""
 
     stages: tuple[Stage, ...]
-    parameters: tuple[str, ...]  # those whose true value is known
+    parameters: tuple[Quantity, ...]  # those whose true value is known
     ci_prob: float
     # `p_success` is found at each of these, as the threshold of the final stage's first criterion.
     thresholds: Array
+    # Under a design prior, the position among `parameters` of that criterion's quantity, whose true
+    # value tells a false success from a true one. Otherwise None.
+    primary: int | None = None
 
     @property
     def looks(self) -> list[float]:
@@ -95,6 +109,10 @@ class Protocol:
     @property
     def criteria(self) -> tuple[Success, ...]:
         return tuple(c for stage in self.stages for c in stage.success + stage.futility)
+
+    @property
+    def estimands(self) -> list[Estimand]:
+        return estimands_among([*self.parameters, *(c.var_name for c in self.criteria)])
 
     def request(self, number: int) -> Request:
         """What stage `number` needs of a posterior. Its criteria for success come first."""
@@ -129,6 +147,9 @@ class Protocol:
             first_met = estimates.probability[:, :1] >= self.thresholds  # (trials, thresholds)
             others_met = success_met[:, 1:].all(axis=1, keepdims=True)
             measures["p_success"] = first_met & others_met
+        if self.primary is not None:
+            has_benefit = _has_benefit(self.stages[-1].success[0], truth[:, self.primary, None])
+            measures["p_false_positive"] = measures["p_success"] & ~has_benefit
         if self.looks:
             is_this_look = np.arange(len(self.looks)) == number
             measures["p_stop_success"] = succeeds[:, None] & is_this_look
@@ -137,6 +158,13 @@ class Protocol:
         ends = is_final | succeeds | futile
         tally.record(measures, mass * (ends & ~failed))
         return mass * (~ends & ~failed)
+
+
+def _has_benefit(criterion: Success, truth: Array) -> Array:
+    """Whether each true value lies beyond the reference value, by more than a rounding error."""
+    distance = truth - criterion.ref_val
+    at_reference = np.isclose(truth, criterion.ref_val, rtol=1e-9, atol=1e-12)
+    return (distance > 0 if criterion.direction == "greater" else distance < 0) & ~at_reference
 
 
 def _parameter_measures(estimates: TrialEstimates, truth: Array) -> dict[str, Array]:
@@ -253,18 +281,36 @@ def to_dataset(
         variables[name] = (*grid_dims, *extra_coords), mean
         variables[f"{name}_mcse"] = (*grid_dims, *extra_coords), mcse
         coords |= extra_coords
+    if protocol.primary is not None:
+        n_analysed = np.reshape([tally.count for tally in all_tallies], (*grid_shape, 1))
+        variables |= _benefit_given_success(variables, n_analysed)
     failed = np.reshape([sum(tally.failures.values()) for tally in all_tallies], grid_shape)
     variables["n_failed"] = grid_dims, np.rint(failed * n_trials if exact else failed).astype(int)
     return xr.Dataset(variables, coords)
+
+
+def _benefit_given_success(variables: Mapping[str, Any], n_analysed: Array) -> dict[str, Any]:
+    """The share of successful trials whose benefit is real, with its binomial standard error.
+
+    It is NaN where no trial succeeded.
+    """
+    dims, p_success = variables["p_success"]
+    n_successes = np.where(p_success > 0, p_success * n_analysed, np.nan)
+    share = 1 - variables["p_false_positive"][1] * n_analysed / n_successes
+    mcse = np.maximum(np.sqrt(share * (1 - share) / n_successes), 1 / n_successes)
+    return {"p_benefit_given_success": (dims, share), "p_benefit_given_success_mcse": (dims, mcse)}
 
 
 def _measures(protocol: Protocol) -> dict[str, dict[str, Any]]:
     """The measures that this protocol gives, each with its coordinates beyond rule and scenario."""
     measures: dict[str, dict[str, Any]] = {name: {} for name in WEIGHT_MEASURES}
     if protocol.parameters:
-        measures |= {name: {"parameter": list(protocol.parameters)} for name in PARAMETER_MEASURES}
+        labels = list(map(str, protocol.parameters))
+        measures |= {name: {"parameter": labels} for name in PARAMETER_MEASURES}
     if len(protocol.thresholds):
         measures["p_success"] = {"threshold": protocol.thresholds}
+    if protocol.primary is not None:
+        measures["p_false_positive"] = {"threshold": protocol.thresholds}
     if protocol.looks:
         measures |= {name: {"look": protocol.looks} for name in STOPPING_MEASURES}
         measures["expected_n"] = {}
@@ -284,7 +330,8 @@ def _floor_mcse(
         return np.maximum(mcse, mean / n_trials)
     if name in WEIGHT_MEASURES:
         floor_by_rule = np.where(has_fixed_weights, 0, 1 / n_trials)
-        return np.maximum(mcse.T, floor_by_rule).T  # the rules are the first axis
+        unit = np.maximum(mean, 1) if name == "n_borrowed" else np.ones_like(mean)
+        return np.maximum(mcse.T, floor_by_rule * unit.T).T  # the rules are the first axis
     return mcse
 
 

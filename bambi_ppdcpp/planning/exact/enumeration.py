@@ -7,7 +7,8 @@ among the treated, t. So the mean of any measure g over trials is
 
 `outcomes` computes g once for each pair of counts, and all scenarios with the same sample sizes
 share that work. This module supplies the probabilities. With interim analyses, it carries the
-probability of the trials that have not stopped from each look to the next.
+probability of the trials that have not stopped from each look to the next. A single-arm trial is
+the case n_c = 0.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,9 +18,11 @@ import pandas as pd
 from scipy import stats
 
 from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.estimands.standardisation import Standardisation
 from bambi_ppdcpp.messages import progress
-from bambi_ppdcpp.planning.engine.estimates import TrialEstimates
-from bambi_ppdcpp.planning.engine.generate import count_at_fraction
+from bambi_ppdcpp.planning.engine.analyse import TrialAnalyser
+from bambi_ppdcpp.planning.engine.estimates import Quantities, TrialEstimates
+from bambi_ppdcpp.planning.engine.generate import StackedData, count_at_fraction
 from bambi_ppdcpp.planning.engine.tally import Protocol, Tally
 from bambi_ppdcpp.planning.engine.tasks import SimulationPlan
 from bambi_ppdcpp.planning.exact.outcomes import REPLICATES, Outcomes, OutcomeTable
@@ -51,9 +54,8 @@ def unmet_requirement(plan: SimulationPlan) -> str:
         return "built-in rules"
     if not (trial_model.can_batch and trial_model.spec.family and trial_model.spec.traits.binary):
         return "a Bernoulli or binomial regression that runs on arrays"
-    if not (
-        trial_model.design.stateless
-        and outcome_is_untransformed(trial_model.design.code(PATIENTS), PATIENTS, "y")
+    if not trial_model.design.stateless or not outcome_is_untransformed(
+        trial_model.design.code(generator.columns.frame(PATIENTS)), PATIENTS, "y"
     ):
         return "a formula that takes `y` and `treatment` as they are"
     if trial_model.refits_weights:
@@ -65,7 +67,9 @@ def enumerate_trials(plan: SimulationPlan, progressbar: bool) -> list[list[Tally
     """The exact tallies, indexed as [rule][scenario]."""
     generator, analyser, protocol = plan.source.generator, plan.analyser, plan.protocol
     assert isinstance(generator, TwoArm)
-    X = analyser.trial_model.design.code(PATIENTS).X[0, ::2]  # a control, and a treated patient
+    trial_model, patients = analyser.trial_model, generator.columns.frame(PATIENTS)
+    X = trial_model.design.code(patients).X[0, ::2]  # a control, and a treated patient
+    quantities = _quantities(analyser, patients)
     settings = [generator.settings_for(scenario) for scenario in plan.grid]
     sizes_by_scenario = [arm_sizes(scenario) for scenario in settings]
     risks = [generator.means(scenario)[1:] for scenario in settings]  # control, treated
@@ -76,10 +80,12 @@ def enumerate_trials(plan: SimulationPlan, progressbar: bool) -> list[list[Tally
         scenarios = [i for i in range(len(plan.grid)) if sizes_by_scenario[i] == sizes]
         by_rule: list[list[tuple[Outcomes, TrialEstimates]]] = [[] for _ in analyser.methods]
         for number, stage in enumerate(protocol.stages):
-            enrolled = count_at_fraction(np.array(sizes), stage.fraction)
+            enrolled = np.minimum(sizes, count_at_fraction(np.array(sizes), stage.fraction))
             outcomes = _likely_outcomes(enrolled, [risks[i] for i in scenarios])
             request = protocol.request(number)
-            table = OutcomeTable(analyser, X, outcomes, request, plan.random_seed, progressbar)
+            table = OutcomeTable(
+                analyser, X, quantities, outcomes, request, plan.random_seed, progressbar
+            )
             for stages, method in zip(by_rule, analyser.methods, strict=True):
                 stages.append((outcomes, table.analyse(method)))
         for rule, stages in enumerate(by_rule):
@@ -90,6 +96,20 @@ def enumerate_trials(plan: SimulationPlan, progressbar: bool) -> list[list[Tally
                 if was_sampled:
                     _add_sampling_variance(protocol, stages, risks[i], truth, tallies[rule][i])
     return tallies
+
+
+def _quantities(analyser: TrialAnalyser, patients: pd.DataFrame) -> Quantities:
+    """The parameters and the estimands. With no covariates, any patients give the same estimand."""
+    trial_model, family = analyser.trial_model, analyser.trial_model.spec.family
+    assert family is not None
+    by_estimand = trial_model.counterfactuals(
+        StackedData.fixed(patients), list(analyser.estimands.values())
+    )
+    estimands = {
+        estimand: Standardisation.of(resolved, family, rows)
+        for (estimand, resolved), rows in zip(analyser.estimands.items(), by_estimand, strict=True)
+    }
+    return Quantities(trial_model.names, estimands)
 
 
 def _likely_outcomes(sizes: Array, risks: Sequence[Array]) -> Outcomes:

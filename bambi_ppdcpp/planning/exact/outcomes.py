@@ -21,18 +21,21 @@ from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.borrowing.base import BorrowingContext, Method
-from bambi_ppdcpp.borrowing.gain import equivalent_weight, observations_gained
+from bambi_ppdcpp.borrowing.gain import Gain, equivalent_weight, observations_gained
 from bambi_ppdcpp.congruence.model_data import ModelData
+from bambi_ppdcpp.estimands import Estimand
 from bambi_ppdcpp.messages import progress
 from bambi_ppdcpp.planning.criteria import Success
 from bambi_ppdcpp.planning.engine.analyse import TrialAnalyser
 from bambi_ppdcpp.planning.engine.estimates import (
     DRAWS,
+    Quantities,
     Request,
     TrialEstimates,
     on_required_side,
     summarise_weights,
 )
+from bambi_ppdcpp.planning.exact.estimand_summary import summarise_estimand
 from bambi_ppdcpp.posterior.quadrature.history import BorrowedTotals, HistoryLikelihood
 from bambi_ppdcpp.posterior.quadrature.two_arms import Lattice, TwoArmModel, moments, quantiles
 
@@ -82,6 +85,7 @@ class OutcomeTable:
 
     analyser: TrialAnalyser
     X: Array  # the design matrix's rows for a control and for a treated patient
+    quantities: Quantities
     outcomes: Outcomes
     request: Request
     seed: int
@@ -104,14 +108,19 @@ class OutcomeTable:
         """The estimates, and the positions of the outcomes that quadrature did not resolve."""
         borrowed, index = self._borrow(method)
         history = HistoryLikelihood(arms, borrowed, index)
-        integrals = integrate(arms, self.outcomes, history, self.request)
+        integrals = integrate(arms, self.outcomes, history, self.quantities, self.request)
         estimates, resolved = integrals.estimates, integrals.resolved
         estimates.size[:] = sum(self.outcomes.sizes)
         estimates.failure[:] = borrowed.failure[index]
 
         studies = list(self.analyser.trial_model.fixed_history.values())
         weight_summaries = summarise_weights(borrowed.alphas, studies)[index]
-        if borrowed.equivalent:
+        if borrowed.equivalent and not self.outcomes.sizes[0]:
+            # With no controls to compare variances on, the gain is the prior's effective size.
+            context = self._context(self.outcomes.control, self.outcomes.treated)
+            weights = Gain(context, context.run(method)).weights
+            estimates.alpha[:] = summarise_weights([w.alpha for w in weights.values()], studies)
+        elif borrowed.equivalent:
             # The method has no α, so the precision that it gained is expressed as a weight.
             gained = observations_gained(
                 self.outcomes.sizes[0], integrals.variance, self._variance_without_borrowing
@@ -130,7 +139,6 @@ class OutcomeTable:
         """Fill in the `pending` outcomes with the mean of replicate analyses, and add its error."""
         errors = TrialEstimates.empty(len(self.outcomes), self.request, fill=0)
         thresholds = np.array([criterion.threshold for criterion in self.request.criteria])
-        names = self.analyser.trial_model.names
         for round_number, tail_draws in enumerate(TAIL_DRAWS_BY_ROUND):
             analyser = replace(self.analyser, tail_draws=tail_draws)
             rng = np.random.default_rng([self.seed, round_number])
@@ -140,7 +148,9 @@ class OutcomeTable:
                 replicates = []
                 for seed in seeds:
                     context = self._context(control, treated, seed=seed)
-                    replicates.append(analyser.apply_method(method, context, names, self.request))
+                    replicates.append(
+                        analyser.apply_method(method, context, self.quantities, self.request)
+                    )
                 mean, error = TrialEstimates.average(replicates)
                 estimates.put(block, mean)
                 errors.put(block, error)
@@ -184,14 +194,15 @@ class OutcomeTable:
         return BorrowingContext(model_data, seed=seed, draws=DRAWS, with_current=with_current)
 
     def _model_data(self, control: Array, treated: Array) -> ModelData:
-        """Each outcome as two binomial rows, with the default priors of one row per patient."""
+        """Each outcome as one binomial row an arm, with the default priors of one row a patient."""
         trial_model, sizes = self.analyser.trial_model, self.outcomes.sizes
         zeros = np.zeros((1, sum(sizes)))
         patient_X = np.repeat(self.X, sizes, axis=0)[None]
         patients = Rows(patient_X, y=zeros, offset=zeros, size=np.ones_like(zeros))
         events = np.column_stack([control, treated]).astype(float)
         totals = Rows(self.X[None], events, offset=zeros[:, :2], size=np.array([sizes], float))
-        spec = trial_model.spec.for_trials(patients)
+        totals = totals.take(np.flatnonzero(sizes))
+        spec = trial_model.with_default_priors([patients, *trial_model.fixed_history.values()])
         return trial_model.prototype.with_rows(spec, totals, trial_model.fixed_history)
 
     @cached_property
@@ -225,7 +236,8 @@ class OutcomeTable:
         arms = self._two_arm_model
         assert arms is not None
         no_history = HistoryLikelihood.empty(arms, len(self.outcomes))
-        return integrate(arms, self.outcomes, no_history, Request((), (), 0.5)).variance
+        nothing = Request((), (), 0.5)
+        return integrate(arms, self.outcomes, no_history, self.quantities, nothing).variance
 
 
 def _borrowed_totals(context: BorrowingContext, method: Method) -> BorrowedTotals:
@@ -245,7 +257,11 @@ class Integrals(NamedTuple):
 
 
 def integrate(
-    arms: TwoArmModel, outcomes: Outcomes, history: HistoryLikelihood, request: Request
+    arms: TwoArmModel,
+    outcomes: Outcomes,
+    history: HistoryLikelihood,
+    quantities: Quantities,
+    request: Request,
 ) -> Integrals:
     """Integrate the posterior of each outcome on a lattice over (a, b).
 
@@ -260,7 +276,7 @@ def integrate(
         power=np.ones(n_outcomes),
     )
     # The lattice gives the marginal posterior only of multiples of a, b, a + b and a − b.
-    if any(arms.direction(name) is None for name in request.parameters):
+    if any(isinstance(name, str) and arms.direction(name) is None for name in request.parameters):
         return integrals
     step = arms.step(max(outcomes.sizes[0] + history.effective_borrowed, outcomes.sizes[1]))
     pending = np.arange(n_outcomes)
@@ -283,7 +299,7 @@ def integrate(
             lattice = Lattice(a, b, prior, control * history_term, treated, treated_position)
             with np.errstate(divide="ignore", invalid="ignore"):
                 too_small, too_coarse = lattice.too_small_or_coarse()
-                decided = _summarise_lattice(arms, lattice, request, integrals, block)
+                decided = _summarise_lattice(arms, lattice, quantities, request, integrals, block)
                 if history_times_power is not None:
                     weighted = np.einsum("oa,oa->o", control * history_times_power, lattice.rest)
                     integrals.power[block] = weighted / lattice.total
@@ -328,13 +344,27 @@ def _likelihood(arms: TwoArmModel, counts: Array, size: int, eta: Array) -> Arra
 
 
 def _summarise_lattice(
-    arms: TwoArmModel, lattice: Lattice, request: Request, out: Integrals, block: Array
+    arms: TwoArmModel,
+    lattice: Lattice,
+    quantities: Quantities,
+    request: Request,
+    out: Integrals,
+    block: Array,
 ) -> Array:
     """Write the outcomes `block` into `out`. Return whether each one's decisions are certain."""
     estimates = out.estimates
     _, out.variance[block] = moments(*lattice.density(1, 0))
     levels = (1 - request.ci_prob) / 2, (1 + request.ci_prob) / 2
+    decided = np.ones(len(block), dtype=bool)
     for k, name in enumerate(request.parameters):
+        if isinstance(name, Estimand):
+            summary, accurate = summarise_estimand(
+                arms, lattice, quantities.estimands[name], levels
+            )
+            for field, values in zip(("mean", "sd", "lower", "upper"), summary, strict=True):
+                getattr(estimates, field)[block, k] = values
+            decided &= accurate
+            continue
         direction = arms.direction(name)
         assert direction is not None
         u, v, scale = direction  # the coefficient is scale · (u·a + v·b)
@@ -345,16 +375,18 @@ def _summarise_lattice(
         estimates.sd[block, k] = scale * np.sqrt(variance)
         estimates.lower[block, k] = scale * lower
         estimates.upper[block, k] = scale * upper
-    decided = np.ones(len(block), dtype=bool)
     for k, criterion in enumerate(request.criteria):
-        probability, error_bound = lattice.probability(partial(_in_region, arms, criterion))
+        region = partial(_in_region, arms, quantities, criterion)
+        probability, error_bound = lattice.probability(region)
         estimates.probability[block, k] = probability
         # If the region has a smooth boundary, the error is far below its bound. Not so at a corner.
         decided &= (error_bound < 1e-3) | (error_bound < np.abs(probability - criterion.threshold))
     return decided
 
 
-def _in_region(arms: TwoArmModel, criterion: Success, a: Array, b: Array) -> Array:
+def _in_region(
+    arms: TwoArmModel, quantities: Quantities, criterion: Success, a: Array, b: Array
+) -> Array:
     """Whether each point (a, b) lies in the region whose probability the criterion asks for."""
     with np.errstate(all="ignore"):
-        return on_required_side(criterion, arms.coefficients(a, b), arms.names)
+        return on_required_side(criterion, arms.coefficients(a, b), quantities)

@@ -1,25 +1,31 @@
 """The base class of the built-in generators, which draw a simulated trial's data in step 1.
 
 Any function can be a generator. A built-in one also has named settings that a scenario may
-override, and knows the true value of the treatment's coefficient, from which `simulate` computes
-bias and coverage. The functions below it check that a model has that coefficient.
+override, and knows the true values of the treatment's coefficient and of estimands, from which
+`simulate` computes bias and coverage. `ReadyGenerator` adds what the generators of two arms with no
+covariates share.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from bambi_ppdcpp.arrays.rows import Rows
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.data.source import CURRENT
+from bambi_ppdcpp.estimands.estimand import Estimand, Quantity
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.planning.engine.design_matrices import TrialModel
+from bambi_ppdcpp.planning.engine.generate import stack_arrays
+from bambi_ppdcpp.planning.generators.columns import ColumnNames
 from bambi_ppdcpp.planning.scenarios import Scenario
 
-# A function from a scenario's settings to {the name of a coefficient: its true value}.
-TrueEffect = Callable[..., dict[str, float]]
+# For each coefficient or estimand, a function from a scenario to its true value.
+TrueValues = dict[Quantity, Callable[[Scenario], float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +60,22 @@ class TrialGenerator(ABC):
     def __call__(self, rng: Any, n_trials: int, **scenario: Any) -> Any:
         """Draw (current, historical). A column has the shape (n_trials, rows), or (rows,)."""
 
-    @abstractmethod
-    def true_effect(self, trial_model: TrialModel, sample: pd.DataFrame) -> TrueEffect | None:
-        """The true effect as a function of the scenario, if it is a coefficient of this model.
+    def true_effect(self, trial_model: TrialModel, example: Scenario) -> TrueValues:
+        """The true value of the generator's effect, if that is a coefficient of this model.
 
-        `sample` is some current data from this generator, to try the model's formula on.
+        `example` is a scenario from which data can be drawn, to try the model's formula on.
         """
+        return {}
+
+    def true_estimands(
+        self, estimands: Sequence[Estimand], trial_model: TrialModel, example: Scenario
+    ) -> TrueValues:
+        """The true values of those estimands that the generator can work out."""
+        return {}
+
+    def structure(self, scenario: Scenario) -> Hashable:
+        """A value that two scenarios share if one model can code the data of both."""
+        return None
 
     def smallest_n(self, scenario: Scenario) -> int:
         """The smallest `n` that the other settings allow."""
@@ -70,25 +86,80 @@ class TrialGenerator(ABC):
         return []
 
 
+@dataclass(frozen=True, eq=False)
+class ReadyGenerator(TrialGenerator):
+    """A generator of controls and treated patients, who have no covariates."""
+
+    # How its columns become those of the user's formula. `simulate` sets this.
+    columns: ColumnNames = field(default_factory=ColumnNames, kw_only=True)
+
+    @property
+    @abstractmethod
+    def column_names(self) -> tuple[str, ...]:
+        """The columns that it draws, starting with the outcome."""
+
+    @abstractmethod
+    def true_summaries(self, estimand: Estimand, settings: Scenario) -> Array:
+        """What the estimand compares, for the current controls and for the treated; else NaN."""
+
+    def structure(self, scenario: Scenario) -> Hashable:
+        return scenario.get("single_arm", self.settings["single_arm"])
+
+    def true_estimands(
+        self, estimands: Sequence[Estimand], trial_model: TrialModel, example: Scenario
+    ) -> TrueValues:
+        """An estimand of the outcome as it was drawn has a true value, whatever the model."""
+        resolved = {e: e.resolve(trial_model.design, trial_model.spec) for e in estimands}
+        if not estimands or self._coded_sample(trial_model, example) is None:
+            return {}
+
+        def true_value(estimand: Estimand, scenario: Scenario) -> float:
+            by_arm = self.true_summaries(estimand, self.settings_for(scenario))
+            arms = [self.columns.arm_of(estimand.column, level) for level in estimand.levels or ()]
+            return np.nan if None in arms else float(estimand.contrast(*by_arm[np.array(arms)]))
+
+        return {given: partial(true_value, estimand) for given, estimand in resolved.items()}
+
+    def treatment_coefficient(self, trial_model: TrialModel, example: Scenario) -> str | None:
+        """The coefficient that is the treated arm's linear predictor minus the controls', if any.
+
+        There is one if the model regresses the outcome itself on an intercept and the arm alone.
+        """
+        if (coded := self._coded_sample(trial_model, example)) is None:
+            return None
+        sample, rows = coded
+        expected_X = np.column_stack([np.ones(len(sample)), sample["treatment"]])
+        if trial_model.spec.implicit_intercept:
+            expected_X = expected_X[:, 1:]
+        return trial_model.design.names[-1] if np.array_equal(rows.X[0], expected_X) else None
+
+    def _coded_sample(
+        self, trial_model: TrialModel, example: Scenario
+    ) -> tuple[pd.DataFrame, Rows] | None:
+        """Some patients of both arms, and their rows; or None if the model changes the outcome."""
+        scenario = {**example, "single_arm": False}
+        n_trials = int(np.clip(2000 // self.settings_for(scenario)["n"], 1, 20))
+        unnamed = replace(self, columns=ColumnNames())
+        current, _ = unnamed(np.random.default_rng(0), n_trials, **scenario)
+        sample = stack_arrays(current, n_trials, CURRENT).frame
+        try:
+            rows = trial_model.design.code(self.columns.frame(sample))
+        except ValueError:  # such as the logarithm of a negative outcome
+            return None
+        is_plain = outcome_is_untransformed(rows, sample, self.column_names[0])
+        return (sample, rows) if is_plain else None
+
+
+def check_single_arm(value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`single_arm` must be True or False, not {value!r}.")
+
+
 def arm_sizes(settings: Scenario) -> tuple[int, int]:
     """The numbers of current controls and of treated patients."""
+    if settings["single_arm"]:
+        return 0, settings["n"]
     return max(1, round(settings["n"] / settings["ratio"])), settings["n"]
-
-
-def treatment_coefficient(
-    trial_model: TrialModel, sample: pd.DataFrame, outcome: str
-) -> str | None:
-    """The coefficient that is the treated arm's linear predictor minus the controls', if any.
-
-    There is one if the model regresses the outcome itself on an intercept and `treatment` alone.
-    """
-    rows = trial_model.design.code(sample)
-    expected_X = np.column_stack([np.ones(len(sample)), sample["treatment"]])
-    if trial_model.spec.implicit_intercept:
-        expected_X = expected_X[:, 1:]
-    if np.array_equal(rows.X[0], expected_X) and outcome_is_untransformed(rows, sample, outcome):
-        return trial_model.design.names[-1]
-    return None
 
 
 def outcome_is_untransformed(rows: Rows, sample: pd.DataFrame, outcome: str) -> bool:

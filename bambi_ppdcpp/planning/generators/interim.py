@@ -154,11 +154,13 @@ def _early_events(
     return before + within if first == end else before
 
 
-def arm_columns(design: Design, coefficients: Iterable[str]) -> list[str]:
-    """The discrete predictors that define the arms which these coefficients compare."""
+def arm_columns(
+    design: Design, coefficients: Iterable[str], columns: Iterable[str] = ()
+) -> list[str]:
+    """The discrete predictors that define the arms which these coefficients and columns compare."""
     frame = design.current
     term_names = {name.partition("[")[0] for name in coefficients}
-    used: set[str] = set()
+    used = set(columns)
     for term in design.regressions[0].common:
         if term.name.partition("[")[0] in term_names:
             for part in term.parts:

@@ -82,6 +82,8 @@ class InverseResponse:
             for name in response_columns
             if outcome_column is None or name != outcome_column.name
         }
+        # A plain indicator of an event has known codes, even if the data show only one of them.
+        event_labels |= {name: np.arange(2) for name in event_labels if uses[name].event}
         fixed_columns = {
             name: column.array
             for name, column in design.current.items()
@@ -106,6 +108,12 @@ class InverseResponse:
             for name, values in columns.items()
         }
 
+    def check_censoring(self, analysis: "Analysis") -> None:
+        """Raise unless both an event and a censored time can be written."""
+        y = analysis.model_data.current.y[0]
+        for censored in (True, False):
+            self._check_round_trip(analysis, y, np.full(1, censored))
+
     def _check_round_trip(self, analysis: "Analysis", y: Array, censored: Array) -> None:
         """Raise unless the formula reads back what `columns` writes.
 
@@ -118,8 +126,9 @@ class InverseResponse:
         rows = analysis.design.code(frame)
         if not (np.allclose(rows.y, y) and np.all((rows.censoring > 0) == censored)):
             raise ValueError(
-                f"`like` cannot write simulated outcomes into the columns of {self.response!r}. "
-                "Compute the outcome as a column of every frame, and name it in the formula."
+                "`planning` cannot write simulated outcomes into the columns of "
+                f"{self.response!r}. Compute the outcome as a column of every frame, and name it "
+                "in the formula."
             )
 
 

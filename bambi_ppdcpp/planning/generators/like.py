@@ -6,9 +6,10 @@ them to what a look would see, and `inverse_response` writes them into the trial
 `InheritedSettings` makes the real model's settings the defaults of the simulation.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,15 +20,20 @@ from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.borrowing.base import Wrapper
 from bambi_ppdcpp.data.frames import Aligned, name_studies
 from bambi_ppdcpp.data.source import as_frame, plain
+from bambi_ppdcpp.design import Design
+from bambi_ppdcpp.estimands.estimand import Estimand, Quantity, check_quantity
+from bambi_ppdcpp.estimands.standardisation import Standardisation
 from bambi_ppdcpp.messages import check_number, describe_study, find_scalar, listing
 from bambi_ppdcpp.planning.criteria import Success
 from bambi_ppdcpp.planning.engine.design_matrices import TrialModel
 from bambi_ppdcpp.planning.engine.generate import count_at_fraction
-from bambi_ppdcpp.planning.generators.base import TrialGenerator, TrueEffect
+from bambi_ppdcpp.planning.generators.base import TrialGenerator, TrueValues
 from bambi_ppdcpp.planning.generators.interim import Enrolment
 from bambi_ppdcpp.planning.generators.inverse_response import InverseResponse
 from bambi_ppdcpp.planning.generators.population import Population
+from bambi_ppdcpp.planning.generators.true_estimand import TrueEstimand, effect_column
 from bambi_ppdcpp.planning.scenarios import Scenario
+from bambi_ppdcpp.posterior.model_spec import ModelSpec
 from bambi_ppdcpp.settings import Settings
 from bambi_ppdcpp.weighting.propensity import PropensityModel
 
@@ -36,11 +42,11 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.model import PowerPriorModel
 
 
-def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
+def like(model: "PowerPriorModel", var_name: str | Estimand) -> Callable[..., Any]:
     """A generator that simulates a real trial's design again, with its real history.
 
-    It keeps the current covariates. A scenario may set `effect`, the coefficient `var_name`, and
-    `drift`, which is added to the linear predictor. Both are 0 by default.
+    It keeps the current covariates. A scenario may set `effect`, the true value of `var_name`, and
+    `drift`, which is added to the linear predictor. By default there is no effect and no drift.
 
     `simulate` then defaults to the model's history, family, priors, cap and case weights, and
     giving one of them leaves the others as they are. Its default rules are "none" and the model's,
@@ -51,8 +57,9 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
     ----------
     model : PowerPriorModel
         A regression on common effects, in a family that `inference_method="direct"` covers.
-    var_name : str
-        The treatment's coefficient, named as `arviz.summary` names it.
+    var_name : str or Estimand
+        The treatment's coefficient, named as `arviz.summary` names it, or an `Estimand`. `effect`
+        is on its scale, so that no effect is 1 if the estimand is a ratio.
 
     Returns
     -------
@@ -72,6 +79,9 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
     effects under `MetaAnalytic` and `Commensurate`, and the residual SD or shape is that within
     studies. Censoring times are drawn from the current data's reverse Kaplan–Meier curve.
 
+    For an estimand, the treatment's coefficient is solved for at each drift, so that the estimand
+    equals `effect` in these patients. Any interaction with the treatment stays at its estimate.
+
     Examples
     --------
     >>> from bambi_ppdcpp import PowerPriorModel, datasets, planning
@@ -82,44 +92,58 @@ def like(model: "PowerPriorModel", var_name: str) -> Callable[..., Any]:
     ['none', 'PPDCPP()']
     """
     from bambi_ppdcpp.analysis import analysis_of
+    from bambi_ppdcpp.diagnostics.estimate import ModelEstimand
 
     analysis = analysis_of(model, "like")
     design = analysis.design
-    _check_model(analysis)
-    labels = analysis.names[: len(design.names)]
-    column = labels.index(find_scalar(var_name, labels))
-    population = Population.of(analysis, column)
+    check_quantity(var_name)
+    check_model(analysis, "like", "Write a generator of your own for `simulate`.")
+    if isinstance(var_name, Estimand):
+        standardisation = ModelEstimand.of(analysis, var_name).standardisation
+        column = effect_column(standardisation, analysis.model_data)
+        population = Population.of(analysis, column)
+        true_estimand, no_effect = TrueEstimand(standardisation, population), var_name.no_effect
+    else:
+        labels = analysis.names[: len(design.names)]
+        column = labels.index(find_scalar(var_name, labels))
+        population = Population.of(analysis, column)
+        var_name, true_estimand, no_effect = design.names[column], None, 0.0
     inherited = InheritedSettings.of(model)
     return LikeGenerator(
         name="like",
-        settings={"effect": 0.0, "drift": 0.0},
+        settings={"effect": no_effect, "drift": 0.0},
         population=population,
         inverse_response=InverseResponse.of(analysis),
-        names=design.names,
-        var_name=design.names[column],
+        design=design,
+        spec=analysis.spec,
+        var_name=var_name,
+        column=column,
+        true_estimand=true_estimand,
         enrolment=Enrolment.of(analysis, column),
         censoring=_reverse_kaplan_meier(analysis.model_data.current),
         history=inherited.history,
-        scenarios={"effect": 0.0, "drift": population.default_drifts()},
+        scenarios={"effect": no_effect, "drift": population.default_drifts()},
         inherited=inherited,
     )
 
 
-def _check_model(analysis: "Analysis") -> None:
-    current, remedy = analysis.model_data.current, "Write a generator of your own for `simulate`."
+def check_model(analysis: "Analysis", function: str, remedy: str) -> None:
+    """Refuse a model for which the public `function` cannot draw new outcomes."""
+    current = analysis.model_data.current
     if analysis.spec.family is None:
         raise ValueError(
-            "`like` needs a regression on common effects, in a family that "
+            f"`{function}` needs a regression on common effects, in a family that "
             f"inference_method='direct' covers. {remedy}"
         )
     if "weight" in current.extra:
-        raise ValueError(f"`like` cannot tell what a `weighted()` row stands for. {remedy}")
+        raise ValueError(f"`{function}` cannot tell what a `weighted()` row stands for. {remedy}")
     if np.any(current.censoring < 0):
-        raise ValueError(f"`like` cannot draw left-censored outcomes. {remedy}")
+        raise ValueError(f"`{function}` cannot draw left-censored outcomes. {remedy}")
     if analysis.model_data.deaths.any():
         raise ValueError(
-            "These Poisson rows are deaths, whose exposure depends on the outcome. For `like`, "
-            "fit Surv(time, event) with family='exponential', which has the same likelihood."
+            "These Poisson rows are deaths, whose exposure depends on the outcome. For "
+            f"`{function}`, fit Surv(time, event) with family='exponential', which has the same "
+            "likelihood."
         )
 
 
@@ -144,8 +168,11 @@ class LikeGenerator(TrialGenerator):
 
     population: Population
     inverse_response: InverseResponse
-    names: tuple[str, ...]  # the model's coefficients
-    var_name: str  # the one that a scenario's `effect` sets
+    design: Design  # of the model, as is the next
+    spec: ModelSpec
+    var_name: Quantity  # the coefficient or the estimand that a scenario's `effect` sets
+    column: int  # the position of the coefficient that is varied to do so
+    true_estimand: TrueEstimand | None  # if `var_name` is an estimand
     enrolment: Enrolment
     censoring: tuple[Array, Array] | None  # times, and the probability of being censored by each
     history: Mapping[str, pd.DataFrame]
@@ -159,7 +186,7 @@ class LikeGenerator(TrialGenerator):
         settings = self.settings_for(scenario)
         shape = (n_trials, len(self.population.eta))
         uniform = rng.uniform(1e-16, 1, shape)
-        y = self.population.draw(settings["effect"], settings["drift"], uniform)
+        y = self.draw(settings["effect"], settings["drift"], uniform)
         censored = np.zeros(shape, dtype=bool)
         if self.censoring is not None:
             times, cdf = self.censoring
@@ -177,24 +204,65 @@ class LikeGenerator(TrialGenerator):
             return current, self.history
         return self.inverse_response.columns(y, censored), self.history
 
+    def draw(self, effect: float, drift: float, uniform: Array) -> Array:
+        """Uncensored outcomes, from uniforms with shape (trials, rows)."""
+        return self.population.draw(self.coefficient(effect, drift), drift, uniform)
+
+    def coefficient(self, effect: float, drift: float) -> float:
+        """The value of the treatment's coefficient that gives this effect."""
+        if self.true_estimand is None:
+            return effect
+        return self.true_estimand.coefficient_for(effect, drift)
+
     def check(self, settings: Scenario) -> None:
         for name, value in settings.items():
             check_number(name, value)
+        if isinstance(self.var_name, Estimand):
+            self.var_name.check_value("effect", settings["effect"], self.design)
 
-    def true_effect(self, trial_model: TrialModel, sample: pd.DataFrame) -> TrueEffect | None:
-        """The scenario's `effect`, if the analysis model is the one that generates the data."""
+    def true_effect(self, trial_model: TrialModel, example: Scenario) -> TrueValues:
+        """The treatment's coefficient, if the analysis model is the one that generates the data."""
         design, family = trial_model.design, trial_model.spec.family
-        same_formula = (
-            design.names == self.names and design.response.name == self.inverse_response.response
-        )
         same_family = (
             family is not None
             and type(family) is type(self.population.family)
             and family.link == self.population.family.link
         )
-        if not (same_formula and same_family):
-            return None
-        return lambda **scenario: {self.var_name: self.settings_for(scenario)["effect"]}
+        if not (design.names == self.design.names and self._same_outcome(design) and same_family):
+            return {}
+
+        def true_coefficient(scenario: Scenario) -> float:
+            settings = self.settings_for(scenario)
+            return self.coefficient(settings["effect"], settings["drift"])
+
+        return {self.design.names[self.column]: true_coefficient}
+
+    def true_estimands(
+        self, estimands: Sequence[Estimand], trial_model: TrialModel, example: Scenario
+    ) -> TrueValues:
+        """The estimands in the trial's patients. The analysis may have other terms or a family."""
+        if not self._same_outcome(trial_model.design):
+            return {}
+
+        def true_value(estimand: TrueEstimand, scenario: Scenario) -> float:
+            settings = self.settings_for(scenario)
+            coefficient = self.coefficient(settings["effect"], settings["drift"])
+            return estimand.value(coefficient, settings["drift"])
+
+        known: TrueValues = {}
+        for estimand in estimands:
+            with suppress(ValueError):  # the model that draws the data cannot give this estimand
+                standardisation = Standardisation.of_design(estimand, self.design, self.spec)
+                known[estimand] = partial(
+                    true_value, TrueEstimand(standardisation, self.population)
+                )
+        return known
+
+    def _same_outcome(self, design: Design) -> bool:
+        return (design.response.name, design.event) == (
+            self.design.response.name,
+            self.design.event,
+        )
 
     def with_defaults(self, given: Mapping[str, Any]) -> tuple["LikeGenerator", dict[str, Any]]:
         """A generator fit to send to workers, and the arguments of `simulate` with the defaults.
@@ -248,8 +316,11 @@ class InheritedSettings:
     def _propensity_models(self) -> list[PropensityModel]:
         return [value for value in self.case_weights.values() if isinstance(value, PropensityModel)]
 
-    def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The arguments of `simulate`: the model's settings, overridden by those `given`."""
+    def arguments(self, given: Mapping[str, Any], other_patients: bool = False) -> dict[str, Any]:
+        """The arguments of `simulate`: the model's settings, overridden by those `given`.
+
+        `other_patients` says that the simulated trials do not have the real trial's rows.
+        """
         keywords = self.model_settings.overridden(given)
         keywords["progressbar"] = given.get("progressbar", True)
         studies, origins = self._studies(given.get("historical"))
@@ -258,7 +329,8 @@ class InheritedSettings:
             namespace.update(propensity.usage.namespace)
         namespace |= {**self.model_settings.bambi["extra_namespace"], **keywords["extra_namespace"]}
         if given.get("case_weights") is None:
-            keywords["case_weights"] = self._default_case_weights(origins, bool(given.get("looks")))
+            rows_change = other_patients or bool(given.get("looks"))
+            keywords["case_weights"] = self._default_case_weights(origins, rows_change)
         return keywords | {"historical": studies, "extra_namespace": namespace}
 
     def propensity_covariates(self) -> dict[str, Any]:
@@ -285,7 +357,7 @@ class InheritedSettings:
         without_borrowing = {} if self.analysis.model_data.single_arm else {"none": "none"}
         return without_borrowing | {repr(method): for_studies(method)}
 
-    def _default_case_weights(self, origins: Mapping[str, str | None], has_looks: bool) -> Any:
+    def _default_case_weights(self, origins: Mapping[str, str | None], rows_change: bool) -> Any:
         """The model's case weights, for these studies.
 
         The covariates are the same in every trial, so a fitted propensity score is reused. It is
@@ -298,7 +370,7 @@ class InheritedSettings:
         }
         if not fitted:
             return None
-        if origins == {name: name for name in self.history} and not has_looks:
+        if origins == {name: name for name in self.history} and not rows_change:
             return fitted
         requested = {
             name: weights.settings if isinstance(weights, PropensityModel) else weights

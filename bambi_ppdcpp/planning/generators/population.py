@@ -44,6 +44,9 @@ class Population:
     standard_error: float  # of the mean linear predictor of the comparable current rows
     observations: float  # in those rows
     historical: Array  # whether each row of the history, study after study, had a part in the fit
+    # `eta` and `treated` as linear functions of any row: a constant, then a slope for each column.
+    eta_coefficients: Array
+    treated_coefficients: Array
 
     @classmethod
     def of(cls, analysis: "Analysis", column: int) -> "Population":
@@ -63,7 +66,8 @@ class Population:
         n_studies = indicators.shape[1]
 
         # Start from the fit to the current data, and overwrite all that the history identifies.
-        X, identified = _residualise(spec, current, history, column)
+        residualising, identified = _residualise(spec, history, column)
+        X = residualising[0] + current.X[0] @ residualising[1:]
         coefficients, current_shape = _fit(spec, current, np.ones((1, 1)))
         current_eta = current.X[0] @ coefficients
         reduced = replace(history, X=history.X[..., identified])
@@ -98,6 +102,8 @@ class Population:
             standard_error=1 / np.sqrt(np.sum(information * size * comparable)),
             observations=np.sum(size * comparable),
             historical=has_weight,
+            eta_coefficients=residualising @ coefficients,
+            treated_coefficients=residualising[:, column],
         )
 
     def draw(self, effect: float, drift: float, uniform: Array) -> Array:
@@ -162,32 +168,31 @@ def _row_weights(analysis: "Analysis") -> Array:
     return case_weight
 
 
-def _residualise(
-    spec: ModelSpec, current: Rows, history: Rows, treatment_column: int
-) -> tuple[Array, list[int]]:
+def _residualise(spec: ModelSpec, history: Rows, treatment_column: int) -> tuple[Array, list[int]]:
     """Residualise the columns that the history cannot identify on those that it can.
 
     In the historical rows each unidentified column is a linear function of the identified ones.
     Subtracting that function makes it 0 for any patient like the history's, whose linear predictor
     then rests on the historical fit alone, whichever level is the reference.
 
-    It returns the current design matrix so changed, and the positions of the identified columns.
+    It returns the matrix T for which [1, X] T is a design matrix X so changed, and the positions of
+    the identified columns.
     """
     n_implicit = int(spec.implicit_intercept)
-    current_X = np.column_stack([np.ones((len(current), n_implicit)), current.X[0]])
     history_X = np.column_stack([np.ones((len(history), n_implicit)), history.X[0]])
     # Columns are added while they raise the rank. The treatment comes last, so that it is the one
     # left unidentified if the history has a single arm.
-    order = sorted(range(current_X.shape[1]), key=lambda j: j == treatment_column + n_implicit)
+    order = sorted(range(history_X.shape[1]), key=lambda j: j == treatment_column + n_implicit)
     identified: list[int] = []
     for column in order:
         if design_row_space(history_X[:, [*identified, column]]).rank > len(identified):
             identified.append(column)
     unidentified = [column for column in order if column not in identified]
     projection = np.linalg.lstsq(history_X[:, identified], history_X[:, unidentified])[0]
-    current_X[:, unidentified] -= current_X[:, identified] @ projection
+    T = np.eye(1 + history.X.shape[-1])[:, 1 - n_implicit :]
+    T[:, unidentified] -= T[:, identified] @ projection
     positions = sorted(column - n_implicit for column in identified if column >= n_implicit)
-    return current_X[:, n_implicit:], positions
+    return T[:, n_implicit:], positions
 
 
 def _sds_between_studies(analysis: "Analysis") -> Array:

@@ -12,18 +12,18 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.estimands import Estimand
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.planning.engine.design_matrices import TrialModel
 from bambi_ppdcpp.planning.engine.generate import count_at_fraction
 from bambi_ppdcpp.planning.generators.base import (
-    TrialGenerator,
-    TrueEffect,
+    ReadyGenerator,
+    TrueValues,
     arm_sizes,
-    treatment_coefficient,
+    check_single_arm,
 )
 from bambi_ppdcpp.planning.scenarios import Scenario
 
@@ -47,6 +47,7 @@ def survival_trial(
     events: float | None = None,
     historical_date: float | None = None,
     ratio: float = 1.0,
+    single_arm: bool = False,
 ) -> Callable[..., Any]:
     """A generator of two-arm survival trials, for the formula "Surv(time, event) ~ treatment".
 
@@ -86,12 +87,15 @@ def survival_trial(
         by the same rule as the trial. It never ends before its accrual does.
     ratio : float
         The allocation ratio: treated patients for each current control.
+    single_arm : bool
+        Leave out the current controls. `drift` is then a hidden bias, and the effect is relative to
+        the controls that the trial would have had.
 
     Returns
     -------
     callable
         A generator for `simulate`, `calibrate` or `sample_size`. Its data have the columns
-        `time`, `event` and `treatment`.
+        `time`, `event` and `treatment`, and also take the names that your formula uses.
 
     See Also
     --------
@@ -112,7 +116,7 @@ def survival_trial(
     """
     settings = {"n": n, "m": m, "hazard_ratio": hazard_ratio, "drift": drift, "median": median}
     settings |= {"accrual": accrual, "dropout": dropout, "date": date, "events": events}
-    settings |= {"historical_date": historical_date, "ratio": ratio}
+    settings |= {"historical_date": historical_date, "ratio": ratio, "single_arm": single_arm}
     if hazards is None and cuts is None:
         return Survival("survival_trial", settings)
     rates = np.atleast_1d(np.asarray([] if hazards is None else hazards, dtype=float))
@@ -147,6 +151,21 @@ class Hazard:
         remaining = cumulative - self._cumulative_at_starts[interval]
         duration = np.where(rate > 0, remaining / np.where(rate > 0, rate, 1), np.inf)
         return self.starts[interval] + duration
+
+    def _within_intervals(self, time: float) -> tuple[Array, Array]:
+        """The part of each interval that lies before `time`, and its cumulative hazard."""
+        widths = np.diff(np.minimum(np.r_[self.starts, np.inf], time))
+        return widths, self.rates * np.where(self.rates > 0, widths, 0)
+
+    def survival(self, time: float) -> float:
+        return float(np.exp(-self._within_intervals(time)[1].sum()))
+
+    def restricted_mean(self, time: float) -> float:
+        """The area under the survival curve up to `time`, which may be ∞."""
+        widths, cumulative = self._within_intervals(time)
+        at_starts = np.exp(-self._cumulative_at_starts)
+        areas = np.divide(-np.expm1(-cumulative), self.rates, out=widths, where=self.rates > 0)
+        return float(at_starts @ areas)
 
     @property
     def median(self) -> float:
@@ -205,12 +224,16 @@ class Shortfall(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Survival(TrialGenerator):
+class Survival(ReadyGenerator):
     """The generator that `survival_trial` returns."""
 
     piecewise: Hazard | None = None  # if `hazards` were given in place of `median`
 
     history_settings = frozenset({"m", "historical_date"})
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        return "time", "event", "treatment"
 
     def __call__(
         self, rng: np.random.Generator, n_trials: int, look: float = 1, **scenario: Any
@@ -252,7 +275,8 @@ class Survival(TrialGenerator):
             risks = _event_risks(hazard, by_arm, accrual, settings["dropout"], end_date)
             events = int(count_at_fraction(events or risks[treatment].sum(), look))
         date = current_cohort.analysis_date(events, end_date, default_date) if events else end_date
-        return current_cohort.data_at(date, treatment), historical
+        current = current_cohort.data_at(date, treatment)
+        return self.columns.table(current), self.columns.table(historical)
 
     def _hazard(self, settings: Scenario) -> Hazard:
         """The hazard of the historical controls."""
@@ -264,6 +288,9 @@ class Survival(TrialGenerator):
             if name in ("n", "m"):
                 check_integer(name, value, 1)
                 continue
+            if name == "single_arm":
+                check_single_arm(value)
+                continue
             is_required = name in ("hazard_ratio", "drift", "dropout", "ratio")
             if is_required or value is not None:
                 low = -np.inf if name == "drift" else 0
@@ -274,23 +301,36 @@ class Survival(TrialGenerator):
         if (events := settings["events"]) is not None and events >= 1 and events % 1:
             raise ValueError(f"`events` must be a whole number, or a share below 1, not {events}.")
 
-    def true_effect(self, trial_model: TrialModel, sample: pd.DataFrame) -> TrueEffect | None:
+    def true_effect(self, trial_model: TrialModel, example: Scenario) -> TrueValues:
         """The log hazard ratio, or minus that in a model of the log of the time."""
         family = trial_model.spec.distribution
-        name = treatment_coefficient(trial_model, sample, "time")
+        name = self.treatment_coefficient(trial_model, example)
         if not (name and family and family.link == "log"):
-            return None
+            return {}
         # Only a constant hazard makes a hazard ratio a ratio of mean times too.
         constant_hazard = self.piecewise is None or np.ptp(self.piecewise.rates) == 0
         if not (family.baseline or constant_hazard):
-            return None
+            return {}
         sign = 1 if family.baseline else -1
 
-        def effect(**scenario: Any) -> dict[str, float]:
+        def effect(scenario: Scenario) -> float:
             with np.errstate(divide="ignore"):
-                return {name: sign * np.log(self.settings_for(scenario)["hazard_ratio"])}
+                return sign * np.log(self.settings_for(scenario)["hazard_ratio"])
 
-        return effect
+        return {name: effect}
+
+    def true_summaries(self, estimand: Estimand, settings: Scenario) -> Array:
+        historical = self._hazard(settings)
+        by_arm = [
+            Hazard(historical.rates * relative, historical.starts)
+            for relative in _relative_hazard(settings, np.arange(2))
+        ]
+        time = estimand.time or np.inf  # the mean is the restricted mean with no restriction
+        summary = Hazard.survival if estimand.of == "survival" else Hazard.restricted_mean
+        summaries = np.array([summary(hazard, time) for hazard in by_arm])
+        # A cure has an infinite mean, and certain survival has infinite odds.
+        limit = 1 if estimand.scale == "odds_ratio" else np.inf
+        return np.where(summaries < limit, summaries, np.nan)
 
     def smallest_n(self, scenario: Scenario) -> int:
         """The smallest `n` that gives as many patients as the target number of events."""

@@ -6,7 +6,8 @@ Patients are independent and have no covariates. The three groups have these mea
     current controls       that + `drift`
     treated patients       that + `drift` + `effect`
 
-`engine.generate` calls the generator, and stacks the columns that it returns.
+A single-arm trial leaves out the current controls. `engine.generate` calls the generator, and
+stacks the columns that it returns.
 """
 
 from collections.abc import Callable
@@ -14,17 +15,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bambi_ppdcpp.arrays.rows import Array
+from bambi_ppdcpp.estimands import Estimand
 from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import check_integer, check_number
 from bambi_ppdcpp.planning.engine.design_matrices import TrialModel
 from bambi_ppdcpp.planning.generators.base import (
-    TrialGenerator,
-    TrueEffect,
+    ReadyGenerator,
+    TrueValues,
     arm_sizes,
-    treatment_coefficient,
+    check_single_arm,
 )
 from bambi_ppdcpp.planning.scenarios import Scenario
 
@@ -39,6 +40,7 @@ def normal_trial(
     sigma: float = 1.0,
     historical_sigma: float | None = None,
     ratio: float = 1.0,
+    single_arm: bool = False,
 ) -> Callable[..., Any]:
     """A generator of two-arm trials with a normal outcome, for the formula "y ~ treatment".
 
@@ -60,12 +62,15 @@ def normal_trial(
         The SD in the current trial, and in the history if it differs.
     ratio : float
         The allocation ratio: treated patients for each current control.
+    single_arm : bool
+        Leave out the current controls. `drift` is then a hidden bias, and the effect is relative to
+        the controls that the trial would have had.
 
     Returns
     -------
     callable
         A generator for `simulate`, `calibrate` or `sample_size`. Its data have the columns
-        `y` and `treatment`.
+        `y` and `treatment`, and also take the names that your formula uses.
 
     See Also
     --------
@@ -88,7 +93,7 @@ def normal_trial(
     """
     settings = {"n": n, "m": m, "effect": effect, "drift": drift, "mean": mean, "ratio": ratio}
     sds = {"sigma": sigma, "historical_sigma": historical_sigma}
-    return TwoArm("normal_trial", {**settings, **sds})
+    return TwoArm("normal_trial", {**settings, **sds, "single_arm": single_arm})
 
 
 def binary_trial(
@@ -99,6 +104,7 @@ def binary_trial(
     drift: float = 0.0,
     rate: float = 0.3,
     ratio: float = 1.0,
+    single_arm: bool = False,
 ) -> Callable[..., Any]:
     """A generator of two-arm trials with a binary outcome, for the formula "y ~ treatment".
 
@@ -122,12 +128,15 @@ def binary_trial(
         The historical controls' risk.
     ratio : float
         The allocation ratio: treated patients for each current control.
+    single_arm : bool
+        Leave out the current controls. `drift` is then a hidden bias, and the effect is relative to
+        the controls that the trial would have had.
 
     Returns
     -------
     callable
         A generator for `simulate`, `calibrate` or `sample_size`. Its data have the columns
-        `y`, `treatment` and `trials`.
+        `y`, `treatment` and `trials`, and also take the names that your formula uses.
 
     See Also
     --------
@@ -136,8 +145,9 @@ def binary_trial(
     Notes
     -----
     Historical controls are Bernoulli(`rate`), and current patients are
-    Bernoulli(`rate` + `drift` + `effect` · `treatment`). Bias and coverage are those of the model's
-    coefficient, which under the logit link is the log odds ratio of these risks.
+    Bernoulli(`rate` + `drift` + `effect` · `treatment`). Bias and coverage are those of a
+    criterion's `Estimand`, or else of the model's coefficient, which under the logit link is the
+    log odds ratio of these risks.
 
     Examples
     --------
@@ -145,7 +155,7 @@ def binary_trial(
     >>> trial = planning.binary_trial(n=80, rate=0.3, effect=0.2)  # 50% against 30%
     """
     settings = {"n": n, "m": m, "effect": effect, "drift": drift, "rate": rate, "ratio": ratio}
-    return TwoArm("binary_trial", settings)
+    return TwoArm("binary_trial", {**settings, "single_arm": single_arm})
 
 
 def count_trial(
@@ -156,6 +166,7 @@ def count_trial(
     drift: float = 0.0,
     rate: float = 3.0,
     ratio: float = 1.0,
+    single_arm: bool = False,
 ) -> Callable[..., Any]:
     """A generator of two-arm trials with a Poisson outcome, for the formula "y ~ treatment".
 
@@ -175,12 +186,15 @@ def count_trial(
         The historical controls' mean count.
     ratio : float
         The allocation ratio: treated patients for each current control.
+    single_arm : bool
+        Leave out the current controls. `drift` is then a hidden bias, and the effect is relative to
+        the controls that the trial would have had.
 
     Returns
     -------
     callable
         A generator for `simulate`, `calibrate` or `sample_size`. Its data have the columns
-        `y` and `treatment`.
+        `y` and `treatment`, and also take the names that your formula uses.
 
     See Also
     --------
@@ -189,8 +203,9 @@ def count_trial(
     Notes
     -----
     Historical controls are Poisson(`rate`), and current patients are
-    Poisson(`rate` + `drift` + `effect` · `treatment`). Bias and coverage are those of the model's
-    coefficient, which under the log link is the log ratio of these means.
+    Poisson(`rate` + `drift` + `effect` · `treatment`). Bias and coverage are those of a criterion's
+    `Estimand`, or else of the model's coefficient, which under the log link is the log ratio of
+    these means.
 
     Examples
     --------
@@ -198,11 +213,11 @@ def count_trial(
     >>> trial = planning.count_trial(n=60, rate=3, effect=-1)  # 2 events a patient against 3
     """
     settings = {"n": n, "m": m, "effect": effect, "drift": drift, "rate": rate, "ratio": ratio}
-    return TwoArm("count_trial", settings)
+    return TwoArm("count_trial", {**settings, "single_arm": single_arm})
 
 
 @dataclass(frozen=True, eq=False)
-class TwoArm(TrialGenerator):
+class TwoArm(ReadyGenerator):
     """The generator that `normal_trial`, `binary_trial` and `count_trial` return."""
 
     history_settings = frozenset({"m", "historical_sigma"})
@@ -210,6 +225,10 @@ class TwoArm(TrialGenerator):
     @property
     def binary(self) -> bool:
         return self.name == "binary_trial"
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        return ("y", "treatment", "trials") if self.binary else ("y", "treatment")
 
     def __call__(
         self, rng: np.random.Generator, n_trials: int, **scenario: Any
@@ -231,7 +250,7 @@ class TwoArm(TrialGenerator):
         historical = draw(controls, historical_mean, settings.get("historical_sigma") or sigma)
         treatment = np.repeat([0, 1], arm_sizes(settings))
         current = draw(treatment, arm_means[treatment], sigma)
-        return current, historical
+        return self.columns.table(current), self.columns.table(historical)
 
     def means(self, settings: Scenario) -> Array:
         """The means of the historical controls, the current controls, and the treated arm."""
@@ -257,23 +276,31 @@ class TwoArm(TrialGenerator):
                 continue
             if name in ("n", "m"):
                 check_integer(name, value, 1)
+            elif name == "single_arm":
+                check_single_arm(value)
             else:
                 low = -np.inf if name in ("effect", "drift", "mean") else 0
                 check_number(name, value, low, from_low=name == "rate")
 
-    def true_effect(self, trial_model: TrialModel, sample: pd.DataFrame) -> TrueEffect | None:
+    def true_effect(self, trial_model: TrialModel, example: Scenario) -> TrueValues:
         """The difference between the arms' means, on the scale of the model's link."""
         spec = trial_model.spec
-        name = treatment_coefficient(trial_model, sample, "y")
+        name = self.treatment_coefficient(trial_model, example)
         if name is None or not spec.traits.models_mean or spec.link not in LINKS:
-            return None
+            return {}
 
-        def effect(**scenario: Any) -> dict[str, float]:
+        def effect(scenario: Scenario) -> float:
             with np.errstate(all="ignore"):
                 _, control, treated = LINKS[spec.link].link(self.means(self.settings_for(scenario)))
-                return {name: float(treated - control)}
+                return float(treated - control)
 
-        return effect
+        return {name: effect}
+
+    def true_summaries(self, estimand: Estimand, settings: Scenario) -> Array:
+        by_arm = self.means(settings)[1:]
+        # The odds of a risk of 1 are infinite.
+        is_defined = estimand.of == "mean" and (estimand.scale != "odds_ratio" or by_arm.max() < 1)
+        return by_arm if is_defined else np.full(2, np.nan)
 
 
 def binary_columns(responded: Array, treatment: Array) -> dict[str, Array]:

@@ -182,22 +182,32 @@ class Lattice:
         signs = (-1.0) ** np.arange(self.prior.shape[axis])
         return signs[None, :] if axis else signs[:, None]
 
-    def probability(self, holds: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+    def probability(
+        self, holds: Callable[[Array, Array], Array], both_ways: bool = False
+    ) -> tuple[Array, Array]:
         """The posterior probability that `holds(a, b)` is true, and an estimate of its error.
 
         The region is integrated along the lines of the lattice in one direction, with its boundary
         located exactly on each. The error estimate is the change from using every other line only.
+        With `both_ways`, each outcome takes the direction in which that estimate is smaller.
         """
         inside = holds(*np.meshgrid(self.a, self.b, indexing="ij"))
+
+        def along(axis: int) -> tuple[Array, Array]:
+            if axis == 1:
+                weights = _region_weights(holds, inside, self.a, self.b)
+            else:
+                weights = _region_weights(lambda b, a: holds(a, b), inside.T, self.b, self.a).T
+            error = self.expect(weights * self._alternating_signs(1 - axis))
+            return np.clip(self.expect(weights), 0, 1), np.abs(error)
+
+        if both_ways:
+            (first, first_error), (second, second_error) = along(0), along(1)
+            probability = np.where(first_error < second_error, first, second)
+            return probability, np.minimum(first_error, second_error)
         # Integrate in the direction in which more of the lines cross the boundary.
         crossed = [np.diff(inside, axis=axis).any(axis=axis).mean() for axis in (0, 1)]
-        if crossed[1] >= crossed[0]:
-            weights = _region_weights(holds, inside, self.a, self.b)
-            signs = self._alternating_signs(0)
-        else:
-            weights = _region_weights(lambda b, a: holds(a, b), inside.T, self.b, self.a).T
-            signs = self._alternating_signs(1)
-        return np.clip(self.expect(weights), 0, 1), np.abs(self.expect(weights * signs))
+        return along(int(crossed[1] >= crossed[0]))
 
     def density(self, u: int, v: int) -> tuple[Array, Array]:
         """The posterior of u a + v b, for u and v among −1, 0 and 1.

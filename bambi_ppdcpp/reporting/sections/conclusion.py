@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bambi_ppdcpp.diagnostics.summary import summarize
+from bambi_ppdcpp.estimands.estimand import uncertainty
 from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, borrows
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
 from bambi_ppdcpp.reporting.scale import Scale
@@ -111,9 +112,11 @@ def _gain(reported: ReportedAnalysis) -> str:
     if isinstance(reported.without_borrowing, str):
         return text
     size = reported.analysis.model_data.current.count.sum()
-    gained = size * (
-        (reported.without_borrowing.effect.sd / reported.borrowed.effect.sd).item() ** 2 - 1
+    spread_without, spread = (
+        uncertainty(reported.var_name, result.effect).item()
+        for result in (reported.without_borrowing, reported.borrowed)
     )
+    gained = size * (np.divide(spread_without, spread) ** 2 - 1)
     if not np.isfinite(gained):
         return text
     if abs(gained) < 0.5:

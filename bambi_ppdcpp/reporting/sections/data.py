@@ -74,9 +74,12 @@ def _sizes(reported: ReportedAnalysis) -> Table:
 def arm_column(reported: ReportedAnalysis) -> str | None:
     """The effect's own column, if it has few values."""
     analysis = reported.analysis
-    if reported.scale.column is None:
+    if reported.estimand is not None:
+        term = reported.estimand.estimand.column
+    elif reported.scale.column is not None:
+        term = analysis.model_data.terms["X"][reported.scale.column]
+    else:
         return None
-    term = analysis.model_data.terms["X"][reported.scale.column]
     if term not in analysis.aligned.current.frame:
         return None
     values = pd.concat([source.frame[term].astype(object) for source in analysis.aligned.sources])

@@ -33,6 +33,7 @@ def methods(reported: ReportedAnalysis) -> list[Block]:
         *_case_weights(reported),
         *analysis.method.describe(analysis.model_data, analysis.borrowing),
         _cap(reported),
+        _estimand(reported),
         _criterion(reported),
     ]
     blocks: list[Block] = [Text(text) for text in paragraphs if text]
@@ -113,6 +114,18 @@ def _cap(reported: ReportedAnalysis) -> str:
     else:
         limit = f"{amount(cap)} {reported.units}"
     return f"The amount borrowed was capped at {limit}."
+
+
+def _estimand(reported: ReportedAnalysis) -> str:
+    if reported.estimand is None:
+        return ""
+    estimand = reported.estimand.estimand
+    return (
+        f"The estimand was {estimand.describe(reported.model)}. It was computed by "
+        f"standardisation: for each posterior draw, {estimand.column} was set to each of those "
+        "levels in every current row, and the predictions were averaged. The covariates were held "
+        "fixed at those of the trial."
+    )
 
 
 def _criterion(reported: ReportedAnalysis) -> str:

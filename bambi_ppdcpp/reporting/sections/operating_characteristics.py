@@ -1,7 +1,7 @@
 """Part 6: the type I error and the power of the design that was run, under drift."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from scipy import special
 from bambi_ppdcpp import planning
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array, find_patterns, stack
+from bambi_ppdcpp.estimands.estimand import uncertainty
 from bambi_ppdcpp.planning.generators.like import LikeGenerator
 from bambi_ppdcpp.plots.style import GUIDE, Legend, finish, series
 from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, is_direct
@@ -92,12 +93,18 @@ LARGEST_DRIFT = 3
 def detectable(reported: ReportedAnalysis) -> float:
     """From the trial's precision. Power at the observed effect would only restate the result."""
     decision, plain = reported.decision, reported.without_borrowing
-    sd = (plain if isinstance(plain, EffectEstimate) else reported.borrowed).effect.sd.item()
+    estimate = (plain if isinstance(plain, EffectEstimate) else reported.borrowed).effect
+    sd, reference, scale = estimate.sd.item(), decision.ref_val, reported.scale
+    if reported.estimand is not None and reported.estimand.estimand.is_ratio:
+        # Work on the log scale, as for a coefficient.
+        width = uncertainty(reported.var_name, estimate).item()
+        sd = width / (2 * special.ndtri((1 + decision.ci_prob) / 2))
+        reference, scale = np.log(reference), replace(scale, ratio=True)
     distance = max(special.ndtri(decision.threshold) + special.ndtri(POWER), 1) * sd
-    effect = decision.ref_val + (distance if decision.direction == "greater" else -distance)
+    effect = reference + (distance if decision.direction == "greater" else -distance)
     # Rounded on the scale that is reported, to about a tenth of the distance.
-    shown, null = reported.scale.value(effect).item(), reported.scale.value(decision.ref_val).item()
-    step = min(abs(shown - null), shown) if reported.scale.ratio else distance
+    shown, null = scale.value(effect).item(), scale.value(reference).item()
+    step = min(abs(shown - null), shown) if scale.ratio else distance
     shown = round(shown, 1 - int(np.floor(np.log10(step))))
     return float(np.log(shown)) if reported.scale.ratio else shown
 
@@ -112,15 +119,18 @@ class Trials:
     def historical_treatment(self) -> Array:
         """The effect's column in the historical rows that count."""
         studies = self.reported.analysis.model_data.studies.values()
-        values = np.concatenate([rows.X[0, :, self.reported.scale.column] for rows in studies])
+        values = np.concatenate([rows.X[0, :, self.generator.column] for rows in studies])
         return values[self.generator.population.historical]
 
     @property
     def side(self) -> int:
         """The sign of the drift that passes for the effect."""
-        current = self.reported.analysis.model_data.current.X[0, :, self.reported.scale.column]
+        current = self.reported.analysis.model_data.current.X[0, :, self.generator.column]
         more_exposed = current.mean() >= self.historical_treatment.mean()
-        return 1 if more_exposed == (self.reported.decision.direction == "greater") else -1
+        estimand = self.generator.true_estimand
+        increases = estimand is None or estimand.increases
+        needs_larger_coefficient = increases == (self.reported.decision.direction == "greater")
+        return 1 if more_exposed == needs_larger_coefficient else -1
 
     def type_one_error(self, multiples: Sequence[float], further: Sequence[float]) -> pd.DataFrame:
         """Go further while the error is rising, or a weight has yet to let go of the history."""
@@ -181,16 +191,26 @@ class Trials:
                 multiple for multiple in multiples if abs(multiple) * unit <= LARGEST_DRIFT
             ]
         drifts = np.sort(self.side * float(f"{unit:.2g}") * np.array(multiples)) + 0.0
-        return [drift for drift in drifts.tolist() if self._is_possible(effect, drift)]
+        return [drift for drift in drifts.tolist() if is_possible(self.generator, effect, drift)]
 
-    def _is_possible(self, effect: float, drift: float) -> bool:
-        """An identity link can leave the range of the mean."""
-        population = self.generator.population
-        try:
-            population.draw(effect, drift, np.full((1, len(population.eta)), 0.5))
-        except ValueError:
-            return False
-        return True
+
+def is_possible(generator: LikeGenerator, effect: float, drift: float) -> bool:
+    """An identity link can leave the range of the mean, and so can a risk difference."""
+    try:
+        generator.settings_for({"effect": effect})
+        generator.draw(effect, drift, np.full((1, len(generator.population.eta)), 0.5))
+    except ValueError:
+        return False
+    return True
+
+
+def within_reach(generator: LikeGenerator, effect: float, ref_val: float) -> float:
+    """Move a default effect towards the reference value, until an estimand can have it."""
+    for _ in range(20 if generator.true_estimand else 0):
+        if is_possible(generator, effect, 0):
+            break
+        effect = float(f"{ref_val + 0.8 * (effect - ref_val):.3g}")
+    return effect
 
 
 def rates(table: pd.DataFrame) -> pd.DataFrame:
@@ -221,9 +241,12 @@ def errors(
     if not (n_trials := n_trials or plan.n_trials):
         reason = "simulating this model would take minutes. Give `n_trials` to `report` to do so."
         return [omitted(reason)], ""
-    effect = detectable(reported) if effect is None else effect
     try:
         trials = Trials(reported, planning.like(reported.model, reported.var_name), n_trials)  # type: ignore[arg-type]
+        if effect is None:
+            effect = within_reach(trials.generator, detectable(reported), reported.decision.ref_val)
+        elif reported.estimand is not None:
+            trials.generator.coefficient(effect, 0)  # it says why, if that effect is impossible
         error = trials.type_one_error(plan.null_drifts, plan.further)
         power = trials.run(effect, plan.power_drifts)
     except ValueError as problem:
@@ -252,7 +275,7 @@ def _obstacle(reported: ReportedAnalysis, n_trials: int | None) -> str:
         return "no simulated trials were asked for."
     if not (is_direct(reported.analysis) and reported.analysis.spec.rescalable):
         return "it would take a NUTS fit for each simulated trial."
-    if reported.scale.column is None:
+    if reported.scale.column is None and reported.estimand is None:
         return f"{reported.var_name} is not an effect that compares patients."
     return ""
 

@@ -1,11 +1,13 @@
 """Part 5: the tipping point."""
 
 from dataclasses import asdict
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import ticker
+from scipy import special
 
 from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.diagnostics.sensitivity import ARRAY_METHODS, sensitivity
@@ -65,7 +67,26 @@ def _biases(reported: ReportedAnalysis) -> Any:
     """Far enough each way to carry the interval across the reference value."""
     effect = reported.borrowed.effect
     reach = abs(effect.mean.item() - reported.decision.ref_val) + 4 * effect.sd.item()
+    if reported.estimand is not None:
+        # A bias is on the scale of the link, so the same number of SDs is taken there.
+        posterior = reported.analysis.posterior
+        assert posterior is not None
+        X, _ = reported.estimand.standardisation.mean_design
+        vector = np.zeros((1, posterior.draws.values.shape[-1]))
+        vector[:, : X.shape[-1]] = X[:, 1] - X[:, 0]
+        link_sd = np.sqrt(posterior.moments(vector)[1].item())
+        reach = (abs(_standard_errors_from_reference(reported)) + 4) * link_sd
     return float(f"{reach / 8:.2g}") * np.arange(-8, 9)
+
+
+def _standard_errors_from_reference(reported: ReportedAnalysis) -> float:
+    """How far an estimand lies from the reference value, on the log scale if it is a ratio."""
+    assert reported.estimand is not None
+    effect, decision = reported.borrowed.effect, reported.decision
+    values = np.array([effect.lower.item(), effect.upper.item(), decision.ref_val])
+    lower, upper, reference = np.log(values) if reported.estimand.estimand.is_ratio else values
+    standard_error = (upper - lower) / (2 * special.ndtri((1 + decision.ci_prob) / 2))
+    return ((lower + upper) / 2 - reference) / standard_error
 
 
 def _dial(reported: ReportedAnalysis, dim: str) -> tuple[str, str]:
@@ -107,10 +128,11 @@ def _draw(reported: ReportedAnalysis, curve: xr.Dataset, ax: Any) -> None:
     for name in ("mean", "lower", "upper"):
         shown[name] = curve[name].copy(data=scale.value(curve[name].to_numpy()))
     shown.attrs = curve.attrs | {"ref_val": scale.value(curve.attrs["ref_val"]).item()}
-    shown.attrs["var_name"] = reported.var_name if scale.column is None else capital(scale.name)
+    is_contrast = scale.column is not None or reported.estimand is not None
+    shown.attrs["var_name"] = fill(capital(scale.name), 36) if is_contrast else reported.var_name
     plot_sensitivity(shown, ax=ax)
     ax.get_legend().get_texts()[0].set_text("estimate")
-    if scale.ratio:
+    if scale.ratio or (reported.estimand is not None and reported.estimand.estimand.is_ratio):
         _log_axis(ax)
 
 
