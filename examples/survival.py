@@ -1,4 +1,4 @@
-"""A survival trial, from its plan to its hazard ratio. Saves survival.png.
+"""A survival trial, from its plan to its hazard ratio and restricted mean. Saves survival.png.
 
 Recurrence-free survival in the German Breast Cancer Study Group trial (gbsg), borrowing the
 node-positive patients of the Rotterdam tumour bank who had no hormone therapy (rotterdam). Both are
@@ -8,7 +8,7 @@ from the R package survival. The plan is made after the fact, with simulated tri
 import numpy as np
 from real_data import load
 
-from bambi_ppdcpp import PowerPriorModel, Propensity, planning, plot_survival
+from bambi_ppdcpp import Estimand, PowerPriorModel, Propensity, estimate, planning, plot_survival
 
 # The plan: a median of 4 years, 5 years of accrual, and an analysis at 300 events.
 trial = planning.survival_trial(n=246, ratio=246 / 440, m=1200, median=4, accrual=5, events=300)
@@ -34,6 +34,7 @@ bank = load("survival", "rotterdam").query("nodes > 0 and hormon == 0")
 event = (bank["recur"] == 1) | ((bank["death"] == 1) & (bank["dtime"] == bank["rtime"]))
 historical = bank.assign(years=bank["rtime"] / 365.25, event=event)
 
+rmst = Estimand("hormon", of="rmst", time=5)
 for borrow in ("none", "ppdcpp"):
     model = PowerPriorModel(
         "Surv(years, event) ~ hormon + log(nodes) + meno",
@@ -47,6 +48,8 @@ for borrow in ("none", "ppdcpp"):
     idata = model.fit(inference_method="direct", random_seed=1)
     lower, median, upper = np.exp(np.quantile(idata["posterior"]["hormon"], [0.025, 0.5, 0.975]))
     print(f"Hazard ratio with borrow={borrow!r}: {median:.2f} ({lower:.2f} to {upper:.2f})")
+    print("The mean years free of recurrence, within the first five:")
+    print(estimate(model, rmst, idata).round(2), end="\n\n")
 
-print(f"\n{model}")
+print(model)
 plot_survival(model, idata, by="hormon").figure.savefig("survival.png", dpi=130)

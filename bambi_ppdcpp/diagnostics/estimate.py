@@ -164,6 +164,13 @@ class ModelEstimand:
             raise ValueError(NOT_POSITIVE)
         return self.standardisation.estimate(posterior, ref_val, ci_prob)
 
+    def link_sd(self, posterior: Posterior) -> float:
+        """The posterior SD of the difference between the two levels' mean linear predictors."""
+        X, _ = self.standardisation.mean_design
+        vector = np.zeros((1, posterior.draws.values.shape[-1]))
+        vector[:, : X.shape[-1]] = X[:, 1] - X[:, 0]
+        return float(np.sqrt(posterior.moments(vector)[1].item()))
+
     def table_from_arrays(self, posterior: Posterior, ci_prob: float) -> list[Estimate]:
         """The summaries of each level, and then of the contrast."""
         if self.standardisation.has_closed_form(posterior):

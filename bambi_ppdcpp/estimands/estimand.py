@@ -171,7 +171,7 @@ class Estimand:
         --------
         >>> from bambi_ppdcpp import Estimand, PowerPriorModel, datasets
         >>> Estimand("arm", of="rmst", time=5).describe()
-        'the difference in restricted mean survival time up to 5 between the levels of arm'
+        'the difference in restricted mean survival time up to time 5 between the levels of arm'
         >>> model = PowerPriorModel("y ~ age + vaccine", *datasets.vaccine_trial())
         >>> Estimand("vaccine").describe(model)
         'the difference in mean y for vaccine = 1 against 0'
@@ -190,7 +190,7 @@ class Estimand:
         if self.of == "survival":
             summary = f"survival at time {as_text(self.time)}"
         elif self.of == "rmst":
-            summary = f"restricted mean survival time up to {as_text(self.time)}"
+            summary = f"restricted mean survival time up to time {as_text(self.time)}"
         elif design is None or spec is None:
             summary = "mean outcome"
         elif spec.traits.binary:

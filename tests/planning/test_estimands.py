@@ -12,6 +12,7 @@ import bambi_ppdcpp as pp
 from bambi_ppdcpp import Estimand, planning
 from bambi_ppdcpp.planning import Look, Success
 from bambi_ppdcpp.planning.exact.outcomes import OutcomeTable
+from bambi_ppdcpp.planning.simulate import Simulator
 
 pytestmark = pytest.mark.filterwarnings("error::bambi_ppdcpp.BorrowingWarning")
 DIFFERENCE = Estimand("treatment")
@@ -93,7 +94,10 @@ def test_trials_of_one_batch_keep_their_own_covariates_and_levels(x):
     assert result["bias"].item() == pytest.approx(np.mean([means[k] for k in chosen if k < 4]))
 
 
-@pytest.mark.parametrize("scale", ["difference", "ratio", "odds_ratio"])
+@pytest.mark.parametrize(
+    "scale",
+    ["difference", *(pytest.param(s, marks=pytest.mark.slow) for s in ("ratio", "odds_ratio"))],
+)
 def test_exact_results_are_those_of_two_beta_posteriors(scale, monkeypatch):
     seen, analyse = [], OutcomeTable.analyse
 
@@ -122,9 +126,8 @@ def test_exact_results_are_those_of_two_beta_posteriors(scale, monkeypatch):
         highest = by_scale.get(scale, risk * limit / (1 - risk + risk * limit))
         return np.mean(control * treated.cdf(highest), axis=1)
 
-    tolerance = 2e-4 if estimates.errors is None else 3e-3
-    np.testing.assert_allclose(cdf(estimates.lower), 0.025, atol=tolerance)
-    np.testing.assert_allclose(cdf(estimates.upper), 0.975, atol=tolerance)
+    np.testing.assert_allclose(cdf(estimates.lower), 0.025, atol=2e-4)
+    np.testing.assert_allclose(cdf(estimates.upper), 0.975, atol=2e-4)
     mass = stats.binom.pmf(outcomes.control, 12, 0.3) * stats.binom.pmf(outcomes.treated, 12, 0.55)
     truth = {"difference": 0.25, "ratio": 0.55 / 0.3, "odds_ratio": 0.55 / 0.45 / (3 / 7)}[scale]
     covered = np.abs(cdf(truth) - 0.5) <= 0.475
@@ -139,8 +142,6 @@ def test_exact_results_are_those_of_two_beta_posteriors(scale, monkeypatch):
 
 def true_values(generator, formula, estimands, scenario, **options):
     """What a run takes as the truth."""
-    from bambi_ppdcpp.planning.simulate import Simulator
-
     success = [Success(estimand) for estimand in estimands]
     simulator = Simulator(formula, generator, success=success, n_trials=1, **options)
     _, (plan,) = simulator.prepare(scenario, {"rule": 0.5})
@@ -213,6 +214,7 @@ def test_like_refuses_an_effect_that_cannot_be():
             simulate(model.formula, planning.like(model, estimand), {"effect": effect})
 
 
+@pytest.mark.slow
 def test_a_time_beyond_the_follow_up():
     trial = planning.survival_trial(n=40, m=40, accrual=6, date=24)
     options = {"family": "exponential", "n_trials": 16, "rules": [0.5]}
@@ -234,6 +236,7 @@ def test_a_time_beyond_the_follow_up():
     assert ax.has_data()
 
 
+@pytest.mark.slow
 def test_calibrate_and_sample_size_take_an_estimand():
     trial, options = planning.normal_trial(), {"priors": "reference", "n_trials": 200}
     sizes, plans = [], []

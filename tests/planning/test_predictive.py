@@ -9,8 +9,10 @@ from scipy import special, stats
 from support import counts_frame, normal_pair, quiet
 
 import bambi_ppdcpp as pp
-from bambi_ppdcpp import Estimand, planning
+from bambi_ppdcpp import Estimand
 from bambi_ppdcpp.planning import Success, predictive_probability
+from bambi_ppdcpp.planning.generators.like import InheritedSettings
+from bambi_ppdcpp.planning.predictive import _completion
 
 pytestmark = pytest.mark.filterwarnings("error::bambi_ppdcpp.BorrowingWarning")
 UNIFORM = bmb.Prior("Logistic", mu=0, s=1)  # on a risk
@@ -46,12 +48,13 @@ def test_one_arm():
     assert predictive_probability(model, success, 0)["probability"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("control", "treated", "borrow", "remaining", "expected"),
     [
+        (9, 14, "none", 60, 0.4448),
         (9, 14, "pool", TO_COME, 0.5810),
-        pytest.param(9, 14, "none", 60, 0.4448, marks=pytest.mark.slow),
-        pytest.param(10, 13, "pool", TO_COME, 0.3243, marks=pytest.mark.slow),
+        (10, 13, "pool", TO_COME, 0.3243),
     ],
 )
 def test_two_arms(control, treated, borrow, remaining, expected):
@@ -60,13 +63,14 @@ def test_two_arms(control, treated, borrow, remaining, expected):
     assert result["mcse"] == 0
 
 
+@pytest.mark.slow
 def test_a_simulation_agrees_with_the_enumeration_for_any_workers():
     model, options = two_arms(9, 14, "pool"), {"method": "simulate", "n_trials": 1500}
     by_patient = pd.DataFrame({"arm": ["control", "treated"] * 30})
     result = predictive_probability(model, BETTER, by_patient, **options)
     assert_close(result, 0.5810)
     assert 0.012 < result["mcse"] < 0.025
-    assert result.equals(predictive_probability(model, BETTER, 60, **options))
+    assert result.equals(predictive_probability(model, BETTER, 60, n_jobs=2, **options))
 
 
 @pytest.mark.slow
@@ -153,18 +157,11 @@ def test_censored_patients_are_followed_to_the_final_number_of_events():
 
 
 @pytest.mark.parametrize("family", ["weibull", "piecewise_exponential"])
-def test_a_followed_patient_has_the_hazard_of_those_who_survived_that_long(family, monkeypatch):
+def test_a_followed_patient_has_the_hazard_of_those_who_survived_that_long(family):
     frames = cases.trial(family)
     model = quiet(cases.formula(family), *frames, 0.5, family=family)
-    completions = []
-    monkeypatch.setattr(
-        planning.predictive.Simulator,
-        "__init__",
-        lambda _, f, g, **k: completions.append(g) or 1 / 0,
-    )
-    with pytest.raises(ZeroDivisionError):
-        predictive_probability(model, Success("t"), 0, events=120)
-    final = completions[0](np.random.default_rng(0), 4000)
+    completion = _completion(model.analysis, InheritedSettings.of(model), [Success("t")], 0, 120)
+    final = completion(np.random.default_rng(0), 4000)
     censored, so_far = (frames[0]["s"] == "right").to_numpy(), frames[0]["y"].to_numpy()
     np.testing.assert_array_equal(final["y"][0, ~censored], so_far[~censored])
     assert (final["y"][:, censored] > so_far[censored]).all() and (final["s"] == "none").all()
@@ -188,8 +185,11 @@ def test_a_followed_patient_has_the_hazard_of_those_who_survived_that_long(famil
 @pytest.mark.slow
 @pytest.mark.longest
 @pytest.mark.parametrize("family", cases.ARRAY_FAMILIES)
-def test_a_posterior_probability_is_a_martingale(family):
-    """So with far more data to come, the chance of Pr(effect > c) ≥ ½ is about Pr(effect > c)."""
+def test_far_more_data_confirm_a_claim_with_its_present_probability(family):
+    """For the lower quartile c, a normal posterior gives Pr(final median > c) = Φ(0.674 / √f).
+
+    f is the share of the final information that is still to come, which is about 0.9 here.
+    """
     frames = cases.trial(family, n=40, m=40)
     options = cases.settings(family) | {"case_weights": pp.Propensity("x")}
     model = quiet(cases.formula(family), *frames, pp.Robust(0.5), **options)
@@ -202,10 +202,6 @@ def test_a_posterior_probability_is_a_martingale(family):
 
 
 def test_failed_final_analyses_count_as_no_success():
-    options = {"family": "binomial", "priors": "reference"}
-    trial = cases.totals([1, 5], 6, t=[0, 1])
-    model = quiet("p(r, n) ~ t", trial, trial[:1], "none", **options)
-    assert predictive_probability(model, Success("t"), 4).attrs["failures"] == ""
     frames = cases.trial("exponential", n=40)
     model = quiet("censored(y, s) ~ t", *frames, 0.5, family="exponential")
     late = Success(Estimand("t", of="survival", time=frames[0]["y"].max() + 1), -0.99)

@@ -24,7 +24,7 @@ from bambi_ppdcpp.estimands import Estimand
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.settings import Settings
 
-TREATED = "treated"  # the treated arm's label, if nothing else names it
+CONTROL, TREATED = "control", "treated"  # the labels of the arms, if nothing else names them
 
 
 class Column(NamedTuple):
@@ -153,12 +153,13 @@ def _arm_labels(use: ColumnUse, observed: list[pd.Series], quantities: Sequence[
     ordered = _distinct(v for factor in declared if factor.ordered for v in factor.categories)
     if len(in_history) == 1:
         (control,) = in_history
+    elif not in_history and len(named) == 1:  # a coefficient's name shows the treated arm alone
+        control = CONTROL
     else:
-        order = [key for key in (*ordered, *named) if key in in_history or not in_history]
-        if len(order) == 1:  # a coefficient's name shows the treated arm alone
-            order = [*(key for key in in_history or ["control"] if key not in order), *order]
+        compared = named if len(named) == 2 else {}
+        order = [key for key in (*ordered, *compared) if key in in_history or not in_history]
         if len(in_history) > 2 or not order:
-            _refuse_arms(use.name, list(in_history.values()))
+            raise _unknown_arms(use.name, list(in_history.values()))
         control = order[0]
     # The treated arm's label is the first of these sources that leaves one choice.
     categories = _distinct(value for factor in declared for value in factor.categories)
@@ -169,7 +170,7 @@ def _arm_labels(use: ColumnUse, observed: list[pd.Series], quantities: Sequence[
     if not isinstance(control, str) and not isinstance(treated, str):
         return np.array([control, control + 1 if treated is None else treated])
     if treated is None and control == TREATED:
-        _refuse_arms(use.name, [control_label])
+        raise _unknown_arms(use.name, [control_label])
     labels = [str(control_label), TREATED if treated is None else str(treated)]
     return pd.Categorical(labels, labels, ordered=True)
 
@@ -187,8 +188,14 @@ def _named_levels(use: ColumnUse, quantities: Sequence[Any]) -> dict[Any, Any]:
     return _distinct(name.removeprefix(prefix).removesuffix("]") for name in names[:1])
 
 
-def _refuse_arms(name: str, levels: list[Any]) -> None:
-    raise ValueError(
+def _unknown_arms(name: str, levels: list[Any]) -> ValueError:
+    if not levels:
+        return ValueError(
+            f"A ready generator learns which level of {name!r} is the control from `historical`, "
+            "which has no such column. Give a history that has it, or write the column plainly in "
+            "the formula."
+        )
+    return ValueError(
         f"Column {name!r} in the historical data holds {listing(levels)}, and a ready generator "
         "needs to know which is the control and which the treatment. Keep the rows of those two "
         f"arms, and declare them with the control first: data[{name!r}] = "

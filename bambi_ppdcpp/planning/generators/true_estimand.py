@@ -71,21 +71,28 @@ class TrueEstimand:
         return replace(self.standardisation, offset=shifted).draws(parameters).item()
 
     @cached_property
-    def _start_and_step(self) -> tuple[float, float]:
-        """The coefficient at which both levels have the same mean η, and a small change in it."""
-        X, offset = (
-            by_level[0, 1] - by_level[0, 0] for by_level in self.standardisation.mean_design
-        )
-        population = self.population
-        slope = X @ population.treated_coefficients[1:]
-        start = -(X @ population.eta_coefficients[1:] + offset) / slope
-        return start, population.standard_error / abs(slope)
+    def _start_and_slope(self) -> tuple[float, float]:
+        """Where the difference in the levels' mean η is 0, and its slope in the coefficient."""
+        X, offset = (values[0, 1] - values[0, 0] for values in self.standardisation.mean_design)
+        slope = X @ self.population.treated_coefficients[1:]
+        return -(X @ self.population.eta_coefficients[1:] + offset) / slope, slope
+
+    @property
+    def _step(self) -> float:
+        """A change in the coefficient that moves the difference in η by a standard error."""
+        return self.population.standard_error / abs(self._start_and_slope[1])
 
     @property
     def increases(self) -> bool:
         """Whether a larger coefficient gives a larger estimand."""
-        start, step = self._start_and_step
-        return self.value(start + step, 0) > self.value(start, 0)
+        start, _ = self._start_and_slope
+        return self.value(start + self._step, 0) > self.value(start, 0)
+
+    def moved(self, effect: float, distance: float) -> float:
+        """The value that lies this far above `effect` on the link's scale, with no drift."""
+        change = distance / abs(self._start_and_slope[1])
+        coefficient = self.coefficient_for(effect, 0) + (change if self.increases else -change)
+        return self.value(coefficient, 0)
 
     def coefficient_for(self, effect: float, drift: float) -> float:
         """The coefficient at which the estimand equals `effect`. It raises if there is none."""
@@ -93,7 +100,7 @@ class TrueEstimand:
         def excess(coefficient: float) -> float:
             return self.value(coefficient, drift) - effect
 
-        start, step = self._start_and_step
+        start, step = self._start_and_slope[0], self._step
         at_start = excess(start)
         if abs(at_start) <= 1e-14 * abs(effect):
             return start

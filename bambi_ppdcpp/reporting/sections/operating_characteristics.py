@@ -1,7 +1,7 @@
 """Part 6: the type I error and the power of the design that was run, under drift."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from scipy import special
 from bambi_ppdcpp import planning
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array, find_patterns, stack
-from bambi_ppdcpp.estimands.estimand import uncertainty
+from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.planning.generators.like import LikeGenerator
 from bambi_ppdcpp.plots.style import GUIDE, Legend, finish, series
 from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, is_direct
@@ -90,21 +90,28 @@ POWER = 0.8
 LARGEST_DRIFT = 3
 
 
-def detectable(reported: ReportedAnalysis) -> float:
+def detectable(reported: ReportedAnalysis, generator: LikeGenerator) -> float:
     """From the trial's precision. Power at the observed effect would only restate the result."""
     decision, plain = reported.decision, reported.without_borrowing
-    estimate = (plain if isinstance(plain, EffectEstimate) else reported.borrowed).effect
-    sd, reference, scale = estimate.sd.item(), decision.ref_val, reported.scale
-    if reported.estimand is not None and reported.estimand.estimand.is_ratio:
-        # Work on the log scale, as for a coefficient.
-        width = uncertainty(reported.var_name, estimate).item()
-        sd = width / (2 * special.ndtri((1 + decision.ci_prob) / 2))
-        reference, scale = np.log(reference), replace(scale, ratio=True)
-    distance = max(special.ndtri(decision.threshold) + special.ndtri(POWER), 1) * sd
-    effect = reference + (distance if decision.direction == "greater" else -distance)
+    standard_errors = max(special.ndtri(decision.threshold) + special.ndtri(POWER), 1)
+    if decision.direction == "less":
+        standard_errors = -standard_errors
+    if reported.estimand is None:
+        sd = (plain if isinstance(plain, EffectEstimate) else reported.borrowed).effect.sd.item()
+        effect = decision.ref_val + standard_errors * sd
+    else:
+        # An estimand's SD changes with its value, so the distance is measured on the link's scale.
+        assert generator.true_estimand is not None
+        posterior = reported.analysis.posterior
+        if isinstance(plain, EffectEstimate):
+            posterior = BorrowingContext(reported.analysis.model_data).without_borrowing
+        assert posterior is not None
+        distance = standard_errors * reported.estimand.link_sd(posterior)
+        effect = generator.true_estimand.moved(decision.ref_val, distance)
     # Rounded on the scale that is reported, to about a tenth of the distance.
-    shown, null = scale.value(effect).item(), scale.value(reference).item()
-    step = min(abs(shown - null), shown) if scale.ratio else distance
+    shown, null = reported.scale.value(effect).item(), reported.scale.value(decision.ref_val).item()
+    is_ratio = reported.scale.ratio or (reported.estimand and reported.estimand.estimand.is_ratio)
+    step = min(abs(shown - null), shown) if is_ratio else abs(shown - null)
     shown = round(shown, 1 - int(np.floor(np.log10(step))))
     return float(np.log(shown)) if reported.scale.ratio else shown
 
@@ -204,15 +211,6 @@ def is_possible(generator: LikeGenerator, effect: float, drift: float) -> bool:
     return True
 
 
-def within_reach(generator: LikeGenerator, effect: float, ref_val: float) -> float:
-    """Move a default effect towards the reference value, until an estimand can have it."""
-    for _ in range(20 if generator.true_estimand else 0):
-        if is_possible(generator, effect, 0):
-            break
-        effect = float(f"{ref_val + 0.8 * (effect - ref_val):.3g}")
-    return effect
-
-
 def rates(table: pd.DataFrame) -> pd.DataFrame:
     return table[[rule for rule in MCSE if rule in table]]
 
@@ -243,10 +241,8 @@ def errors(
         return [omitted(reason)], ""
     try:
         trials = Trials(reported, planning.like(reported.model, reported.var_name), n_trials)  # type: ignore[arg-type]
-        if effect is None:
-            effect = within_reach(trials.generator, detectable(reported), reported.decision.ref_val)
-        elif reported.estimand is not None:
-            trials.generator.coefficient(effect, 0)  # it says why, if that effect is impossible
+        effect = detectable(reported, trials.generator) if effect is None else effect
+        trials.generator.coefficient(effect, 0)  # this says why, if no treatment has that effect
         error = trials.type_one_error(plan.null_drifts, plan.further)
         power = trials.run(effect, plan.power_drifts)
     except ValueError as problem:

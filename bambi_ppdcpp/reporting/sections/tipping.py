@@ -71,11 +71,8 @@ def _biases(reported: ReportedAnalysis) -> Any:
         # A bias is on the scale of the link, so the same number of SDs is taken there.
         posterior = reported.analysis.posterior
         assert posterior is not None
-        X, _ = reported.estimand.standardisation.mean_design
-        vector = np.zeros((1, posterior.draws.values.shape[-1]))
-        vector[:, : X.shape[-1]] = X[:, 1] - X[:, 0]
-        link_sd = np.sqrt(posterior.moments(vector)[1].item())
-        reach = (abs(_standard_errors_from_reference(reported)) + 4) * link_sd
+        distance = abs(_standard_errors_from_reference(reported))
+        reach = (distance + 4) * reported.estimand.link_sd(posterior)
     return float(f"{reach / 8:.2g}") * np.arange(-8, 9)
 
 

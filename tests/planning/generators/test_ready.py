@@ -121,8 +121,8 @@ TIMES["treatment"] = 0
 COUNTS = pd.DataFrame({"y": rng.poisson(3, 40), "treatment": 0})
 LABELS = PATIENTS["y"].map({0: "failure", 1: "cure"})
 PLAIN = {
-    "binomial": ("p(y, trials) ~ treatment", planning.binary_trial(n=15, effect=0.2), TOTALS),
-    "bernoulli": ("y ~ treatment", planning.binary_trial(n=15, effect=0.2), PATIENTS),
+    "binomial": ("p(y, trials) ~ treatment", planning.binary_trial(n=8, effect=0.2), TOTALS),
+    "bernoulli": ("y ~ treatment", planning.binary_trial(n=8, effect=0.2), PATIENTS),
     "gaussian": ("y ~ treatment", planning.normal_trial(mean=3, effect=0.5), COUNTS),
     "poisson": ("y ~ treatment", planning.count_trial(effect=1), COUNTS),
     "exponential": (
@@ -195,17 +195,15 @@ slow = pytest.mark.slow
 )
 def test_own_columns_give_the_results_of_the_generators(family, formula, columns, name, label):
     plain_formula, trial, plain_history = PLAIN[family]
-    options = {"rules": [0.5], "family": family, "n_trials": 16, "priors": "reference"}
+    options = {"rules": [0.5], "family": family, "n_trials": 16}
     history = pd.DataFrame(columns)
     before = history.copy()
 
     def run(formula, name, history):
         look = Look(0.6, futility=Success(name, direction="less", threshold=0.9))
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("bambi_ppdcpp.planning.engine.tally.warn", lambda text: None)
-            return simulate(
-                formula, trial, success=Success(name), looks=[look], historical=history, **options
-            )
+        return simulate(
+            formula, trial, success=Success(name), looks=[look], historical=history, **options
+        )
 
     ours, expected = run(formula, name, history), run(plain_formula, "treatment", plain_history)
     assert ours["parameter"].item() == (label or name)
