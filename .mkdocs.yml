@@ -10,6 +10,7 @@ nav:
   - The method: method.md
   - Outcomes and models: models.md
   - Time to event: survival.md
+  - Estimands: estimands.md
   - External controls: external.md
   - Preparing data: data.md
   - Diagnostics and the report: diagnostics.md

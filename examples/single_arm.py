@@ -18,7 +18,7 @@ history = {
 }
 formula = "p(responders, patients) ~ arm"
 settings = {"family": "binomial", "priors": {"arm": bmb.Prior("Normal", mu=0, sigma=2)}}
-# The trial's own controls would have differed from these studies, as the studies do from each other.
+# The trial's own controls would have differed from these studies, as they do from each other.
 rule = pp.MetaAnalytic(bmb.Prior("HalfNormal", sigma=0.25))
 risk_difference = pp.Estimand("arm", levels=("standard", "drug"))
 success = planning.Success(risk_difference, threshold=0.9)

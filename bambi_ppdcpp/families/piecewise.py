@@ -242,12 +242,19 @@ class Piecewise(Family):
 
     def restricted_mean(self, parameters: Parameters, time: float) -> Array:
         """Σⱼ S(startⱼ) (1 − exp(−hⱼ tⱼ)) / hⱼ, where tⱼ is the part of interval j before `time`."""
-        survival, area = np.ones(1), np.zeros(1)
-        for start, width, hazard in self._by_interval(parameters):
-            risk = -np.expm1(-hazard * np.clip(time - start, 0, width))
-            area = area + survival * risk / hazard
-            survival = survival * (1 - risk)
-        return area
+        exposure = self._exposure(np.full((1, 1), time))  # tⱼ: (trials, 1, intervals)
+        baseline, mu = exp(parameters["log_hazard"]), parameters["mu"]
+        survival: Array = np.ones(1)
+        area: Array = np.zeros(1)  # times mu
+        # Most of a simulation's time can be spent here, so arrays are reused.
+        for j in np.flatnonzero(exposure.any(axis=(0, 1))):
+            change = mu * -(baseline[..., j, None] * exposure[..., j, None])
+            np.expm1(change, out=change)
+            change *= survival  # S(endⱼ) − S(startⱼ)
+            survival = survival + change
+            change /= baseline[..., j, None]
+            area = area - change
+        return area / mu
 
     def ppf(self, parameters: Parameters, uniform: Array) -> Array:
         """Solve H(y) = −log(1 − u), using up that cumulative hazard one interval at a time."""

@@ -13,6 +13,7 @@ from bambi_ppdcpp import planning
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array, find_patterns, stack
 from bambi_ppdcpp.borrowing.base import BorrowingContext
+from bambi_ppdcpp.diagnostics.estimate import ModelEstimand
 from bambi_ppdcpp.planning.generators.like import LikeGenerator
 from bambi_ppdcpp.plots.style import GUIDE, Legend, finish, series
 from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, is_direct
@@ -23,6 +24,8 @@ from bambi_ppdcpp.wording import amount, brief, percent
 # A unit of work is one row in a plain fit, and takes about 20 microseconds.
 BUDGET, LIMIT = 4e5, 4e6
 MOST_TRIALS, FEWEST_TRIALS = 2000, 100
+# The work that an estimand adds for each covariate pattern, with borrowing and without.
+ESTIMAND_WORK = {"mean": 0.5, "survival": 2, "rmst": 7}
 
 
 class SimulationEffort(NamedTuple):
@@ -44,8 +47,10 @@ FINE = SimulationEffort(
 COARSE = SimulationEffort((0, 1.5, 3, 5), (-2, 0), (9, 15, 30))
 
 
-def effort(analysis: Analysis) -> SimulationEffort:
+def effort(analysis: Analysis, estimand: ModelEstimand | None = None) -> SimulationEffort:
     work = _work(analysis)
+    if estimand is not None and not estimand.standardisation.has_linear_means:
+        work += ESTIMAND_WORK[estimand.estimand.of] * estimand.standardisation.X.shape[1]
     for n_trials, budget in [(MOST_TRIALS, BUDGET / 2), (MOST_TRIALS // 4, BUDGET)]:
         if work * _outcomes(analysis) * FINE.scenarios <= budget:
             return FINE._replace(n_trials=n_trials)
@@ -235,7 +240,7 @@ def errors(
     """The part, and its sentence for the conclusion."""
     if reason := _obstacle(reported, n_trials):
         return [omitted(reason)], ""
-    plan = effort(reported.analysis)
+    plan = effort(reported.analysis, reported.estimand)
     if not (n_trials := n_trials or plan.n_trials):
         reason = "simulating this model would take minutes. Give `n_trials` to `report` to do so."
         return [omitted(reason)], ""

@@ -196,6 +196,8 @@ slow = pytest.mark.slow
 def test_own_columns_give_the_results_of_the_generators(family, formula, columns, name, label):
     plain_formula, trial, plain_history = PLAIN[family]
     options = {"rules": [0.5], "family": family, "n_trials": 16}
+    # Bambi's default prior on a logit is not the same for a factor as for a number.
+    options["priors"] = {"common": bmb.Prior("Normal", mu=0, sigma=2)}
     history = pd.DataFrame(columns)
     before = history.copy()
 
