@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 
 import bambi as bmb
 import cases
@@ -196,7 +197,6 @@ def test_a_difference_is_bambis_average_comparison(family, terms):
 
 @pytest.mark.slow
 @pytest.mark.longest
-@pytest.mark.filterwarnings("ignore::bambi_ppdcpp.BorrowingWarning")
 def test_a_mixed_model_agrees_with_bambi_and_has_a_sensitivity_curve():
     current, historical = (
         frame.assign(site=np.resize(list("abcde"), len(frame))) for frame in three_arms("bernoulli")
@@ -206,7 +206,9 @@ def test_a_mixed_model_agrees_with_bambi_and_has_a_sensitivity_curve():
     estimand = Estimand("arm", ("high", "low"))
     table = estimate(model, estimand, idata)
     assert table["mean"].iloc[-1] == pytest.approx(by_bambi(model, idata, estimand.levels, "diff"))
-    curve = pp.sensitivity(model, estimand, idata, weights=[0.45], progressbar=False)
+    with warnings.catch_warnings():  # whether controls cost precision here is a matter of chance
+        warnings.simplefilter("ignore", pp.BorrowingWarning)
+        curve = pp.sensitivity(model, estimand, idata, weights=[0.45], progressbar=False)
     assert curve["mean"].sel(weight=0.5).item() == pytest.approx(table["mean"].iloc[-1])
     assert curve["method"].sel(weight=0.45) == "reweighted"
 
@@ -266,6 +268,7 @@ def test_a_sensitivity_curve_is_the_estimate_at_each_weight():
     assert pp.plot_sensitivity(curve).get_ylabel() == "mean ratio by t"
 
 
+@pytest.mark.slow
 def test_with_no_interaction_every_scale_tips_where_the_coefficient_does():
     trial = pd.DataFrame({"r": [9, 16], "n": 30, "t": [0, 1]})
     model = quiet("p(r, n) ~ t", trial, cases.totals(25, 100, t=0), 0.5, family="binomial")

@@ -71,8 +71,9 @@ def varied_trials():
     return trials
 
 
-@pytest.mark.parametrize("x", ["x", "center(x)"])  # the second takes a model for each trial
+@pytest.mark.parametrize("x", ["x", pytest.param("center(x)", marks=pytest.mark.slow)])
 def test_trials_of_one_batch_keep_their_own_covariates_and_levels(x):
+    """With `center`, each trial takes a model of its own."""
     trials, estimand = varied_trials(), Estimand("arm", ("b", "c"))
     history, formula = trials[0].query("arm == 'b'"), f"y ~ arm * {x}"
     chosen = []

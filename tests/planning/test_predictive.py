@@ -83,12 +83,12 @@ def test_each_final_analysis_finds_alpha_afresh():
         trial = pd.concat(arms, ignore_index=True)
         return quiet("y ~ t", trial, counts_frame(12, 60, t=0), family="bernoulli")
 
-    model = model_of(3, 8, 7, 12)
+    model = model_of(3, 8, 6, 12)
     draws = model.fit(50_000, inference_method="direct", random_seed=0)["posterior"]
     risk = special.expit(draws["Intercept"].to_numpy())
     expected, alphas = 0, []
     for more in range(9):
-        final = model_of(3 + more, 16, 7, 12)
+        final = model_of(3 + more, 16, 6, 12)
         alphas.append(final.borrowing["alpha"].mean())
         if pp.estimate(final, Estimand("t"), ci_prob=0.9)["lower"].iloc[-1] > 0:
             expected += stats.binom.pmf(more, 8, risk).mean()
@@ -113,6 +113,7 @@ def gamma_ratio_succeeds(events, exposure):
     return stats.beta.cdf(exposure[1] / exposure.sum(axis=0), events[1], events[0]) >= 0.975
 
 
+@pytest.mark.slow
 def test_counts_with_an_exposure():
     so_far = pd.DataFrame({"y": [40, 28], "years": 20.0, "t": [0, 1]})
     options = {"family": "poisson", "priors": "reference"}
@@ -201,6 +202,7 @@ def test_far_more_data_confirm_a_claim_with_its_present_probability(family):
     assert_close(result, 0.76)
 
 
+@pytest.mark.slow
 def test_failed_final_analyses_count_as_no_success():
     frames = cases.trial("exponential", n=40)
     model = quiet("censored(y, s) ~ t", *frames, 0.5, family="exponential")

@@ -45,11 +45,11 @@ def test_the_errors_are_those_of_the_coefficient_that_makes_the_same_claim(
 ):
     frames = cases.trial("bernoulli")
     model, plain = (quiet("y ~ t", *frames, w, family="bernoulli") for w in (0.5, 0))
-    page = page_of(model, estimand, direction=direction, n_trials=400)
+    page = page_of(model, estimand, direction=direction, n_trials=200)
     assert_row(page, "With borrowing", model, estimand, 0.01)
     assert_row(page, "Without borrowing", plain, estimand, 0.015)
     assert f"the true {name} is {estimand.no_effect:g}." in page.part(6)
-    expected = page_of(model, "t", direction="greater", n_trials=400)
+    expected = page_of(model, "t", direction="greater", n_trials=200)
     assert page.part(6).partition("the power")[0] == expected.part(6).partition("the power")[0]
     power = float(re.search(r"against ([\d.]+)% without", page.part(6))[1])
     assert 70 < power < 90

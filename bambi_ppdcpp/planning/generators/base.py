@@ -128,10 +128,11 @@ class ReadyGenerator(TrialGenerator):
         if (coded := self._coded_sample(trial_model, example)) is None:
             return None
         sample, rows = coded
-        expected_X = np.column_stack([np.ones(len(sample)), sample["treatment"]])
-        if trial_model.spec.implicit_intercept:
-            expected_X = expected_X[:, 1:]
-        return trial_model.design.names[-1] if np.array_equal(rows.X[0], expected_X) else None
+        X, n_intercepts = rows.X[0], int(not trial_model.spec.implicit_intercept)
+        if X.shape[1] != n_intercepts + 1 or np.any(X[:, :-1] != 1):
+            return None
+        is_one_apart = np.ptp(X[:, -1] - sample["treatment"].to_numpy()) == 0
+        return trial_model.design.names[-1] if is_one_apart else None
 
     def _coded_sample(
         self, trial_model: TrialModel, example: Scenario

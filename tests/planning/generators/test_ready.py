@@ -48,6 +48,7 @@ def test_the_drift_of_a_single_arm_is_its_bias():
         simulate("y ~ treatment", planning.normal_trial(single_arm=True))
 
 
+@pytest.mark.slow
 def test_a_single_binary_arm_is_exact_with_an_interim_analysis():
     result = simulate(
         "p(y, trials) ~ 0 + C(treatment)",
