@@ -30,8 +30,10 @@ if TYPE_CHECKING:
     from bambi_ppdcpp.congruence.comparison import Comparison
     from bambi_ppdcpp.data.published import from_estimate, from_prior
     from bambi_ppdcpp.data.summary import from_summary
+    from bambi_ppdcpp.diagnostics.estimate import estimate
     from bambi_ppdcpp.diagnostics.sensitivity import sensitivity
     from bambi_ppdcpp.diagnostics.summary import balance, summarize
+    from bambi_ppdcpp.estimands import Estimand
     from bambi_ppdcpp.families.piecewise import PiecewiseExponential
     from bambi_ppdcpp.messages import BorrowingWarning
     from bambi_ppdcpp.model import PowerPriorModel
@@ -54,6 +56,7 @@ __all__ = [
     "Comparison",
     "ElasticPP",
     "EmpiricalBayes",
+    "Estimand",
     "MetaAnalytic",
     "MixturePrior",
     "Normalized",
@@ -66,6 +69,7 @@ __all__ = [
     "__version__",
     "balance",
     "datasets",
+    "estimate",
     "from_estimate",
     "from_prior",
     "from_summary",
@@ -100,6 +104,8 @@ _MODULE_OF = {
     "from_prior": "data.published",
     "from_summary": "data.summary",
     "balance": "diagnostics.summary",
+    "Estimand": "estimands",
+    "estimate": "diagnostics.estimate",
     "plot_balance": "plots.balance",
     "plot_borrowing": "plots.weights",
     "plot_calibration": "plots.weights",

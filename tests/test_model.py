@@ -38,6 +38,7 @@ def test_public_names_are_the_promised_ones():
         *("plot_borrowing", "plot_calibration", "plot_sensitivity", "plot_studies"),
         *("plot_operating_characteristics", "report"),
         *("MetaAnalytic", "Commensurate", "Robust", "SAM", "MixturePrior"),
+        *("from_estimate", "from_prior", "Estimand", "estimate"),
         *("PiecewiseExponential", "Propensity", "balance", "plot_balance", "plot_survival"),
     }
 

@@ -119,6 +119,11 @@ class WeightRule(ABC):
         return [self]
 
     @property
+    def all_or_nothing(self) -> bool:
+        """Whether the rule always pools the study, or always ignores it."""
+        return False
+
+    @property
     def exchangeable(self) -> bool:
         """Whether the rule gives the same weights to the same rows in any order."""
         return True

@@ -207,8 +207,9 @@ def test_a_frame_with_a_column_of_studies_is_named_under_a_drift_prior():
     current, history = trial("gaussian")
     frame = history.assign(study=np.repeat(["A", "B"], 40))
     text = saved_warnings(quiet("y ~ t", current, frame, pp.MetaAnalytic()))
-    split = eval(re.search(r"as one study.* as (dict.*)\.", text)[1], {"frame": frame})
-    assert "one study" not in saved_warnings(quiet("y ~ t", current, split, pp.MetaAnalytic()))
+    column = re.search(r"as one study.*study='(\w+)'", text)[1]
+    split = quiet("y ~ t", current, frame, pp.MetaAnalytic(), study=column)
+    assert "one study" not in saved_warnings(split)
     assert "one study" not in saved_warnings(quiet("y ~ t", current, frame))
 
 

@@ -74,6 +74,10 @@ class Fixed(WeightRule):
         return list(dict.fromkeys([self.alpha, *weights]))
 
     @property
+    def all_or_nothing(self) -> bool:
+        return bool(np.isin(self.alpha, (0, 1)).all())
+
+    @property
     def exchangeable(self) -> bool:
         return np.ndim(self.alpha) == 0
 
@@ -152,8 +156,7 @@ class PerStudy(Method):
 
     @property
     def all_or_nothing(self) -> bool:
-        rules = self.rules.values()
-        return all(isinstance(rule, Fixed) and np.isin(rule.alpha, (0, 1)).all() for rule in rules)
+        return all(rule.all_or_nothing for rule in self.rules.values())
 
     @property
     def exchangeable(self) -> bool:

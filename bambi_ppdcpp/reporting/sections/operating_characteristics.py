@@ -12,6 +12,8 @@ from scipy import special
 from bambi_ppdcpp import planning
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array, find_patterns, stack
+from bambi_ppdcpp.borrowing.base import BorrowingContext
+from bambi_ppdcpp.diagnostics.estimate import ModelEstimand
 from bambi_ppdcpp.planning.generators.like import LikeGenerator
 from bambi_ppdcpp.plots.style import GUIDE, Legend, finish, series
 from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, is_direct
@@ -22,6 +24,8 @@ from bambi_ppdcpp.wording import amount, brief, percent
 # A unit of work is one row in a plain fit, and takes about 20 microseconds.
 BUDGET, LIMIT = 4e5, 4e6
 MOST_TRIALS, FEWEST_TRIALS = 2000, 100
+# The work that an estimand adds for each covariate pattern, with borrowing and without.
+ESTIMAND_WORK = {"mean": 0.5, "survival": 2, "rmst": 7}
 
 
 class SimulationEffort(NamedTuple):
@@ -43,8 +47,10 @@ FINE = SimulationEffort(
 COARSE = SimulationEffort((0, 1.5, 3, 5), (-2, 0), (9, 15, 30))
 
 
-def effort(analysis: Analysis) -> SimulationEffort:
+def effort(analysis: Analysis, estimand: ModelEstimand | None = None) -> SimulationEffort:
     work = _work(analysis)
+    if estimand is not None and not estimand.standardisation.has_linear_means:
+        work += ESTIMAND_WORK[estimand.estimand.of] * estimand.standardisation.X.shape[1]
     for n_trials, budget in [(MOST_TRIALS, BUDGET / 2), (MOST_TRIALS // 4, BUDGET)]:
         if work * _outcomes(analysis) * FINE.scenarios <= budget:
             return FINE._replace(n_trials=n_trials)
@@ -89,15 +95,28 @@ POWER = 0.8
 LARGEST_DRIFT = 3
 
 
-def detectable(reported: ReportedAnalysis) -> float:
+def detectable(reported: ReportedAnalysis, generator: LikeGenerator) -> float:
     """From the trial's precision. Power at the observed effect would only restate the result."""
     decision, plain = reported.decision, reported.without_borrowing
-    sd = (plain if isinstance(plain, EffectEstimate) else reported.borrowed).effect.sd.item()
-    distance = max(special.ndtri(decision.threshold) + special.ndtri(POWER), 1) * sd
-    effect = decision.ref_val + (distance if decision.direction == "greater" else -distance)
+    standard_errors = max(special.ndtri(decision.threshold) + special.ndtri(POWER), 1)
+    if decision.direction == "less":
+        standard_errors = -standard_errors
+    if reported.estimand is None:
+        sd = (plain if isinstance(plain, EffectEstimate) else reported.borrowed).effect.sd.item()
+        effect = decision.ref_val + standard_errors * sd
+    else:
+        # An estimand's SD changes with its value, so the distance is measured on the link's scale.
+        assert generator.true_estimand is not None
+        posterior = reported.analysis.posterior
+        if isinstance(plain, EffectEstimate):
+            posterior = BorrowingContext(reported.analysis.model_data).without_borrowing
+        assert posterior is not None
+        distance = standard_errors * reported.estimand.link_sd(posterior)
+        effect = generator.true_estimand.moved(decision.ref_val, distance)
     # Rounded on the scale that is reported, to about a tenth of the distance.
     shown, null = reported.scale.value(effect).item(), reported.scale.value(decision.ref_val).item()
-    step = min(abs(shown - null), shown) if reported.scale.ratio else distance
+    is_ratio = reported.scale.ratio or (reported.estimand and reported.estimand.estimand.is_ratio)
+    step = min(abs(shown - null), shown) if is_ratio else abs(shown - null)
     shown = round(shown, 1 - int(np.floor(np.log10(step))))
     return float(np.log(shown)) if reported.scale.ratio else shown
 
@@ -112,15 +131,18 @@ class Trials:
     def historical_treatment(self) -> Array:
         """The effect's column in the historical rows that count."""
         studies = self.reported.analysis.model_data.studies.values()
-        values = np.concatenate([rows.X[0, :, self.reported.scale.column] for rows in studies])
+        values = np.concatenate([rows.X[0, :, self.generator.column] for rows in studies])
         return values[self.generator.population.historical]
 
     @property
     def side(self) -> int:
         """The sign of the drift that passes for the effect."""
-        current = self.reported.analysis.model_data.current.X[0, :, self.reported.scale.column]
+        current = self.reported.analysis.model_data.current.X[0, :, self.generator.column]
         more_exposed = current.mean() >= self.historical_treatment.mean()
-        return 1 if more_exposed == (self.reported.decision.direction == "greater") else -1
+        estimand = self.generator.true_estimand
+        increases = estimand is None or estimand.increases
+        needs_larger_coefficient = increases == (self.reported.decision.direction == "greater")
+        return 1 if more_exposed == needs_larger_coefficient else -1
 
     def type_one_error(self, multiples: Sequence[float], further: Sequence[float]) -> pd.DataFrame:
         """Go further while the error is rising, or a weight has yet to let go of the history."""
@@ -181,16 +203,17 @@ class Trials:
                 multiple for multiple in multiples if abs(multiple) * unit <= LARGEST_DRIFT
             ]
         drifts = np.sort(self.side * float(f"{unit:.2g}") * np.array(multiples)) + 0.0
-        return [drift for drift in drifts.tolist() if self._is_possible(effect, drift)]
+        return [drift for drift in drifts.tolist() if is_possible(self.generator, effect, drift)]
 
-    def _is_possible(self, effect: float, drift: float) -> bool:
-        """An identity link can leave the range of the mean."""
-        population = self.generator.population
-        try:
-            population.draw(effect, drift, np.full((1, len(population.eta)), 0.5))
-        except ValueError:
-            return False
-        return True
+
+def is_possible(generator: LikeGenerator, effect: float, drift: float) -> bool:
+    """An identity link can leave the range of the mean, and so can a risk difference."""
+    try:
+        generator.settings_for({"effect": effect})
+        generator.draw(effect, drift, np.full((1, len(generator.population.eta)), 0.5))
+    except ValueError:
+        return False
+    return True
 
 
 def rates(table: pd.DataFrame) -> pd.DataFrame:
@@ -217,13 +240,14 @@ def errors(
     """The part, and its sentence for the conclusion."""
     if reason := _obstacle(reported, n_trials):
         return [omitted(reason)], ""
-    plan = effort(reported.analysis)
+    plan = effort(reported.analysis, reported.estimand)
     if not (n_trials := n_trials or plan.n_trials):
         reason = "simulating this model would take minutes. Give `n_trials` to `report` to do so."
         return [omitted(reason)], ""
-    effect = detectable(reported) if effect is None else effect
     try:
         trials = Trials(reported, planning.like(reported.model, reported.var_name), n_trials)  # type: ignore[arg-type]
+        effect = detectable(reported, trials.generator) if effect is None else effect
+        trials.generator.coefficient(effect, 0)  # this says why, if no treatment has that effect
         error = trials.type_one_error(plan.null_drifts, plan.further)
         power = trials.run(effect, plan.power_drifts)
     except ValueError as problem:
@@ -252,7 +276,7 @@ def _obstacle(reported: ReportedAnalysis, n_trials: int | None) -> str:
         return "no simulated trials were asked for."
     if not (is_direct(reported.analysis) and reported.analysis.spec.rescalable):
         return "it would take a NUTS fit for each simulated trial."
-    if reported.scale.column is None:
+    if reported.scale.column is None and reported.estimand is None:
         return f"{reported.var_name} is not an effect that compares patients."
     return ""
 
