@@ -172,6 +172,10 @@ class Family:
             cross_information[..., None],
         )
 
+    def shape_exponent_at(self, eta: Array, shape: Array, totals: Totals) -> Array | float:
+        """`shape_exponent` near one draw, (trials, 1, 1), for a family in which it varies."""
+        return self.shape_exponent
+
     # The link and the mean.
 
     @property

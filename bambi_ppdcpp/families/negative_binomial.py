@@ -50,6 +50,7 @@ class NegativeBinomial(Family):
     shape_name = "alpha"
     discrete = True
     draws = 512
+    shape_exponent = 0.5  # if the variance is far above the Poisson's
 
     def statistics(self, rows: Rows) -> dict[str, Array]:
         return censoring_indicators(rows) | {"sum": rows.y}
@@ -104,6 +105,13 @@ class NegativeBinomial(Family):
     def start(self, totals: Totals) -> tuple[Array, Array]:
         mean = (total(totals["sum"]) + 0.5) / (total(totals["count"]) + 1)
         return LINKS[self.link].link(mean), np.zeros_like(mean)
+
+    def shape_exponent_at(self, eta: Array, shape: Array, totals: Totals) -> Array:
+        """α governs only the variance beyond the Poisson's, whose share is μ / (μ + α)."""
+        mean = self.mean(eta)
+        information = totals["count"] * self.log_mean_information(mean, shape)
+        share = total(information * mean / (mean + shape)) / (total(information) + 1e-300)
+        return self.shape_exponent * np.maximum(share, 1e-6)[..., None]
 
     def log_mean_information(self, mean: Array, shape: Array) -> Array:
         return mean / (1 + mean / shape)

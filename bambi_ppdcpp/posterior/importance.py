@@ -169,7 +169,10 @@ class Proposal:
             from_prior = matvec((axes**2).mT, prior_precision)
             from_null_space = np.sum(axes * (target.null_space_precision @ axes), axis=1)
             data_share = np.clip(1 - (from_prior + from_null_space) / precision, 1e-6, 1)
-            shape_exponent = target.family.shape_exponent * data_share
+            eta = (matvec(target.X, mode[:, :p]) + target.offset)[:, None]
+            modal_shape = target.shape_prior.natural(mode[:, None, p:])
+            exponent = target.family.shape_exponent_at(eta, modal_shape, target.totals)
+            shape_exponent = np.reshape(exponent, (-1, 1)) * data_share
         return cls(mode, root, np.ones_like(mode), np.zeros_like(mode), shape_exponent)
 
     @property
