@@ -233,6 +233,18 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return np.einsum("...ij,...j->...i", matrix, vector)
 
 
+def times_draws(matrix: Array, draws: Array) -> Array:
+    """`matrix`, (..., m, p), times each of the `draws`, (..., draws, p): (..., draws, m).
+
+    NumPy is several times slower when the axis that is contiguous in memory is short, as that of
+    the parameters is. So the result is stored along the longer of its last two axes, and
+    elementwise operations on it keep that order.
+    """
+    if draws.shape[-2] > matrix.shape[-2]:
+        return (matrix @ draws.mT).mT
+    return draws @ matrix.mT
+
+
 def sum_squares(values: Array) -> Array:
     """The sum of squares over the last axis."""
     return np.einsum("...i,...i->...", values, values)

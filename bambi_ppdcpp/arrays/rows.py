@@ -185,6 +185,10 @@ def find_patterns(rows: Rows, *, with_outcome: bool) -> Patterns:
         keys += [rows.y, rows.censoring]
     shape = (max(len(key) for key in keys), len(rows))
 
+    # A continuous covariate shows within the first trial, which spares grouping all the others.
+    if shape[0] > 1 and any(len(np.unique(column)) == len(rows) for column in rows.X[0].T):
+        return Patterns(rows, np.arange(len(rows))[None])
+
     # Refine the groups one column at a time. Renumbering them each time keeps the codes small.
     codes = np.zeros(shape, dtype=np.int64).ravel()
     for key in keys:

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bambi_ppdcpp.arrays.linear import times_draws
 from bambi_ppdcpp.arrays.rows import Array, Patterns, Rows, blocks, find_patterns
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.model_data import Fit
@@ -109,7 +110,7 @@ def score_observed(
             observed = _observed_shares(outcome, rows, block_lo.shape[-1])
             pattern_weights = patterns.total(observed * share[..., None])
         lo, hi = lo + block_lo, hi + block_hi
-        batch_sums[:, batch] += np.sum(pattern_weights * (block_lo + block_hi), axis=(1, 2)) / 2
+        batch_sums[:, batch] += np.einsum("trk,trk->t", pattern_weights, block_lo + block_hi) / 2
 
     # Batch means, for batches whose draws have unequal total weights.
     batches = np.array_split(fit.weights, MCSE_BATCHES, axis=-1)
@@ -273,12 +274,12 @@ class ImportanceFit:
         return self.family.outcome
 
     def at(self, rows: Rows) -> Callable[[Array], Parameters]:
-        p = rows.X.shape[-1]
+        p, has_offset = rows.X.shape[-1], rows.offset.any()
 
         def parameters(index: Array) -> Parameters:
-            values = self.values[:, index]
-            eta = values[..., :p] @ rows.X.mT
-            if rows.offset.any():
+            values = self.values.mT.take(index, axis=-1).mT  # stored along the draws
+            eta = times_draws(rows.X, values[..., :p])
+            if has_offset:
                 eta = eta + rows.offset[:, None]
             return self.family.parameters(eta, values[..., p:])
 

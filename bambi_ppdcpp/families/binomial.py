@@ -7,6 +7,7 @@ the same answer. `BinaryOutcome` is the distribution of one of them.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -21,6 +22,8 @@ from bambi_ppdcpp.families.traits import COUNT, HAZARD_RATIO, RISK_MEASURES, Sup
 # does, unless the risk was already within `RARE_RISK` of that end.
 LOWEST_RISK = 0.01
 RARE_RISK = 0.04
+# The likelihood multiplies at most this many factors before it takes a log, so few overflow.
+LONGEST_RUN = 64
 
 
 class Binomial(Family):
@@ -67,7 +70,7 @@ class Binomial(Family):
             return super().summed_terms(eta, shape, totals)
         # Under the logit link, the log-likelihood is y η − n log(1 + exp(η)).
         linear_term = sum_over_rows(eta, totals["successes"])
-        return linear_term - sum_over_rows(softplus(eta), totals["count"])
+        return linear_term - _summed_softplus(eta, totals["count"])
 
     def constant(self, rows: Rows) -> Array:
         """log C(n, y) = −log(n + 1) − log B(y + 1, n − y + 1)."""
@@ -128,6 +131,28 @@ class Binomial(Family):
         return (uniform > 1 - parameters["p"]).astype(float)
 
 
+def _summed_softplus(eta: Array, count: Array) -> Array:
+    """Σ count · log(1 + exp(η)) over the rows: (trials, draws).
+
+    Neighbouring rows mostly have the same count, such as 1 for current patients and α for
+    historical ones. Such a run needs only one logarithm, that of the product of its factors.
+    """
+    _, draws, rows = eta.shape
+    if draws > rows >= LONGEST_RUN // 4:
+        is_start = (count[:, 0, 1:] != count[:, 0, :-1]).any(axis=0)
+        is_start[LONGEST_RUN - 1 :: LONGEST_RUN] = True
+        starts = [0, *(is_start.nonzero()[0] + 1).tolist()]
+        if 8 * len(starts) <= rows:
+            factors = np.exp(eta)
+            factors += 1
+            products = np.empty((len(eta), len(starts), draws))
+            for run, (start, end) in enumerate(pairwise([*starts, rows])):
+                np.multiply.reduce(factors[..., start:end], axis=-1, out=products[:, run])
+            if products.max() < np.inf:
+                return (count[..., starts] @ np.log(products))[:, 0]
+    return sum_over_rows(softplus(eta), count)
+
+
 class Bernoulli(Binomial):
     """Binomial outcomes with n = 1."""
 
@@ -154,9 +179,12 @@ class BinaryOutcome(CategoricalOutcome):
         self, parameters: Parameters, weights: Array, statistic: str
     ) -> tuple[Array, Array]:
         if statistic == "obs":
-            mean = self.mean_probabilities(parameters, weights)
             # For y = 0 and y = 1, lo is (p, 0) and hi is (1, p).
-            return mean @ [[0, 0], [1, 0]], mean @ [[1, 0], [1, 1]]
+            risk = (weights[:, None] @ parameters["p"])[:, 0]
+            lo, hi = np.zeros((2, *risk.shape, 2))
+            lo[..., 0] = hi[..., 1] = risk
+            hi[..., 0] = weights.sum(axis=-1, keepdims=True)
+            return lo, hi
         # The other category is more probable than y only if its probability is above ½. At exactly
         # ½ the two are tied.
         p, draw_weights = parameters["p"], weights[:, None]

@@ -42,11 +42,11 @@ def softplus(values: Array) -> Array:
 
 def _expit(eta: Array) -> Array:
     """1 / (1 + exp(−η)). It is several times faster than SciPy's, partly by reusing one array."""
-    buffer = np.negative(eta, out=np.empty(np.shape(eta)))
+    buffer = np.negative(eta, out=np.empty_like(eta, dtype=float))
     with np.errstate(over="ignore"):
         np.exp(buffer, out=buffer)
     buffer += 1
-    return np.reciprocal(buffer, out=buffer)
+    return np.divide(1, buffer, out=buffer)
 
 
 LINKS = {

@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import matvec, sum_squares
-from bambi_ppdcpp.arrays.rows import Array, select_trials
+from bambi_ppdcpp.arrays.linear import matvec, sum_squares, times_draws
+from bambi_ppdcpp.arrays.rows import Array, blocks, select_trials
 from bambi_ppdcpp.posterior.log_posterior import LOG_ZERO, LogPosterior
 from bambi_ppdcpp.posterior.points import student_t
 
@@ -180,7 +180,7 @@ class Proposal:
         """log |det root|, which is half the log-determinant of the Laplace covariance."""
         return np.linalg.slogdet(self.root)[1]
 
-    def select(self, trials: Array) -> "Proposal":
+    def select(self, trials: Array | slice) -> "Proposal":
         arrays = (self.mode, self.root, self.scale, self.skew)
         mode, root, scale, skew = (values[trials] for values in arrays)
         shape_exponent = None if self.shape_exponent is None else self.shape_exponent[trials]
@@ -188,16 +188,20 @@ class Proposal:
 
     def transform(self, z: Array) -> tuple[Array, Array]:
         """θ(z), (trials, draws, size), and log |dθ/dz| without the constant `log_volume`."""
-        scale, skew = self.scale[:, None], self.skew[:, None]
-        h = _smooth_abs(z)
-        theta, log_stretch = self._from_axes(scale * z + skew * h)
-        dx_dz = scale + skew * (z / (h + SKEW_WIDTH))
-        return theta, log_stretch + np.log(dx_dz) @ np.ones(z.shape[-1])
+        theta, log_jacobian = np.empty_like(z), np.empty(z.shape[:2])
+        for trials in blocks(len(z), 2 * z[0].size):
+            part, points = self.select(trials), z[trials]
+            scale, skew = part.scale[:, None], part.skew[:, None]
+            h = _smooth_abs(points)
+            theta[trials], log_stretch = part._from_axes(scale * points + skew * h)
+            dx_dz = scale + skew * (points / (h + SKEW_WIDTH))
+            log_jacobian[trials] = log_stretch + np.log(dx_dz) @ np.ones(z.shape[-1])
+        return theta, log_jacobian
 
     def _from_axes(self, x: Array) -> tuple[Array, Array]:
         """θ at the coordinates x along the axes, and the log Jacobian of the shape's stretching."""
         if self.shape_exponent is None:
-            return self.mode[:, None] + x @ self.root.mT, np.zeros((1, 1))
+            return self.mode[:, None] + times_draws(self.root, x), np.zeros((1, 1))
         exponent = self.shape_exponent[:, None]
         log_shape_sd = self.root[:, None, -1:, 0]
         log_shape_change = log_shape_sd * x[..., :1]  # from the mode
@@ -206,7 +210,7 @@ class Proposal:
         # The coefficients follow the first axis at a rate that is stretched too, so their total
         # displacement is the integral of the stretch. The log shape itself moves linearly.
         stretched[..., :1] = -np.expm1(log_stretch[..., :1]) / (exponent[..., :1] * log_shape_sd)
-        step = stretched @ self.root.mT
+        step = times_draws(self.root, stretched)
         step[..., -1:] = log_shape_change
         return self.mode[:, None] + step, log_stretch[..., 1:].sum(axis=-1)
 
@@ -233,7 +237,9 @@ class Proposal:
 
     def shift_to_wider_side(self, points: Array) -> Array:
         """Shift standard points towards each axis's wider side, which holds more of the mass."""
-        return points + np.arctanh(self.skew / self.scale / np.hypot(1, SKEW_WIDTH))[:, None]
+        shift = np.arctanh(self.skew / self.scale / np.hypot(1, SKEW_WIDTH))
+        # Store the result along the draws, for the reason that `times_draws` gives.
+        return np.add(points.mT, shift[..., None], order="C").mT
 
 
 def _smooth_abs(z: Array | float) -> Array:

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import column_scale, matvec
+from bambi_ppdcpp.arrays.linear import column_scale, matvec, times_draws
 from bambi_ppdcpp.arrays.rows import Array, blocks, concat_rows, find_patterns, select_trials, stack
 from bambi_ppdcpp.families.base import Family, Totals
 from bambi_ppdcpp.messages import progress
@@ -118,12 +118,13 @@ class LogPosterior:
             if self.null_space_precision.any():
                 value -= np.sum(coef @ self.null_space_precision * coef, axis=-1) / 2
             has_offset = self.offset.any()
-            draw_blocks = list(blocks(n_draws, n_rows, least=8))
+            cost = (n_rows + 1) // 2  # few temporary arrays are needed, so blocks can be larger
+            draw_blocks = list(blocks(n_draws, cost, least=8))
             show_progress = self.progressbar and len(draw_blocks) > 1000
-            for trials in blocks(len(theta), n_draws * n_rows):
-                Xt, totals = select_trials(self.X, trials).mT, self._totals_of(trials)
+            for trials in blocks(len(theta), n_draws * cost):
+                X, totals = select_trials(self.X, trials), self._totals_of(trials)
                 for draws in progress(draw_blocks, "Posterior", show_progress):
-                    eta = coef[trials, draws] @ Xt
+                    eta = times_draws(X, coef[trials, draws])
                     if has_offset:
                         eta += select_trials(self.offset, trials)[:, None]
                     log_likelihood = family.summed_terms(eta, shape[trials, draws], totals)

@@ -202,7 +202,8 @@ class CoefficientPrior:
 
     def logpdf(self, theta: Array) -> Array:
         """The joint log-density of draws (trials, draws, p). A flat prior contributes 0."""
-        z = (theta - self.loc[:, None]) / self.scale[:, None]
+        z = theta - self.loc[:, None]
+        z /= self.scale[:, None]
         normal = np.isinf(self.nu)
         total = -sum_squares(z if normal.all() else z[..., normal]) / 2
         total -= np.log(self.scale[:, ~self.flat]).sum(axis=-1, keepdims=True)
@@ -218,7 +219,7 @@ class CoefficientPrior:
 
     def uncentre(self, theta: Array) -> Array:
         """Convert draws (trials, draws, p) to the uncentred design: β₀ = θ₀ − Σⱼ θⱼ centreⱼ."""
-        beta = theta.copy()
+        beta = theta.copy(order="K")
         beta[..., :1] -= theta @ self.centre[..., None]
         return beta
 

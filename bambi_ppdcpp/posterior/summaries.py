@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.messages import find_scalar
@@ -43,25 +44,53 @@ class Draws(NamedTuple):
 
 def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
     """The weighted mean and variance of values with shape (trials, draws)."""
-    mean = np.sum(weights * values, axis=-1)
-    return mean, np.sum(weights * (values - mean[:, None]) ** 2, axis=-1)
+    weights, values = np.broadcast_arrays(weights, values)
+    mean = np.vecdot(weights, values)
+    return mean, np.vecdot(weights, (values - mean[:, None]) ** 2)
 
 
 def weighted_estimate(values: Array, weights: Array, ref_val: float, ci_prob: float) -> Estimate:
     """Summarise draws (trials, draws). The limits invert the weighted empirical CDF."""
     values, weights = np.broadcast_arrays(values, weights)
     mean, variance = weighted_moments(values, weights)
-    # NumPy's weighted quantile takes one trial at a time, which is several times slower.
+    sd = np.sqrt(variance)
+    levels = np.array([(1 - ci_prob) / 2, (1 + ci_prob) / 2])
+
+    # Sorting is slow, and the order of the central draws does not matter. So they are merged into
+    # one at the mean, and only a trial whose limit falls among them is sorted in full.
+    distance = (special.ndtri(levels[1]) - 0.5) * sd
+    in_tails = np.abs(values - mean[:, None]) > distance[:, None]
+    if in_tails.sum(axis=-1).max() > values.shape[1] / 3:
+        limits = _weighted_quantiles(values, weights, levels)
+    else:
+        limits = _weighted_quantiles(*_merge_others(values, weights, in_tails, mean), levels)
+        if (central := np.any((limits == mean) | ~np.isfinite(limits), axis=0)).any():
+            limits[:, central] = _weighted_quantiles(values[central], weights[central], levels)
+
+    lower, upper = np.where(np.isnan(values.max(axis=-1) + weights.sum(axis=-1)), np.nan, limits)
+    return Estimate(mean, sd, lower, upper, np.vecdot(weights, values > ref_val))
+
+
+def _weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    """(levels, trials). NumPy's function takes one trial at a time, and is several times slower."""
     order = np.argsort(values, axis=-1)
     cumulative = np.cumsum(np.take_along_axis(weights, order, axis=-1), axis=-1)
-    levels = np.reshape([(1 - ci_prob) / 2, (1 + ci_prob) / 2], (2, 1, 1))
-    rank = np.argmax(cumulative >= levels * cumulative[:, -1:], axis=-1)
+    rank = np.argmax(cumulative >= levels[:, None, None] * cumulative[:, -1:], axis=-1)
     trials = np.arange(len(values))
-    limits = values[trials, order[trials, rank]]
-    has_nan = np.isnan(values.max(axis=-1) + cumulative[:, -1])
-    lower, upper = np.where(has_nan, np.nan, limits)
-    prob_above = np.sum(weights * (values > ref_val), axis=-1)
-    return Estimate(mean, np.sqrt(variance), lower, upper, prob_above)
+    return values[trials, order[trials, rank]]
+
+
+def _merge_others(values: Array, weights: Array, kept: Array, at: Array) -> tuple[Array, Array]:
+    """The values and weights of the `kept` draws, with the others' weight on the value `at`."""
+    index = np.flatnonzero(kept)
+    trial, draw = np.divmod(index, values.shape[1])
+    counts = np.bincount(trial, minlength=len(values))
+    place = 1 + np.arange(len(index)) - (np.cumsum(counts) - counts)[trial]
+    new_values = np.repeat(at[:, None], 1 + counts.max(), axis=1)
+    new_weights = np.zeros(new_values.shape)
+    new_values[trial, place], new_weights[trial, place] = values[trial, draw], weights[trial, draw]
+    new_weights[:, 0] = weights.sum(axis=-1) - new_weights.sum(axis=-1)
+    return new_values, new_weights
 
 
 class NotEstimable(Exception):
