@@ -244,7 +244,7 @@ class Piecewise(Family):
 
     def restricted_mean(self, parameters: Parameters, time: float) -> Array:
         """Σⱼ S(startⱼ) (1 − exp(−hⱼ tⱼ)) / hⱼ, where tⱼ is the part of interval j before `time`."""
-        exposure = self._exposure(np.full((1, 1), time))  # tⱼ: (trials, 1, intervals)
+        exposure = self.time_in_intervals(np.full((1, 1), time))  # tⱼ: (trials, 1, intervals)
         baseline, mu = exp(parameters["log_hazard"]), parameters["mu"]
         survival: Array = np.ones(1)
         area: Array = np.zeros(1)  # times mu
