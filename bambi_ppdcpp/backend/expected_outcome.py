@@ -54,8 +54,7 @@ def _from_parameters(evaluator: DrawEvaluator, estimand: Estimand, rows: Rows) -
     likelihood = evaluator.likelihood
     tensors = likelihood.parameters(rows, historical=False)
     del tensors["observed"]
-    # These few operations run sooner in NumPy than they would compile.
-    function = evaluator.compile([*map(pt.as_tensor, tensors.values())], mode="FAST_COMPILE")
+    function = evaluator.vectorise([*map(pt.as_tensor, tensors.values())])
 
     def predict(index: Array) -> Array:
         parameters = {

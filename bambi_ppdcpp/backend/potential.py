@@ -22,6 +22,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from bambi.backend.utils import get_distribution_from_prior
+from scipy import special
 
 from bambi_ppdcpp.arrays.linear import column_scale
 from bambi_ppdcpp.arrays.rows import Array, Rows, stack
@@ -265,14 +266,15 @@ def _is_independent(prior: bmb.Prior) -> bool:
 
 
 def redraw_new_groups(
-    pymc_model: pm.Model, model: bmb.Model, posterior: xr.Dataset, seed: int
+    pymc_model: pm.Model, model: bmb.Model, posterior: xr.Dataset, rng: np.random.Generator
 ) -> xr.Dataset:
     """Replace the effects of groups that only the history has by draws from their population.
 
     A pointwise weight then compares populations. A patient's own effect would make it depend on
-    that patient's outcomes, which would shrink the SD between patients.
+    that patient's outcomes, which would shrink the SD between patients. Normal effects are
+    drawn at stratified quantiles, which removes most of their Monte Carlo error.
     """
-    rng, posterior = np.random.default_rng(seed), posterior.copy()
+    posterior = posterior.copy()
     for component in regressions(model).values():
         for term in component.group_specific_terms.values():
             name = label(term)
@@ -283,7 +285,10 @@ def redraw_new_groups(
                 draws = posterior[f"{name}_{term.hyperprior_alias.get(key, key)}"]
                 arguments[key] = draws.broadcast_like(effects).transpose(*effects.dims).to_numpy()
             if f"{name}_offset" in pymc_model.named_vars:
-                values = arguments["sigma"] * rng.standard_normal(effects.shape)
+                values = arguments["sigma"] * _stratified_normal(effects, rng)
+            elif term.prior.name == "Normal" and term.prior.dist is None and "sigma" in arguments:
+                mean = arguments.get("mu", 0)
+                values = mean + arguments["sigma"] * _stratified_normal(effects, rng)
             else:
                 population = get_distribution_from_prior(term.prior).dist(
                     **arguments, shape=effects.shape
@@ -291,6 +296,14 @@ def redraw_new_groups(
                 values = pm.draw(population, random_seed=rng, mode="FAST_COMPILE")
             posterior[name + HISTORICAL] = effects.copy(data=values)
     return posterior
+
+
+def _stratified_normal(effects: xr.DataArray, rng: np.random.Generator) -> Array:
+    """A Latin hypercube: each effect takes evenly spaced normal quantiles, in a random order."""
+    draws = effects.sizes["chain"] * effects.sizes["draw"]
+    quantiles = special.ndtri((np.arange(draws) + 0.5) / draws)
+    repeated = np.repeat(quantiles[:, None], effects.size // draws, axis=1)
+    return rng.permuted(repeated, axis=0).reshape(effects.shape)  # chain and draw come first
 
 
 def null_space_precisions(model: bmb.Model, parts: Sequence[WeightedRows]) -> dict[str, Array]:

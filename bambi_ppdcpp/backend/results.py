@@ -14,10 +14,11 @@ from typing import Any
 import bambi as bmb
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from bambi.backend.terms import CommonTerm
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import graph_replace, vectorize_graph
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.likelihood import DRIFT, STUDY, Likelihood, Tensor
@@ -167,8 +168,8 @@ def over_draws(function: Any, inputs: Sequence[Array], index: Array) -> list[Arr
 class DrawEvaluator:
     """Evaluates the likelihood, or any function of the parameters, at the draws of a result.
 
-    Build a graph from `likelihood` or `variable`, and pass it to `evaluate` or `compile`. Each
-    parameter that the graph asked for becomes an input, and is fed its draws one at a time.
+    Build a graph from `likelihood` or `variable`, and pass it to `evaluate`, `compile` or
+    `vectorise`. Each parameter that the graph asked for becomes an input, and is fed its draws.
     """
 
     def __init__(self, model: bmb.Model, spec: ModelSpec, posterior: xr.Dataset):
@@ -196,15 +197,38 @@ class DrawEvaluator:
             self._inputs[name] = pytensor.shared(np.array(draws[0]), shape=draws.shape[1:]), draws
         return self._inputs[name][0]
 
-    def compile(
-        self, outputs: Sequence[Tensor], mode: Any = None
-    ) -> Callable[[Array], list[Array]]:
+    def compile(self, outputs: Sequence[Tensor]) -> Callable[[Array], list[Array]]:
         """A function from indexes of draws to the outputs, each with a first axis of draws."""
         swap = {shared: shared.type() for shared, _ in self._inputs.values()}
         graph = graph_replace(list(outputs), swap, strict=False)
-        function = compile_graph(list(swap.values()), graph, mode=mode, on_unused_input="ignore")
+        function = compile_graph(list(swap.values()), graph, on_unused_input="ignore")
         inputs = [draws for _, draws in self._inputs.values()]
         return lambda index: over_draws(function, inputs, index)
+
+    def vectorise(self, outputs: Sequence[Tensor]) -> Callable[[Array], list[Array]]:
+        """Like `compile`, but NumPy evaluates all the given draws at once.
+
+        That suits a graph of a few operations, which runs sooner than it would compile.
+        """
+        inputs = [draws for _, draws in self._inputs.values()]
+        swap = {
+            shared: pt.tensor(dtype="float64", shape=(None, *draws.shape[1:]))
+            for shared, draws in self._inputs.values()
+        }
+        graph = vectorize_graph(list(outputs), swap)
+        function = compile_graph(
+            list(swap.values()), graph, mode="FAST_COMPILE", on_unused_input="ignore"
+        )
+
+        def at(index: Array) -> list[Array]:
+            # An output that depends on no parameter has no axis of draws.
+            pairs = zip(function(*(draws[index] for draws in inputs)), outputs, strict=True)
+            return [
+                values if values.ndim > output.ndim else np.repeat(values[None], len(index), 0)
+                for values, output in pairs
+            ]
+
+        return at
 
     def evaluate(self, outputs: Sequence[Tensor]) -> list[Array]:
         """The outputs at every draw, each with a first axis of draws."""

@@ -19,6 +19,7 @@ from arviz_stats.base import array_stats
 
 from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.likelihood import Likelihood, check_assumptions
+from bambi_ppdcpp.backend.mass_matrix import with_dense_block
 from bambi_ppdcpp.backend.outcome import choose_outcome
 from bambi_ppdcpp.backend.potential import (
     POTENTIAL,
@@ -29,7 +30,7 @@ from bambi_ppdcpp.backend.potential import (
 )
 from bambi_ppdcpp.backend.results import DrawEvaluator
 from bambi_ppdcpp.backend.shared_prior import parameter_draws, shared_term
-from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels, quiet_pymc
+from bambi_ppdcpp.backend.versions import Result, get_group, per_row_labels, quiet_pymc, regressions
 from bambi_ppdcpp.families.distributions import CategoricalOutcome, Outcome, Parameters
 from bambi_ppdcpp.posterior.mixture import Grid, Mixture
 from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows
@@ -126,13 +127,15 @@ class NutsSampler:
         """
         per_row = per_row_labels(self.model)
         names = [v.name for v in (*pymc_model.free_RVs, *pymc_model.deterministics)]
+        settings: dict[str, Any] = {"tune": 1000, "chains": 2, "target_accept": 0.9}
         with quiet_pymc():
+            # One data set alone may leave a ridge. A discrete parameter needs PyMC's own choice.
+            if not (pymc_model.observed_RVs or pymc_model.discrete_value_vars):
+                settings = with_dense_block(pymc_model, seed, **settings)
             result = pm.sample(
                 draws,
-                tune=1000,
-                chains=2,
+                **settings,
                 cores=1,
-                target_accept=0.9,
                 nuts_sampler="pymc",
                 var_names=[name for name in names if name not in per_row],
                 random_seed=seed,
@@ -153,10 +156,24 @@ class NutsSampler:
             backend, likelihood = self.backend(Grid([part]), with_current=False, groups_of=[study])
             pin_null_space(backend.model, likelihood, part)
         posterior, problems = self._posterior(backend, seed, 1000)
-        if part.historical:
-            posterior = redraw_new_groups(backend.model, self.model, posterior, seed)
+        # The two sides of a comparison share a seed, but their groups' effects must be independent.
+        rng = np.random.default_rng([seed, part.historical])
+        posterior = redraw_new_groups(backend.model, self.model, posterior, rng)
         evaluator = DrawEvaluator(self.model, self.spec, posterior)
         return NutsFit(evaluator, part.historical), problems
+
+    def with_one_new_group(self, rows: Rows) -> Rows:
+        """Historical rows, with the groups that only the history has relabelled as one of them.
+
+        In a `reference_fit` the effect of each is a draw from one population. The relabelling thus
+        changes no row's predictive distribution, and rows with equal covariates become equal.
+        """
+        for component in regressions(self.model).values():
+            for term in component.group_specific_terms.values():
+                index = rows.extra[f"group {term.name}"]
+                if len(new := index[index >= len(term.groups)]):
+                    rows = rows.with_extra(**{f"group {term.name}": np.minimum(index, new.min())})
+        return rows
 
     def refit(self, grid: Grid, seed: Any, draws: int) -> tuple[xr.Dataset, list[str]]:
         """The posterior for another prior, with effects for all groups whatever their weight."""
@@ -200,8 +217,7 @@ class NutsFit:
         with quiet_pymc():
             arguments = self.evaluator.likelihood.arguments(rows, self.historical)
             outputs = [v if v.ndim else pt.repeat(v, len(rows)) for v in arguments.values()]
-            # These few operations run sooner in NumPy than they would compile.
-            function = self.evaluator.compile(outputs, mode="FAST_COMPILE")
+            function = self.evaluator.vectorise(outputs)
 
         def parameters(index: Array) -> Parameters:
             values = function(index)

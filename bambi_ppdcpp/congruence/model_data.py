@@ -402,6 +402,10 @@ class Sampler(Protocol):
         """
         ...
 
+    def with_one_new_group(self, rows: Rows) -> Rows:
+        """Historical rows, with the groups that only the history has relabelled as one of them."""
+        ...
+
     def study_draws(self, part: WeightedRows, quantity: Any) -> tuple[Array, list[str]]:
         """Draws, (draws, parameters), given one study and a flat prior on the shared quantity."""
         ...

@@ -195,6 +195,8 @@ def _score_historical_rows(
     current_fit = _reference_fit(comparison, False, statistic, seed)
     target = fit_side(comparison, True, seed)
     rows = comparison.historical.take(used)
+    if (sampler := comparison.model_data.sampler) is not None:
+        rows = sampler.with_one_new_group(rows)  # so that equal covariates get equal weights
     log_unit = comparison.model_data.log_unit
     if log_unit is not None:  # compare Poisson rows at one unit of exposure, whatever they have
         rows = replace(rows, offset=log_unit + np.zeros(len(rows)))

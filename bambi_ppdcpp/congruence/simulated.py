@@ -181,6 +181,8 @@ def _score_sampled(
     target_partner = rng.permutation(draws) * target_draws // draws
     reference_partner = rng.permutation(draws)
     uniform = (rng.permutation(n_outcomes).reshape(repeats, draws) + 0.5) / n_outcomes
+    if reference.estimator == "nuts":  # each draw's outcomes also span the whole distribution
+        uniform = (np.arange(repeats)[:, None] + (rng.permutation(draws) + 0.5) / draws) / repeats
     at_reference, at_target = reference.at(rows), target.at(rows)
     p = ties = np.zeros(1)
     for _, index in _draw_blocks(reference, rows, progressbar):

@@ -62,3 +62,21 @@ def test_pointwise_weights_ignore_a_patients_own_level():
     p_cm, distance = model.borrowing["p_cm_historical"].to_numpy(), history["level"].abs()
     outer = (distance > distance.median()).to_numpy()
     assert abs(p_cm[outer].mean() - p_cm[~outer].mean()) < 0.015
+
+
+@pytest.mark.longest
+@pytest.mark.parametrize("shift", [0.5, 5.0])
+def test_pointwise_p_cm_is_that_of_the_marginal_distributions(shift):
+    """The history has controls only, so its posterior is a ridge, and it may conflict strongly."""
+    rng = np.random.default_rng(0)
+    current, history = visits(rng, "new", patients=160), visits(rng, "old", shift, patients=80)
+    current["treated"], history["treated"] = np.arange(len(current)) // 4 % 2, 0
+    current["y"] += 2 * current["treated"]
+    model = quiet("y ~ treated + (1|id)", current, history, "ppdcpp-pw")
+
+    controls = current.loc[current["treated"] == 0, "y"]
+    outcomes = stats.norm.ppf(np.arange(0.5, 2000) / 2000, history["y"].mean(), history["y"].std())
+    expected = np.mean(2 * stats.norm.cdf(np.abs(outcomes - controls.mean()) / controls.std()) - 1)
+    p_cm = model.borrowing["p_cm_historical"].to_numpy()
+    assert np.ptp(p_cm) == 0  # the rows have the same covariates
+    assert p_cm.mean() == pytest.approx(expected, abs=0.015)

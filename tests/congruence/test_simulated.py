@@ -51,6 +51,27 @@ def test_binary_p_cm_and_tie_correction_match_quadrature(no_nuts, link, events):
     )
 
 
+@pytest.mark.parametrize("counts", [[390, 400, 410], [250, 400, 620], [4, 3, 5]])
+@pytest.mark.parametrize("ratio", [1, 3])
+def test_three_negative_binomial_rows_need_no_nuts_and_match_quadrature(no_nuts, counts, ratio):
+    y = np.round(ratio * np.mean(counts) * np.array([0.8, 0.9, 1, 1.05, 1.3]))
+    frames = pd.DataFrame({"y": y}), pd.DataFrame({"y": counts})
+    priors = {"Intercept": bmb.Prior("Normal", mu=4, sigma=2.5)}
+    model = quiet(
+        "y ~ 1", *frames, PPDCPP(statistic="obs"), family="negativebinomial", priors=priors
+    )
+
+    eta = np.log(np.mean(counts)) + np.sinh(np.linspace(-6, 6, 161))[:, None] / 25
+    log_alpha = np.linspace(-5, 12, 69)
+    law = UNIVARIATE["negativebinomial"](np.exp(eta), {"alpha": np.exp(log_alpha)})
+    log_mass = sum(map(law.logpmf, counts)) + stats.halfcauchy.logpdf(np.exp(log_alpha)) + log_alpha
+    mass = special.softmax(
+        log_mass + stats.norm.logpdf(eta, 4, 2.5) + np.log(np.gradient(eta, axis=0))
+    )
+    expected = [np.sum(mass * (law.sf(count) + law.pmf(count) / 2)) for count in y]
+    np.testing.assert_allclose(model.borrowing["p_cm_current"][0], expected, atol=0.015)
+
+
 @pytest.mark.parametrize("statistic", ["obs", "lik"])
 def test_poisson_p_cm_matches_enumeration(no_nuts, statistic):
     rng = np.random.default_rng(0)
