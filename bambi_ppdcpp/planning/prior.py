@@ -6,12 +6,14 @@ is always built on current data, so the historical rows serve as a placeholder f
 likelihood of that placeholder is left out.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import linalg
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, blocks, concat_rows, stack
 from bambi_ppdcpp.borrowing.base import BorrowingContext
@@ -20,13 +22,18 @@ from bambi_ppdcpp.borrowing.resolve import resolve
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.data.checks import design_row_space
 from bambi_ppdcpp.data.frames import name_studies
-from bambi_ppdcpp.data.source import as_frame
-from bambi_ppdcpp.data.usage import FormulaUsage
+from bambi_ppdcpp.data.published import is_published
+from bambi_ppdcpp.data.source import as_frame, matches
+from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import check_integer, check_number, describe_study, warn
 from bambi_ppdcpp.posterior.engine import draw_independently, require_arrays, require_reliable
-from bambi_ppdcpp.posterior.summaries import weighted_estimate
+from bambi_ppdcpp.posterior.mixture_posterior import MixturePosterior
+from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
 from bambi_ppdcpp.settings import Settings
+from bambi_ppdcpp.sharing.results import SharedPrior
 from bambi_ppdcpp.weighting import Propensity
+
+QUANTILES = 2**16  # of a shared quantity's prior, behind its summary
 
 
 def prior(
@@ -50,7 +57,7 @@ def prior(
     formula : str or bambi.Formula
         A model that `inference_method="direct"` covers. For controls alone, "y ~ 1" is enough.
     historical : DataFrame, or a list or mapping of them
-        The historical studies.
+        The historical studies. With `share`, they may come from `from_estimate` or `from_prior`.
     rule
         A value of `borrow` that needs no current outcomes: a fixed weight, `Normalized`,
         `MetaAnalytic` or `Commensurate`, alone or inside `Robust`.
@@ -63,7 +70,7 @@ def prior(
     random_seed : int
         The seed of the draws.
     **model_kwargs
-        Passed to `PowerPriorModel`: `family`, `priors`, `known_sigma` and so on.
+        Passed to `PowerPriorModel`: `family`, `share`, `study`, `priors` and so on.
 
     Returns
     -------
@@ -72,7 +79,9 @@ def prior(
         history's: a risk, a rate for each unit of exposure, a mean, or a typical hazard.
         `prior_ess` is the prior's effective sample size, in units of exposure for a rate.
         `outcome` holds draws of that mean, and `draws` those of each `parameter` that the history
-        informs.
+        informs. With share="level" the only parameter is the level, and the outcome is that of a
+        patient with the history's mean covariates. With a shared coefficient, the summaries and
+        `outcome` are of that coefficient.
 
     See Also
     --------
@@ -105,62 +114,111 @@ def prior(
     _refuse_propensity(model_kwargs.get("case_weights"))
     studies = {
         name: as_frame(table, describe_study(name))
-        for name, table in name_studies(historical).items()
+        for name, table in name_studies(historical, settings.study).items()
     }
-    model = TwoSourceModel(settings, _placeholder_trial(settings.usage, studies), studies)
+    trial = _placeholder_trial(settings, studies)
+    model = TwoSourceModel(replace(settings, study=None), trial, studies)
     if model.aligned.repairs:
         warn("The data were repaired:\n- " + "\n- ".join(model.aligned.repairs))
     model_data = model.model_data
     method = resolve(rule, model.aligned.studies)
-    require_arrays(
-        model_data.spec, "planning.prior", "Use a model's prior_predictive(prior='power')."
-    )
+    if settings.share == "all":
+        instead = "Pass share='level', or use a model's prior_predictive(prior='power')."
+        require_arrays(model_data.spec, "planning.prior", instead)
     if model_data.log_unit is not None:  # there is no current row to take the unit of exposure from
-        model_data = model_data.counted_by_exposure(np.zeros((1, 1)))
+        sizes = {name: study.n for name, study in model_data.published.items()}
+        model_data = model_data.counted_by_exposure(np.zeros((1, 1))).with_sizes(sizes)
 
     context = BorrowingContext(model_data, seed=random_seed, draws=2**14, with_current=False)
     borrowing = context.run(method)
     implied_prior = context.prior(borrowing.mixture)
     require_reliable(implied_prior, "the prior that the history implies")
-    if not (borrowing.mixture[0].borrows or model_data.spec.proper):
+    if not (borrowing.mixture[0].borrows or model_data.spec.proper or context.shared):
         raise ValueError(
             "Nothing is borrowed, and the initial prior is flat, so there is no prior."
         )
     gain = Gain(context, borrowing)
+    if context.shared:
+        notes = [note for study in context.shared.studies.values() for note in study.notes]
+    else:
+        notes = default_prior_warnings(context, gain, model.design)
     notes_by_study = table_warnings(model.aligned, context, gain)
-    notes = [note for study_notes in notes_by_study.values() for note in study_notes]
-    notes += default_prior_warnings(context, gain, model.design)
+    notes = [note for study_notes in notes_by_study.values() for note in study_notes] + notes
     for note in notes:
         warn(note)
 
-    # The summary uses all the weighted draws. Those that are returned are unweighted.
-    history = stack(list(model_data.studies.values()))
-    outcome = _mean_outcome(model_data, history, implied_prior.draws.values[0])
-    summary = weighted_estimate(outcome[None], implied_prior.draws.weights, 0, ci_prob)
-    sample = draw_independently(implied_prior, np.random.default_rng(random_seed), draws)
-
-    unidentified = _unidentified_coefficients(model_data, history)
-    parameters = {
-        name: sample.values[:, column]
-        for column, name in enumerate(parameter_names(model, model_data.spec))
-        if column not in unidentified
-    }
+    rng = np.random.default_rng(random_seed)
+    if isinstance(implied_prior, SharedPrior):
+        drawn = _draw_shared_quantity(implied_prior, rng, draws, ci_prob)
+    else:
+        names = parameter_names(model, model_data.spec)
+        drawn = _draw_parameters(implied_prior, model_data, names, rng, draws, ci_prob)
+    parameters = drawn.parameters
     hyperparameter = borrowing.mixture[0].hyperparameter
-    if sample.hyperparameter is not None and hyperparameter is not None:
+    if drawn.hyperparameter is not None and hyperparameter is not None:
         label = hyperparameter.name
         if label in parameters:
             label = f"{label}_borrowing"
-        parameters[label] = sample.hyperparameter
+        parameters[label] = drawn.hyperparameter
 
     variables: dict[str, Any] = {
-        name: getattr(summary, name).item() for name in ("mean", "sd", "lower", "upper")
+        name: getattr(drawn.summary, name).item() for name in ("mean", "sd", "lower", "upper")
     }
     variables["prior_ess"] = gain.prior_ess.item()
-    variables["outcome"] = "draw", _mean_outcome(model_data, history, sample.values)
+    variables["outcome"] = "draw", drawn.outcome
     variables["draws"] = ("draw", "parameter"), np.reshape(list(parameters.values()), (-1, draws)).T
     coords = {"draw": np.arange(draws), "parameter": list(parameters)}
     attrs = {"rule": repr(method), "ci_prob": ci_prob, "warnings": "\n".join(notes)}
     return xr.Dataset(variables, coords, attrs)
+
+
+class PriorDraws(NamedTuple):
+    """Independent draws from the prior, and a summary that is more precise than they are."""
+
+    summary: Estimate  # of the outcome
+    outcome: Array
+    parameters: dict[str, Array]  # those that the history informs, by name
+    hyperparameter: Array | None
+
+
+def _draw_parameters(
+    implied_prior: MixturePosterior,
+    model_data: ModelData,
+    names: Sequence[str],
+    rng: np.random.Generator,
+    draws: int,
+    ci_prob: float,
+) -> PriorDraws:
+    """Where every parameter is shared. The summary uses all the weighted draws."""
+    history = stack(list(model_data.studies.values()))
+    outcome = _mean_outcome(model_data, history, implied_prior.draws.values[0])
+    summary = weighted_estimate(outcome[None], implied_prior.draws.weights, 0, ci_prob)
+    sample = draw_independently(implied_prior, rng, draws)
+    unidentified = _unidentified_coefficients(model_data, history)
+    parameters = {
+        name: sample.values[:, column]
+        for column, name in enumerate(names)
+        if column not in unidentified
+    }
+    outcome = _mean_outcome(model_data, history, sample.values)
+    return PriorDraws(summary, outcome, parameters, sample.hyperparameter)
+
+
+def _draw_shared_quantity(
+    implied_prior: SharedPrior, rng: np.random.Generator, draws: int, ci_prob: float
+) -> PriorDraws:
+    """Where one quantity is shared. The outcome is the mean at a level, or else the coefficient."""
+    problem = implied_prior.problem
+    link = LINKS.get(problem.spec.link) if problem.is_level else None
+
+    def outcome(q: Array) -> Array:
+        return q if link is None or problem.quantity.thresholds else link.mean(q)
+
+    quantiles = outcome(implied_prior.ppf((np.arange(QUANTILES) + 0.5) / QUANTILES))
+    summary = weighted_estimate(quantiles, np.full((1, QUANTILES), 1 / QUANTILES), 0, ci_prob)
+    q = implied_prior.ppf(rng.random(draws))[0]
+    hyperparameter = implied_prior.hyperparameter_given(q, rng)
+    return PriorDraws(summary, outcome(q), {problem.share.name: q}, hyperparameter)
 
 
 def _refuse_propensity(case_weights: Any) -> None:
@@ -172,13 +230,17 @@ def _refuse_propensity(case_weights: Any) -> None:
         )
 
 
-def _placeholder_trial(usage: FormulaUsage, studies: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+def _placeholder_trial(settings: Settings, studies: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """A data frame to build the model on, in place of the current data.
 
     It holds all the historical rows. Where a predictor is constant in them, as the treatment is in
     a history of controls, they are repeated at its other values so that the design has full rank.
     """
-    frame = pd.concat(studies.values(), ignore_index=True)
+    usage, frames = settings.usage, [f for f in studies.values() if not is_published(f)]
+    if settings.share != "all" and frames:  # some studies may then lack a covariate
+        present = [sum(bool(matches(name, frame)) for name in usage.columns) for frame in frames]
+        frames = [frame for frame, k in zip(frames, present, strict=True) if k == max(present)]
+    frame = pd.concat(frames or [_factorial_trial(settings, studies)], ignore_index=True)
     for use in usage.columns.values():
         is_predictor = use.predictor and not use.amount and use.name in frame
         if not is_predictor or frame[use.name].nunique() != 1:
@@ -200,6 +262,33 @@ def _placeholder_trial(usage: FormulaUsage, studies: Mapping[str, pd.DataFrame])
         ]
         frame = pd.concat([frame, *copies], ignore_index=True)
     return frame
+
+
+def _factorial_trial(settings: Settings, studies: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """A balanced design with arbitrary outcomes, for a history that has no rows at all."""
+    usage, first_study = settings.usage, next(iter(studies.values()))
+    contrasts = linalg.hadamard(2 ** (len(usage.columns) + 2).bit_length())[:, 1:] < 0
+    columns: dict[str, Any] = {}
+    for use, indicator in zip(usage.columns.values(), contrasts.T.astype(int), strict=False):
+        is_size = use.amount or use.weight or use.event or use.decides_event
+        if usage.binomial and use.name == usage.binomial[0]:
+            columns[use.name] = indicator
+        elif use.status:
+            columns[use.name] = "none"
+        elif use.outcome and (use.value or not is_size):
+            columns[use.name] = indicator + usage.family.continuous
+        elif is_size:
+            columns[use.name] = 1
+        elif use.name in first_study:
+            given = first_study[use.name].iloc[0]
+            labels = pd.Categorical([given] * len(indicator), [given, f"not {given}"])
+            columns[use.name] = labels if isinstance(given, str) else given
+        elif settings.share.startswith(f"{use.name}["):
+            levels = ["reference", settings.share[len(use.name) + 1 : -1]]
+            columns[use.name] = pd.Categorical.from_codes(indicator, levels, ordered=True)
+        elif use.name not in usage.namespace or use.bare:
+            columns[use.name] = indicator
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(contrasts)))
 
 
 def _unidentified_coefficients(model_data: ModelData, history: Rows) -> list[int]:

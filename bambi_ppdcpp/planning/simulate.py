@@ -231,7 +231,7 @@ def simulate(
     if isinstance(generator, LikeGenerator):
         scenarios = generator.scenarios if scenarios is None else scenarios
         if rules is DEFAULT_RULES and generator.inherited is not None:
-            rules = generator.inherited.rules(historical)
+            rules = generator.inherited.rules(historical, model_kwargs.get("study"))
     result = simulator.run(scenarios, rules)
     for note in result.attrs["warnings"].splitlines():
         warn(note)
@@ -272,16 +272,18 @@ class Simulator:
         check_integer("random_seed", random_seed, 0)
         check_number("ci_prob", ci_prob, 0, 1)
         check_choice("method", method, ("auto", "exact", "simulate"))
-        studies = {} if historical is None else name_studies(historical)
+        settings = Settings.of(formula, **model_kwargs).self_contained()
+        studies = {} if historical is None else name_studies(historical, settings.study)
         frames = {name: as_frame(table, describe_study(name)) for name, table in studies.items()}
-        self.settings = Settings.of(formula, **model_kwargs).self_contained()
+        self.settings = replace(settings, study=None)  # every model gets the studies already split
         self.stages = make_stages(looks, success)
         if isinstance(generator, ReadyGenerator):
             named = [c.var_name for stage in self.stages for c in stage.success + stage.futility]
             named += list(truth) if isinstance(truth, Mapping) else []
+            named.append(settings.share)
             columns = infer_columns(generator.column_names, self.settings, frames, named)
             generator = replace(generator, columns=columns)
-        self.source = TrialSource(generator, frames)
+        self.source = TrialSource(generator, frames, study=settings.study)
         self.truth = truth
         self.ci_prob = ci_prob
         self.n_trials = n_trials

@@ -151,7 +151,8 @@ class SharedProblem:
         if family is None:
             return None if self._sd_from_sizes is None else self._sd_from_sizes**-2.0 + 0 * q
         shape = self.shape if family.shape_name and not family.baseline else np.ones((1, 1))
-        if shape is None:
+        no_outcomes = not self.with_current and self.data.published.keys() == self.studies.keys()
+        if shape is None or (no_outcomes and not self.is_level and not self.spec.traits.normal):
             return None if self._sd_from_sizes is None else self._sd_from_sizes**-2.0 + 0 * q
         weight = current.size * current.weight * averaged_rows(self.data)
         weight = weight / weight.sum(axis=-1, keepdims=True)

@@ -85,16 +85,25 @@ class SharedPrior:
         log_density = table.values - table.log_integral[:, None]
         return local_information_ratio(axis.points, log_density, information, typical)
 
-    def hyperparameter_given(self, q: Array, rng: np.random.Generator) -> Array | None:
-        """A draw of τ or of α for each value of q, in one real analysis."""
-        grid = self.mixture[0]
+    def hyperparameter_given(
+        self, q: Array, rng: np.random.Generator, profile: Table | None = None
+    ) -> Array | None:
+        """A draw of τ or of α for each draw of q, in one real analysis.
+
+        As under any mixture, these are draws given that the history is relevant. So a draw of q
+        from the vague part is first replaced. `profile` is the current likelihood, if q has one.
+        """
+        grid, problem = self.mixture[0], self.problem
         if grid.hyperparameter is None:
             return None
-        nearest = np.searchsorted(self.problem.axis.points[0, :-1], q)
-        log_mass = self.problem.components(grid)[0].T[nearest] + grid.log_weight[0]
-        return draw_hyperparameter(
-            grid, np.argmax(log_mass + rng.gumbel(size=log_mass.shape), -1), rng
-        )
+        table = problem.table(grid)
+        marginal = approximate_marginal(table, profile or Table(table.axis, 0 * table.values))
+        if_relevant = marginal.ppf(rng.random((1, len(q))))[0][0]
+        q = np.where(rng.random(len(q)) < self.informative_share(q[None])[0], q, if_relevant)
+        nearest = np.searchsorted(problem.axis.points[0, :-1], q)
+        log_mass = problem.components(grid)[0].T[nearest] + grid.log_weight[0]
+        component = np.argmax(log_mass + rng.gumbel(size=log_mass.shape), -1)
+        return draw_hyperparameter(grid, component, rng)
 
 
 @dataclass(frozen=True)
@@ -174,16 +183,9 @@ class SharedPosterior:
         )
 
     def hyperparameter_given(self, q: Array, rng: np.random.Generator) -> Array | None:
-        """As under any mixture, these are draws given that the history is relevant."""
-        prior, problem = self.prior, self.prior.problem
-        if prior.mixture[0].hyperparameter is None:
-            return None
-        marginal = approximate_marginal(
-            problem.table(prior.mixture[0]), problem.current_fit.profile
-        )
-        if_relevant = marginal.ppf(rng.random((1, len(q))))[0][0]
-        from_history = rng.random(len(q)) < prior.informative_share(q[None])[0]
-        return prior.hyperparameter_given(np.where(from_history, q, if_relevant), rng)
+        """A draw of τ or of α for each posterior draw of q."""
+        profile = self.prior.problem.current_fit.profile
+        return self.prior.hyperparameter_given(q, rng, profile)
 
 
 draw_independently.register(SharedPosterior, SharedPosterior.independent_draws)

@@ -137,7 +137,7 @@ class DriftMethod(Method):
         return [f"{self.description} {setting}"]
 
     def notes(self, context: BorrowingContext, borrowing: Borrowing) -> list[str]:
-        return [] if context.shared else _pooled_effect_notes(context, type(self).__name__)
+        return [] if context.shared else _pooled_effect_notes(context)
 
     def _spread_and_default_scale(
         self, context: BorrowingContext
@@ -235,7 +235,7 @@ def as_spread(name: str, value: Any) -> ScalarPrior | float | None:
     return density
 
 
-def _pooled_effect_notes(context: BorrowingContext, method: str) -> list[str]:
+def _pooled_effect_notes(context: BorrowingContext) -> list[str]:
     """Warn if the history informs every main effect, so that a treatment effect is pooled."""
     notes = []
     terms, studies = context.model_data.terms["X"], context.model_data.studies.values()
@@ -245,10 +245,10 @@ def _pooled_effect_notes(context: BorrowingContext, method: str) -> list[str]:
     not_pooled = [term for term in terms if term not in (*pooled, "Intercept") and ":" not in term]
     if pooled and not not_pooled and context.with_current:
         notes.append(
-            f"{method} lets only each study's level drift, so the effects of {listing(pooled)} are "
-            "pooled in full. If one is the treatment, and you mean to borrow controls only, leave "
-            "the treated rows out of the history, or pass share='level'. To let the effect itself "
-            "drift, pass its name as `share`."
+            f"The prior lets only each study's level drift, so the effects of {listing(pooled)} "
+            "are pooled in full. If one is the treatment, and you mean to borrow controls only, "
+            "leave the treated rows out of the history, or pass share='level'. To let the effect "
+            "itself drift, pass its name as `share`."
         )
     return notes
 

@@ -18,7 +18,7 @@ from scipy.interpolate import CubicSpline
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.base import Borrowing, BorrowingContext, Method, Weights, multiples
 from bambi_ppdcpp.borrowing.methods.empirical_bayes import evidence_for, require_precise
-from bambi_ppdcpp.borrowing.methods.power_prior import POWER_PRIOR, POWER_PRIOR_REFERENCE
+from bambi_ppdcpp.borrowing.methods.power_prior import POWER_PRIOR_REFERENCE, describe_power_prior
 from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import check_integer, check_number
@@ -144,7 +144,8 @@ class Normalized(Method):
         upper = 1 if alpha is None else np.ravel(alpha.prior.factor)[0]
         scaled = f", scaled to run from 0 to {weight(upper)} so that it ends at the cap"
         return [
-            f"{POWER_PRIOR} The normalised power prior gives the weight α a Beta prior, divides "
+            f"{describe_power_prior(data)} "
+            "The normalised power prior gives the weight α a Beta prior, divides "
             "the power prior by its integral, and estimates α along with the other parameters "
             f"(Duan et al., 2006). The prior on α was Beta({self.a:g}, {self.b:g})"
             f"{scaled if upper < 1 else ''}."

@@ -139,9 +139,12 @@ class PerStudy(Method):
         studies: dict[str, list[str]] = {}  # the names of those that share each description
         for name, rule in self.rules.items():
             studies.setdefault(rule.describe(data, borrowing.weights[name]), []).append(name)
+        opening = describe_power_prior(data)
+        if data.spec.share and any(w.alpha.shape[-1] > 1 for w in borrowing.weights.values()):
+            opening += " A study's weight was the mean of its rows' weights."
         if len(studies) == 1:
-            return [f"{POWER_PRIOR} {next(iter(studies))}"]
-        return [POWER_PRIOR, *(f"For {joined(names)}: {text}" for text, names in studies.items())]
+            return [f"{opening} {next(iter(studies))}"]
+        return [opening, *(f"For {joined(names)}: {text}" for text, names in studies.items())]
 
     @property
     def references(self) -> tuple[str, ...]:
@@ -206,3 +209,12 @@ def _checked_weights(rule: WeightRule, comparison: Comparison) -> Weights:
     )
     raw = alpha if answer.raw is None else answer.raw
     return replace(answer, alpha=np.where(valid, alpha, 0), raw=raw)
+
+
+def describe_power_prior(data: ModelData) -> str:
+    """What a power prior does, for a methods section."""
+    if data.spec.share is None:
+        return POWER_PRIOR
+    return POWER_PRIOR.replace(
+        "observation's likelihood", "study's likelihood for the shared quantity"
+    )

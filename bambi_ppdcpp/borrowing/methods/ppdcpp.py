@@ -202,7 +202,7 @@ class PPDCPP(WeightRule):
                 "Each historical row had its own weight, from the two fits at its covariates."
             )
         if calibration != Calibration():
-            sentences.append(f"Its settings were {self!r}.")
+            sentences.append("The calibration did not have its default settings.")
         return " ".join(sentences)
 
     def candidates(self, data: ModelData) -> list[Any]:

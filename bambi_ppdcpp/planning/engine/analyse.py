@@ -52,6 +52,7 @@ from bambi_ppdcpp.planning.engine.workers import LazyPickle
 from bambi_ppdcpp.posterior.engine import Posterior, array_posterior
 from bambi_ppdcpp.posterior.summaries import Draws, NotEstimable, ParameterNames
 from bambi_ppdcpp.settings import Settings
+from bambi_ppdcpp.sharing.results import SharedPosterior
 
 NUTS_FAILED = "NUTS did not sample well."
 
@@ -284,6 +285,7 @@ class TrialAnalyser:
         estimates.size[:] = model_data.current.count.sum(axis=-1)
         alphas = [weights.alpha for weights in weights_by_study.values()]
         estimates.alpha[:] = summarise_weights(alphas, list(model_data.studies.values()))
+        estimates.hide_unknown_count(model_data, borrowing.equivalent)
         try:
             summarise_posterior(posterior, quantities, request, estimates)
         except NotEstimable as error:
@@ -291,6 +293,8 @@ class TrialAnalyser:
             return estimates
 
         def refit(trials: Array, draws: int) -> Posterior:
+            if isinstance(posterior, SharedPosterior):
+                return posterior.refit(trials, draws)
             spec, current = model_data.spec.select(trials), model_data.current.select(trials)
             mixture = tuple(grid.select(trials) for grid in borrowing.mixture)
             return array_posterior(spec, current, mixture, context.seed, draws)
@@ -432,7 +436,9 @@ def _analyse_by_nuts(
     estimates.fail({NUTS_FAILED: np.array([bool(sampler_warnings)])})
     estimates.size[:] = analysis.model_data.current.count.sum()
     alphas = [weights.alpha for weights in analysis.weights.values()]
-    estimates.alpha[:] = summarise_weights(alphas, list(analysis.model_data.studies.values()))
+    sized_data = analysis.shared.sized_data if analysis.shared else analysis.model_data
+    estimates.alpha[:] = summarise_weights(alphas, list(sized_data.studies.values()))
+    estimates.hide_unknown_count(sized_data, analysis.borrowing.equivalent)
     quantities = Quantities(_parameter_names(draws, lost))
     summarise_posterior(Draws(values, equal_weights), quantities, request, estimates)
     return estimates

@@ -11,7 +11,7 @@ Throughout, `sources` is a list of `Rows`: the current data first, and then each
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from bambi_ppdcpp.messages import describe_study
 from bambi_ppdcpp.planning.engine.generate import StackedData, TrialBatch
 from bambi_ppdcpp.posterior.model_spec import ModelSpec
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
-from bambi_ppdcpp.posterior.summaries import ParameterNames
+from bambi_ppdcpp.posterior.summaries import NotEstimable, ParameterNames
 from bambi_ppdcpp.weighting import CaseWeights
 from bambi_ppdcpp.weighting.case_weights import padded
 from bambi_ppdcpp.weighting.propensity import PropensityModel
@@ -71,10 +71,14 @@ class TrialModel:
     # A stateful term, such as `scale(x)` or a spline, takes its constants from one trial's data.
     # If all trials seem to have the same predictors, this is the design matrix that they must have.
     required_X: Array | None = None
+    # For each simulated study, a row of values that stand in for the covariates that it lacks.
+    placeholders: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def can_batch(self) -> bool:
         """Whether coding trials together gives each the model that it would have alone."""
+        if self.prototype.published and not self.fixed_history:
+            return False  # each trial has estimates of its own, and those are not rows
         return self.spec.rescalable and (self.design.stateless or self.required_X is not None)
 
     @property
@@ -117,7 +121,7 @@ class TrialModel:
         ):
             raise ValueError("The predictors are not those that gave the formula its state.")
         studies = dict(self.fixed_history) or {
-            name: _split_by_trial(self._code_frame(data.frame, describe_study(name)), data)
+            name: _split_by_trial(self._code_study(data.frame, name), data)
             for name, data in batch.studies.items()
         }
         failures = {NO_ROWS: np.any(batch.lengths == 0, axis=1)}
@@ -141,6 +145,14 @@ class TrialModel:
         frame = self._conformed(data.frame, CURRENT) if estimands else data.frame
         by_level = (counterfactual_rows(e, self.design, self.spec, frame) for e in estimands)
         return [_split_by_trial(side_by_side(rows), data) for rows in by_level]
+
+    def _code_study(self, frame: pd.DataFrame, name: str) -> Rows:
+        if name in self.placeholders:
+            repeated = self.placeholders[name].iloc[np.zeros(len(frame), dtype=int)]
+            if frame.columns.intersection(repeated.columns).size:
+                raise ValueError("This study has a covariate that it lacked in the pilot trial.")
+            frame = pd.concat([frame, repeated.set_axis(frame.index)], axis=1)
+        return self._code_frame(frame, describe_study(name))
 
     def _code_frame(self, frame: pd.DataFrame, label: str) -> Rows:
         return self.design.checked_rows(self._conformed(frame, label), label)
@@ -172,7 +184,11 @@ class TrialModel:
         for trial in np.flatnonzero(usable & ~full_rank).tolist():
             trial_X = X[0] if len(X) == 1 else X[trial]
             rank_deficient.setdefault(self.estimable(trial_X), []).append(trial)
+        share = self.spec.share
         for names, members in rank_deficient.items():
+            if share and share.column is not None and self.design.names[share.column] in names.lost:
+                yield FailedTrials(trials[members], str(NotEstimable(share.name)))
+                continue
             selected = [rows.select(np.array(members)) for rows in sources]
             selected = self._restrict_to_row_space(selected)
             overlaps = np.ones(len(members), dtype=bool)
@@ -293,7 +309,8 @@ def _keep_columns(spec: ModelSpec, kept: tuple[int, ...]) -> ModelSpec:
     bounds = (np.searchsorted(kept, [term.start, term.stop]) for term in spec.defaults.slopes)
     slopes = tuple(slice(start, stop) for start, stop in bounds if stop > start)
     prior = replace(spec.prior, **prior_arrays)
-    return replace(spec, prior=prior, defaults=replace(spec.defaults, slopes=slopes))
+    defaults, share = replace(spec.defaults, slopes=slopes), spec.share and spec.share.keeping(kept)
+    return replace(spec, prior=prior, defaults=defaults, share=share)
 
 
 def _without_empty_intervals(spec: ModelSpec, current: Rows) -> ModelSpec:

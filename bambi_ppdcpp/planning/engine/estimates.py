@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows, select_trials
+from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.estimands.estimand import Estimand, Quantity
 from bambi_ppdcpp.estimands.standardisation import NOT_POSITIVE, Standardisation
 from bambi_ppdcpp.planning.criteria import Success, estimands_among
@@ -193,6 +194,11 @@ class TrialEstimates:
         """Mark trials as failed, from a mask for each reason. A trial keeps its first reason."""
         for reason, failed in failures.items():
             self.failure[failed & (self.failure == "")] = reason
+
+    def hide_unknown_count(self, model_data: ModelData, equivalent: bool) -> None:
+        """α times a study's unknown size is no number of patients, but a gain in precision is."""
+        if not equivalent and any(np.isnan(study.n) for study in model_data.published.values()):
+            self.alpha[self.alpha[:, -1] > 0, -1] = np.nan
 
     def weight_measures(self) -> dict[str, Array]:
         """Each trial's summaries of α, under the names that they have in `simulate`'s result."""

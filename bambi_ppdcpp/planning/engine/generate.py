@@ -33,6 +33,7 @@ class TrialSource:
     fixed_history: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     # The columns that define the arms. An interim analysis sees the first rows of each arm.
     arms: tuple[str, ...] = ()
+    study: str | None = None  # the column that splits a simulated history into studies
 
     @cached_property
     def vectorised(self) -> bool:
@@ -120,7 +121,10 @@ class TrialSource:
         holds_columns = isinstance(historical, Mapping) and not any(
             isinstance(value, Mapping) or hasattr(value, "columns") for value in historical.values()
         )
-        studies = {"historical": historical} if holds_columns else name_studies(historical)
+        if holds_columns:
+            studies = _split_columns(historical, self.study)
+        else:
+            studies = name_studies(historical, self.study)
         return _as_table(current), {name: _as_table(table) for name, table in studies.items()}
 
     def check_shapes(self, scenario: Mapping[str, Any]) -> None:
@@ -308,6 +312,26 @@ def _concatenate_column(pieces: Sequence[Any]) -> Any:
             codes = [piece.set_categories(dtype.categories).codes for piece in pieces]
             return pd.Categorical.from_codes(np.concatenate(codes), dtype=dtype)
     return pd.concat(map(pd.Series, pieces), ignore_index=True).array
+
+
+def _split_columns(columns: Mapping[str, Any], study: str | None) -> dict[str, Any]:
+    """A dictionary of historical columns as one for each study. Rows are on their last axis."""
+    if study is None:
+        return {"historical": columns}
+    if np.ndim(columns.get(study, 0)) != 1:
+        raise ValueError(
+            f"`study` names the column {study!r}, so the generator's historical data need it, "
+            "with the shape (rows,): one label for each row, the same in every trial."
+        )
+    labels = np.asarray(columns[study])
+    arrays = {name: _as_array(values) for name, values in columns.items()}
+    return {
+        str(label): {
+            name: values[..., labels == label] if values.shape[-1:] == labels.shape else values
+            for name, values in arrays.items()
+        }
+        for label in pd.unique(labels)
+    }
 
 
 def _as_table(table: Any) -> Any:

@@ -25,6 +25,7 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.base import BorrowingContext, Method
 from bambi_ppdcpp.borrowing.resolve import resolve
 from bambi_ppdcpp.congruence.model_data import ModelData
+from bambi_ppdcpp.data.published import lacking_columns
 from bambi_ppdcpp.data.source import matches
 from bambi_ppdcpp.data.usage import FormulaUsage
 from bambi_ppdcpp.design import Design
@@ -176,6 +177,11 @@ class Pilot:
             dropna=model.dropna,
             pooled_prior_columns=find_pooled_prior_columns(model_data),
             required_X=model_data.current.X if self.same_predictors else None,
+            placeholders={
+                name: source.original[columns].iloc[:1]
+                for name, source in model.aligned.studies.items()
+                if (columns := lacking_columns(source.original)) and not history_is_fixed
+            },
         )
 
     @property
@@ -199,7 +205,7 @@ class Pilot:
         first_length = min(self.batch.lengths[0, 0], len(model_data.current))
         current = model_data.current.take(np.arange(first_length))
         if trial_model.can_batch:
-            sources = [current, *model_data.studies.values()]
+            sources = [current, *model_data.observed_studies.values()]
             groups = trial_model.groups(np.zeros(1, dtype=int), sources, list(model_data.studies))
             yield from (group.model_data for group in groups if isinstance(group, TrialGroup))
         yield from model_data_by_trial(self.settings, self.batch)

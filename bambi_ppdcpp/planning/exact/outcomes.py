@@ -12,9 +12,10 @@ estimates of the outcomes by their probabilities.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -36,8 +37,11 @@ from bambi_ppdcpp.planning.engine.estimates import (
     summarise_weights,
 )
 from bambi_ppdcpp.planning.exact.estimand_summary import summarise_estimand
+from bambi_ppdcpp.planning.exact.shared_level import LevelPriors, LevelTerm
 from bambi_ppdcpp.posterior.quadrature.history import BorrowedTotals, HistoryLikelihood
 from bambi_ppdcpp.posterior.quadrature.two_arms import Lattice, TwoArmModel, moments, quantiles
+
+HistoryTerm = HistoryLikelihood | LevelTerm
 
 # Quadrature.
 MAX_LATTICE_CELLS = 2_000_000
@@ -107,13 +111,18 @@ class OutcomeTable:
     def _by_quadrature(self, arms: TwoArmModel, method: Method) -> tuple[TrialEstimates, Array]:
         """The estimates, and the positions of the outcomes that quadrature did not resolve."""
         borrowed, index = self._borrow(method)
-        history = HistoryLikelihood(arms, borrowed, index)
+        history: HistoryTerm
+        if isinstance(borrowed, LevelPriors):
+            history = LevelTerm(borrowed.problem, borrowed.log_density, index)
+        else:
+            history = HistoryLikelihood(arms, borrowed, index)
         integrals = integrate(arms, self.outcomes, history, self.quantities, self.request)
         estimates, resolved = integrals.estimates, integrals.resolved
         estimates.size[:] = sum(self.outcomes.sizes)
         estimates.failure[:] = borrowed.failure[index]
 
-        studies = list(self.analyser.trial_model.fixed_history.values())
+        model_data = self._prior_context.model_data
+        studies = list(model_data.studies.values())
         weight_summaries = summarise_weights(borrowed.alphas, studies)[index]
         if borrowed.equivalent and not self.outcomes.sizes[0]:
             # With no controls to compare variances on, the gain is the prior's effective size.
@@ -125,12 +134,13 @@ class OutcomeTable:
             gained = observations_gained(
                 self.outcomes.sizes[0], integrals.variance, self._variance_without_borrowing
             )
-            offered = weight_summaries[:, 0] * self._prior_context.model_data.m
+            offered = weight_summaries[:, 0] * model_data.m
             alphas = [equivalent_weight(alpha[index], gained, offered) for alpha in borrowed.alphas]
             estimates.alpha[:] = summarise_weights(alphas, studies)
             resolved = resolved & ~np.isnan(gained)
         else:
             estimates.alpha[:] = weight_summaries * integrals.power[:, None]
+        estimates.hide_unknown_count(model_data, borrowed.equivalent)
         return estimates, np.flatnonzero(~resolved & (estimates.failure == ""))
 
     def _by_sampling(
@@ -158,25 +168,25 @@ class OutcomeTable:
             pending = np.flatnonzero(close.any(axis=1))
         return replace(estimates, errors=errors)
 
-    def _borrow(self, method: Method) -> tuple[BorrowedTotals, Array]:
+    def _borrow(self, method: Method) -> tuple[BorrowedTotals | LevelPriors, Array]:
         """The method's decisions on what to borrow, and the position of each outcome's decision.
 
         As few decisions are computed as will do: one if the method ignores the current outcomes,
         one for each control count if it ignores the treated arm, and else one for each outcome.
         """
-        try:
-            decision = _borrowed_totals(self._prior_context, method)
-            return decision, np.zeros(len(self.outcomes), dtype=int)
-        except ValueError:  # it needs the current outcomes
-            pass
-        by_control_count = _borrowed_totals(self._control_count_context, method)
+        is_shared = self._prior_context.shared is not None
+        decide: Any = LevelPriors.of if is_shared else _borrowed_totals
+        if not is_shared:  # a table of the prior on the level is cheap enough to make many times
+            with suppress(ValueError):  # the method needs the current outcomes
+                return decide(self._prior_context, method), np.zeros(len(self.outcomes), dtype=int)
+        by_control_count = decide(self._control_count_context, method)
         if by_control_count.halves_agree():
             return by_control_count, self.outcomes.positions[0]
         pieces = []
         for block in self._blocks(np.arange(len(self.outcomes))):
             context = self._context(self.outcomes.control[block], self.outcomes.treated[block])
-            pieces.append(_borrowed_totals(context, method))
-        return BorrowedTotals.join(pieces), np.arange(len(self.outcomes))
+            pieces.append(decide(context, method))
+        return by_control_count.join(pieces), np.arange(len(self.outcomes))
 
     def _blocks(self, positions: Array) -> Iterable[Array]:
         size = self.analyser.max_batch_size
@@ -222,20 +232,34 @@ class OutcomeTable:
     def _two_arm_model(self) -> TwoArmModel | None:
         """The model for quadrature, or None if that does not cover the history or the model."""
         model_data = self._prior_context.model_data
+        spec, names = model_data.spec, self.analyser.trial_model.names
+        if problem := self._prior_context.shared:
+            if not (problem.is_level and np.allclose(problem.quantity.vector, self.X[0])):
+                return None
+            assert spec.prior is not None
+            # The prior on the level takes the place of the intercept's.
+            scale = np.where(
+                np.arange(spec.prior.size) == problem.quantity.pivot, np.inf, spec.prior.scale
+            )
+            return TwoArmModel.of(
+                replace(spec, prior=replace(spec.prior, scale=scale)), self.X, names
+            )
         controls_only = all(
             np.all(self.X[0] == rows.X) and not rows.offset.any()
             for rows in model_data.studies.values()
         )
         if not controls_only:
             return None
-        return TwoArmModel.of(model_data.spec, self.X, self.analyser.trial_model.names)
+        return TwoArmModel.of(spec, self.X, names)
 
     @cached_property
     def _variance_without_borrowing(self) -> Array:
         """Each outcome's posterior variance of the controls' linear predictor, with no history."""
         arms = self._two_arm_model
         assert arms is not None
-        no_history = HistoryLikelihood.empty(arms, len(self.outcomes))
+        no_history: HistoryTerm = HistoryLikelihood.empty(arms, len(self.outcomes))
+        if problem := self._prior_context.shared:
+            no_history = LevelTerm.without_history(problem, len(self.outcomes))
         nothing = Request((), (), 0.5)
         return integrate(arms, self.outcomes, no_history, self.quantities, nothing).variance
 
@@ -259,7 +283,7 @@ class Integrals(NamedTuple):
 def integrate(
     arms: TwoArmModel,
     outcomes: Outcomes,
-    history: HistoryLikelihood,
+    history: HistoryTerm,
     quantities: Quantities,
     request: Request,
 ) -> Integrals:
@@ -317,7 +341,7 @@ def integrate(
 
 
 def _axes(
-    arms: TwoArmModel, outcomes: Outcomes, history: HistoryLikelihood, step: float, margin: float
+    arms: TwoArmModel, outcomes: Outcomes, history: HistoryTerm, step: float, margin: float
 ) -> tuple[Array, Array]:
     """The points of a and of b.
 

@@ -108,6 +108,8 @@ def like(model: "PowerPriorModel", var_name: str | Estimand) -> Callable[..., An
         column = labels.index(find_scalar(var_name, labels))
         population = Population.of(analysis, column)
         var_name, true_estimand, no_effect = design.names[column], None, 0.0
+    # A history that informs only a coefficient says nothing of the level that `drift` moves.
+    drifts = [0.0] if analysis.model_data.shares_coefficient else population.default_drifts()
     inherited = InheritedSettings.of(model)
     return LikeGenerator(
         name="like",
@@ -122,7 +124,7 @@ def like(model: "PowerPriorModel", var_name: str | Estimand) -> Callable[..., An
         enrolment=Enrolment.of(analysis, column),
         censoring=_reverse_kaplan_meier(analysis.model_data.current),
         history=inherited.history,
-        scenarios={"effect": no_effect, "drift": population.default_drifts()},
+        scenarios={"effect": no_effect, "drift": drifts},
         inherited=inherited,
     )
 
@@ -323,7 +325,7 @@ class InheritedSettings:
         """
         keywords = self.model_settings.overridden(given)
         keywords["progressbar"] = given.get("progressbar", True)
-        studies, origins = self._studies(given.get("historical"))
+        studies, origins = self._studies(given.get("historical"), keywords["study"])
         namespace: dict[str, Any] = {}
         for propensity in self._propensity_models:
             namespace.update(propensity.usage.namespace)
@@ -339,9 +341,9 @@ class InheritedSettings:
         frame = self.aligned.current.with_other_columns()
         return {name: frame[name].array for name in frame if plain(name) in needed}
 
-    def rules(self, historical: Any) -> dict[str, Any]:
+    def rules(self, historical: Any, study: str | None = None) -> dict[str, Any]:
         """The default rules: not borrowing, if the trial has controls, and the model's rule."""
-        _, origins = self._studies(historical)
+        _, origins = self._studies(historical, study or self.model_settings.study)
 
         def for_studies(method: Any) -> Any:
             if isinstance(method, Wrapper):
@@ -379,12 +381,14 @@ class InheritedSettings:
         remedy = "`case_weights` for it, or case_weights=1 for none"
         return _carry_over(requested, origins, "case weights", remedy)
 
-    def _studies(self, historical: Any) -> tuple[dict[str, pd.DataFrame], dict[str, str | None]]:
+    def _studies(
+        self, historical: Any, study: str | None
+    ) -> tuple[dict[str, pd.DataFrame], dict[str, str | None]]:
         """The studies to borrow from, and their origins."""
         if historical is None:
             return dict(self.history), {name: name for name in self.history}
         studies, origins = {}, {}
-        for name, table in name_studies(historical).items():
+        for name, table in name_studies(historical, study).items():
             frame = as_frame(table, describe_study(name))
             identical = [
                 model_study

@@ -7,6 +7,9 @@ A current row with covariates x has the linear predictor
 where `effect` and `drift` are set by the scenario. β and the shape parameter (such as σ) are
 maximum-likelihood estimates from the historical data, so that a drift of 0 means that the trial
 agrees with its history. Coefficients that the history cannot identify come from the current data.
+
+If the history informs only the level, only the level comes from it. If it informs one coefficient,
+the whole population is fitted to the current data.
 """
 
 from dataclasses import dataclass, replace
@@ -53,42 +56,22 @@ class Population:
         """Fit it to a real analysis. `column` is the treatment's position in the design matrix."""
         model_data = analysis.model_data
         spec, current = model_data.spec, model_data.current
-        studies = list(model_data.studies.values())
         assert spec.family is not None
 
-        # The historical rows that have any weight, and an indicator column for each study.
         weight = _row_weights(analysis)
         has_weight = weight[0] > 0
-        used = np.flatnonzero(has_weight)
-        history, weight = stack(studies).take(used), weight[:, used]
-        study = np.repeat(np.arange(len(studies)), list(map(len, studies)))[used]
-        indicators = (study[:, None] == np.unique(study)).astype(float)
-        n_studies = indicators.shape[1]
-
-        # Start from the fit to the current data, and overwrite all that the history identifies.
-        residualising, identified = _residualise(spec, history, column)
-        X = residualising[0] + current.X[0] @ residualising[1:]
-        coefficients, current_shape = _fit(spec, current, np.ones((1, 1)))
-        current_eta = current.X[0] @ coefficients
-        reduced = replace(history, X=history.X[..., identified])
-        if n_studies == 1:
-            coefficients[identified], shape = _fit(spec, reduced, weight)
+        if analysis.shared:
+            residualising, coefficients, shape = _fit_around_level(analysis, weight, column)
+            comparable = model_data.comparable[0]
         else:
-            sds = _sds_between_studies(analysis)
-            coefficients[identified], shape = _fit_studies(spec, reduced, weight, indicators, sds)
-        if spec.family.baseline:
-            # An interval with no historical event takes the current hazard, on the same scale.
-            has_events = spec.family.level(history)[0] > 1e-6
-            shift = np.mean(current_eta - X @ coefficients)
-            shape = np.where(has_events, shape, current_shape + shift)
-        elif len(history) <= len(identified) + n_studies or spec.known_sigma:
-            shape = current_shape  # it is known, or the history has too few rows to estimate it
-        coefficients[column] = 0
+            residualising, coefficients, shape = _fit_history(analysis, weight, column)
+            history = stack(list(model_data.studies.values())).take(np.flatnonzero(has_weight))
+            overlap = RowOverlap(current, history, model_data.terms, spec.implicit_intercept)
+            comparable = overlap.comparable[0]
+        X = residualising[0] + current.X[0] @ residualising[1:]
         eta = X @ coefficients + current.offset[0]
 
         # The standard error comes from the Fisher information of the comparable current rows.
-        overlap = RowOverlap(current, history, model_data.terms, spec.implicit_intercept)
-        comparable = overlap.comparable[0]
         if not comparable.any():
             comparable = np.ones_like(comparable)
         size = current.size[0]
@@ -138,6 +121,69 @@ class Population:
         return not self.family.bounded or 0 < eta.min() <= eta.max() < self.family.max_mean
 
 
+def _fit_history(analysis: "Analysis", weight: Array, column: int) -> tuple[Array, Array, Array]:
+    """The matrix of `_residualise`, the coefficients with no effect, and the shape."""
+    spec, current = analysis.spec, analysis.model_data.current
+    studies = list(analysis.model_data.studies.values())
+    assert spec.family is not None
+
+    # The historical rows that have any weight, and an indicator column for each study.
+    used = np.flatnonzero(weight[0] > 0)
+    history, weight = stack(studies).take(used), weight[:, used]
+    study = np.repeat(np.arange(len(studies)), list(map(len, studies)))[used]
+    indicators = (study[:, None] == np.unique(study)).astype(float)
+    n_studies = indicators.shape[1]
+
+    # Start from the fit to the current data, and overwrite all that the history identifies.
+    residualising, identified = _residualise(spec, history, column)
+    X = residualising[0] + current.X[0] @ residualising[1:]
+    coefficients, current_shape = _fit(spec, current, np.ones((1, 1)))
+    current_eta = current.X[0] @ coefficients
+    reduced = replace(history, X=history.X[..., identified])
+    if n_studies == 1:
+        coefficients[identified], shape = _fit(spec, reduced, weight)
+    else:
+        sds = _sds_between_studies(analysis)
+        coefficients[identified], shape = _fit_studies(spec, reduced, weight, indicators, sds)
+    if spec.family.baseline:
+        # An interval with no historical event takes the current hazard, on the same scale.
+        has_events = spec.family.level(history)[0] > 1e-6
+        shift = np.mean(current_eta - X @ coefficients)
+        shape = np.where(has_events, shape, current_shape + shift)
+    elif len(history) <= len(identified) + n_studies or spec.known_sigma:
+        shape = current_shape  # it is known, or the history has too few rows to estimate it
+    coefficients[column] = 0
+    return residualising, coefficients, shape
+
+
+def _fit_around_level(
+    analysis: "Analysis", weight: Array, column: int
+) -> tuple[Array, Array, Array]:
+    """The same where one quantity is shared: the current data's fit, at the history's level."""
+    problem, current = analysis.shared, analysis.model_data.current
+    assert problem is not None
+    coefficients, shape = _fit(analysis.spec, current, np.ones((1, 1)))
+    p = len(coefficients)
+    coefficients[column] = 0
+    residualising = np.eye(1 + p)[:, 1:]
+    if not problem.is_level:
+        return residualising, coefficients, shape
+    residualising[0, column] = -problem.quantity.vector[0, column]  # so an effect keeps the level
+
+    # The studies' levels are averaged with the weights α / (se² + α τ²) of a meta-analysis.
+    studies = list(problem.sized_data.studies.values())
+    by_study = np.split(weight[0], np.cumsum(list(map(len, studies)))[:-1])
+    alpha = np.array(
+        [w.sum() / max(s.weight.sum(), 1e-300) for w, s in zip(by_study, studies, strict=True)]
+    )
+    sds = _sds_between_studies(analysis)[:, None]
+    precision = alpha / (problem.errors**2 + alpha * (sds**2 if len(sds) else 0))
+    levels = np.sum(precision * (problem.estimates - problem.shifts), -1) / precision.sum(-1)
+    parameters = np.r_[coefficients, shape][None, None]
+    moved = problem.quantity.moved_to(parameters, np.full((1, 1), levels.mean()))[0, 0]
+    return residualising, moved[:p], moved[p:]
+
+
 def _row_weights(analysis: "Analysis") -> Array:
     """The weight of each historical row in the fit, with shape (1, rows).
 
@@ -145,7 +191,8 @@ def _row_weights(analysis: "Analysis") -> Array:
     outcomes, and would narrow their spread, so each study takes their mean. If nothing was
     borrowed, the rows that could have been borrowed are used, or else all of them.
     """
-    method, studies = analysis.method, analysis.model_data.studies
+    model_data = analysis.shared.sized_data if analysis.shared else analysis.model_data
+    method, studies = analysis.method, model_data.studies
     while isinstance(method, Wrapper):
         method = method.rule
     borrowed, eligible = [], []
@@ -205,8 +252,11 @@ def _sds_between_studies(analysis: "Analysis") -> Array:
         return np.zeros(0)
     if len(grid) == 1:
         return grid.drift_sd[0]
-    batch = batch_of(analysis.spec, grid, None)
-    log_evidence = np.nan_to_num(np.where(batch.improper, 0, batch.laplace_log_evidence()))
+    if problem := analysis.shared:
+        log_evidence = special.logsumexp(problem.components(grid)[0], -1, problem.axis.widths)
+    else:
+        batch = batch_of(analysis.spec, grid, None)
+        log_evidence = np.nan_to_num(np.where(batch.improper, 0, batch.laplace_log_evidence()))
     mass = special.softmax(log_evidence + grid.log_weight[0])
     return np.quantile(grid.drift_sd[0], QUANTILES, weights=mass, method="inverted_cdf")
 
