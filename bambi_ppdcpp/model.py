@@ -530,9 +530,8 @@ class PowerPriorModel(TwoSourceModel):
 
     def __str__(self) -> str:
         description, rule, footer = super().__str__().partition("\n------\n")
-        return (
-            f"{description.rstrip()}\n\n{describe_borrowing(self._borrowing_group())}{rule}{footer}"
-        )
+        borrowing = describe_borrowing(self._borrowing_group(), self._analysis.shared)
+        return f"{description.rstrip()}\n\n{borrowing}{rule}{footer}"
 
     def _choose_prior(self) -> None:
         """Apply the borrowing method under the present initial priors, and run the diagnostics."""

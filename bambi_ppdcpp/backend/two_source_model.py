@@ -192,6 +192,13 @@ class TwoSourceModel(CurrentModel):
 
 def read_history(settings: Settings, current: Any, historical: Any) -> dict[str, Any]:
     """The studies by name, each as one table that has every column of the formula."""
+    if is_published(current):
+        raise ValueError(
+            "`current` must be rows of data: from_estimate and from_prior make a history. For a "
+            "trial that is known only by its estimate and standard error, pass "
+            "current=pandas.DataFrame({'y': [estimate]}), with the formula 'y ~ 1', "
+            "known_sigma=se and share='Intercept'."
+        )
     studies = name_studies(historical, settings.study)
     rowless = [name for name, table in studies.items() if is_published(table)]
     if settings.share == "all":

@@ -28,6 +28,7 @@ from bambi_ppdcpp.diagnostics.sweep import (
     HIDDEN_BIAS,
     NutsRefitter,
     Point,
+    SharedRefitter,
     WeightPath,
     bias_sweep,
     default_sweep,
@@ -44,6 +45,7 @@ from bambi_ppdcpp.diagnostics.tipping import (
 from bambi_ppdcpp.estimands.estimand import Estimand, check_quantity, reference_value, uncertainty
 from bambi_ppdcpp.messages import check_choice, check_integer, check_number, progress, warn
 from bambi_ppdcpp.posterior.engine import Posterior, choose_engine, has_failed, require_reliable
+from bambi_ppdcpp.posterior.mixture import Grid
 from bambi_ppdcpp.posterior.summaries import Estimate
 
 DRAWS = 8192  # of the posterior at each value
@@ -63,6 +65,7 @@ def sensitivity(
     progressbar: bool = True,
     random_seed: int = 0,
     drift: ArrayLike | None = None,
+    bias: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Show how the posterior of an effect depends on the amount borrowed, and find a tipping point.
 
@@ -102,9 +105,12 @@ def sensitivity(
     random_seed : int
         The seed of any sampling.
     drift : array_like, optional
+        Another name for `bias`. The result then has `drift` and `chosen_drift`.
+    bias : array_like, optional
         Hidden biases to visit in place of weights: amounts by which the history's linear
-        predictor exceeds that of similar current patients. The result then runs along `drift`,
-        from `chosen_drift`, which is 0. The weights that a rule chose are kept as they are.
+        predictor exceeds that of similar current patients, or by which it overstates a shared
+        coefficient. The result then runs along `bias`, from `chosen_bias`, which is 0. The weights
+        that a rule chose are kept as they are.
 
     Returns
     -------
@@ -114,6 +120,7 @@ def sensitivity(
         - `mean`, `sd`, `lower`, `upper`: the parameter's posterior, and its interval.
         - `prob`, `decision`: the probability of success, and whether it reaches `threshold`.
         - `n_borrowed`, `ess_gained`: the observations borrowed, and those gained in precision.
+          A weight's `n_borrowed` is NaN if the size of a published study is unknown.
         - `method`, `pareto_k`: how the posterior was computed, and the diagnostic of any
           reweighting.
 
@@ -141,6 +148,8 @@ def sensitivity(
 
     For an estimand that is a ratio, V is the squared width of its interval on the log scale.
 
+    A prior from `from_prior` is raised to the power α, and the initial prior to 1 − α.
+
     Models that `inference_method="direct"` covers need no MCMC. For others, NUTS draws are
     reweighted by Pareto-smoothed importance sampling, and the model is refitted where that fails.
 
@@ -162,11 +171,13 @@ def sensitivity(
 
     check_fit(model, idata)
     context = BorrowingContext(analysis.model_data, seed=random_seed, draws=DRAWS)
-    sweep, path, grid = _sweep_and_grid(analysis, context, weights, drift)
+    dim, values = _axis(weights, bias, drift)
+    sweep, path, grid = _sweep_and_grid(analysis, context, dim, values)
     # The context reuses its last posterior if it gets the very same prior, so cache that too.
     sweep = replace(sweep, at=lru_cache(maxsize=1)(sweep.at))
     effect = _Effect.of(analysis, var_name, ref_val, ci_prob)
-    point_at = _posterior_function(analysis, context, sweep, path, effect, idata)
+    refitter = _refitter(analysis, context, sweep, path, effect, idata)
+    point_at = _posterior_function(analysis, context, sweep, path, effect, refitter)
 
     # Work outwards from the chosen value, so that there is always a nearby fit to reweight.
     outwards = sorted(grid, key=lambda value: abs(value - sweep.chosen))
@@ -188,12 +199,14 @@ def sensitivity(
 
     def locate(low: float, high: float) -> float:
         tolerance = 1e-12 if points[sweep.chosen].method == "exact" else 0.005
-        root = solve_crossing(margin, low, high, sweep.highest, tolerance) if on_arrays else np.nan
+        root = np.nan
+        if on_arrays or analysis.shared:  # between two fits, a shared quantity needs no more
+            root = solve_crossing(margin, low, high, sweep.highest, tolerance)
         return interpolate_crossing(margin, low, high, threshold) if np.isnan(root) else root
 
     # Find the tipping point. If each value may take a NUTS fit, and the user listed the values,
     # no others are tried.
-    default_steps = weights is None and drift is None
+    default_steps = values is None
     thorough = on_arrays or default_steps
     further = _search_values(analysis, sweep, path, grid, on_arrays) if thorough else []
     margins = scan({value: margin(value) for value in grid}, further, sweep.chosen, margin)
@@ -211,12 +224,17 @@ def sensitivity(
     if path and grid[0] == 0:
         without_borrowing = points[0].estimate
     else:
-        without_borrowing = _without_borrowing(analysis, context, effect)
+        without_borrowing = _without_borrowing(analysis, context, effect, refitter)
     spread = uncertainty(var_name, Estimate(*estimates.T))
     spread_without = uncertainty(var_name, without_borrowing).item()
-    gained = analysis.model_data.current.count.sum() * ((spread_without / spread) ** 2 - 1)
-    # Off the weight path the two SDs have separate Monte Carlo errors, so allow for those.
-    if gained[chosen_index] < (0 if path else -0.5):
+    n = analysis.model_data.current.count.sum()
+    gained = n * ((spread_without / spread) ** 2 - 1)
+    # Off the weight path the two SDs have separate Monte Carlo errors, so allow for those. With one
+    # shared quantity they always have, and many parameters gain nothing but that error.
+    allowance = 0 if path else 0.5
+    if analysis.shared:
+        allowance = n * (0.02 if on_arrays else 0.15)
+    if gained[chosen_index] < -allowance:
         is_ratio = isinstance(var_name, Estimand) and var_name.is_ratio
         measure = "width of the log interval" if is_ratio else "posterior SD"
         warn(
@@ -231,8 +249,10 @@ def sensitivity(
         columns[name] = np.array([getattr(points[value], name) for value in grid])
     if path:
         columns["n_borrowed"] = grid * analysis.model_data.m
-    dim = "weight" if drift is None else "drift"
-    variables: dict[str, Any] = {name: (dim, values) for name, values in columns.items()}
+    unknown_size = any(np.isnan(study.n) for study in analysis.model_data.published.values())
+    if unknown_size and (path or not analysis.borrowing.equivalent):  # a gain needs no size
+        columns["n_borrowed"] = np.full(len(grid), np.nan)
+    variables: dict[str, Any] = {name: (dim, column) for name, column in columns.items()}
     variables |= {f"chosen_{dim}": sweep.chosen, "tipping_point": tipping}
 
     side = ">" if direction == "greater" else "<"
@@ -252,26 +272,33 @@ def sensitivity(
     return xr.Dataset(variables, {dim: grid}, attrs)
 
 
+def _axis(weights: Any, bias: Any, drift: Any) -> tuple[str, ArrayLike | None]:
+    """The name of the result's dimension, and the values that the user gave for it."""
+    if bias is not None and drift is not None:
+        raise ValueError("`drift` is another name for `bias`. Give only one of them.")
+    if bias is None and drift is None:
+        return "weight", weights
+    dim, values = ("bias", bias) if drift is None else ("drift", drift)
+    if weights is not None:
+        raise ValueError(f"Give `weights` or `{dim}`, not both: the curve has one axis.")
+    return dim, values
+
+
 def _sweep_and_grid(
-    analysis: Analysis,
-    context: BorrowingContext,
-    weights: ArrayLike | None,
-    drift: ArrayLike | None,
+    analysis: Analysis, context: BorrowingContext, dim: str, given: ArrayLike | None
 ) -> tuple[Sweep, WeightPath | None, Array]:
     """The sweep, its path if it varies the weights α, and the sorted values to report."""
-    if drift is not None:
-        if weights is not None:
-            raise ValueError("Give `weights` or `drift`, not both: the curve has one axis.")
-        values = np.ravel(drift).astype(float)
+    if given is not None and dim != "weight":
+        values = np.ravel(given).astype(float)
         if not (len(values) and np.isfinite(values).all()):
-            raise ValueError(f"`drift` must be a list of numbers, not {drift!r}.")
+            raise ValueError(f"`{dim}` must be a list of numbers, not {given!r}.")
         return bias_sweep(analysis, values), None, np.unique(np.r_[0, values])
     sweep, path = default_sweep(analysis, context)
     # Use every fourth value where each takes a NUTS fit.
-    default = sweep.values if path or analysis.spec.on_arrays else sweep.values[1::4]
-    grid = default if weights is None else np.ravel(weights).astype(float)
+    default = sweep.values if path or analysis.spec.has_summaries else sweep.values[1::4]
+    grid = default if given is None else np.ravel(given).astype(float)
     if not np.all((grid >= 0) & (grid <= sweep.highest) & np.isfinite(grid)):
-        raise ValueError(f"`weights` must lie in [0, {sweep.highest:g}], not {weights!r}.")
+        raise ValueError(f"`weights` must lie in [0, {sweep.highest:g}], not {given!r}.")
     ends = [0, 1] if sweep.highest == 1 else []
     grid = np.unique(np.r_[sweep.chosen, grid, ends])
     if path and analysis.model_data.single_arm:  # which has no posterior without borrowing
@@ -350,7 +377,9 @@ def _full_name(analysis: Analysis, var_name: str) -> str:
     """A parameter's name with its level. `find_scalar` raises the error for an unknown one."""
     names = list(analysis.names)
     has_column = _term(var_name) in map(_term, names)
-    if (has_column and analysis.spec.plain) or len(analysis.mixture) > 1:
+    if (has_column and analysis.spec.plain) or (
+        len(analysis.mixture) > 1 and analysis.spec.on_arrays
+    ):
         return find_scalar(var_name, names)
     if not has_column:
         pymc_names = analysis.nuts.model.new_backend().model.named_vars
@@ -361,15 +390,30 @@ def _full_name(analysis: Analysis, var_name: str) -> str:
     return var_name
 
 
-class _EstimandRefitter(NutsRefitter):
-    """A refitter that follows an estimand, by adding its draws to those of each fit."""
-
-    def __init__(self, estimand: ModelEstimand, *arguments: Any):
-        super().__init__(*arguments)
-        self.estimand = estimand
-
-    def add(self, value: float, posterior: xr.Dataset) -> None:
-        super().add(value, self.estimand.added_to(posterior))
+def _refitter(
+    analysis: Analysis,
+    context: BorrowingContext,
+    sweep: Sweep,
+    path: WeightPath | None,
+    effect: _Effect,
+    idata: Any,
+) -> NutsRefitter:
+    """What runs NUTS if arrays give no posterior. It starts with the user's fit, if that helps."""
+    nuts = replace(analysis.nuts, progressbar=False)
+    derive = None if effect.estimand is None else effect.estimand.added_to
+    arguments = nuts, sweep.at, path, effect.name, effect.decision, context.seed, derive
+    has_fit = idata is not None and not analysis.spec.on_arrays
+    if analysis.shared:
+        shared = SharedRefitter(context, *arguments)
+        if has_fit:
+            shared.store(analysis.mixture, require_group(idata, "posterior"))
+        return shared
+    refitter = NutsRefitter(*arguments)
+    if has_fit and analysis.mixture[0].power is None:
+        posterior = require_group(idata, "posterior")
+        if _has_every_group(analysis, posterior):
+            refitter.add(sweep.chosen, posterior)
+    return refitter
 
 
 def _posterior_function(
@@ -378,49 +422,56 @@ def _posterior_function(
     sweep: Sweep,
     path: WeightPath | None,
     effect: _Effect,
-    idata: Any,
+    refitter: NutsRefitter,
 ) -> Callable[[float], Point]:
     """A cached function from a sweep's value to the effect's posterior.
 
     The function uses the array engine where that passes its diagnostic, and NUTS otherwise.
     """
-    spec, nuts = analysis.spec, replace(analysis.nuts, progressbar=False)
-    arguments = nuts, sweep.at, path, effect.name, effect.decision, context.seed
-    refitter = NutsRefitter(*arguments)
-    if effect.estimand is not None:
-        refitter = _EstimandRefitter(effect.estimand, *arguments)
-    if idata is not None and not spec.on_arrays and analysis.mixture[0].power is None:
-        posterior = require_group(idata, "posterior")
-        if _has_every_group(analysis, posterior):
-            refitter.add(sweep.chosen, posterior)
 
     @cache
     def point_at(value: float) -> Point:
         mixture = sweep.at(value)
 
+        def n_borrowed() -> float:
+            if path is not None or not analysis.spec.has_summaries:
+                return np.nan
+            weights = Gain(context, replace(analysis.borrowing, mixture=mixture)).weights
+            studies = analysis.model_data.studies
+            return sum(np.sum(weights[name].alpha * studies[name].count) for name in weights)
+
         def from_arrays(posterior: Posterior) -> Point:
             require_reliable(posterior)
-            gained = np.nan
-            if path is None:
-                weights = Gain(context, replace(analysis.borrowing, mixture=mixture)).weights
-                studies = analysis.model_data.studies
-                gained = sum(np.sum(weights[name].alpha * studies[name].count) for name in weights)
-            return Point(effect.estimate(posterior), posterior.method, n_borrowed=gained)
+            return Point(effect.estimate(posterior), posterior.method, n_borrowed=n_borrowed())
 
-        by_nuts = (lambda: refitter(value)) if len(mixture) == 1 else None
-        return choose_engine(spec, lambda: context.posterior(mixture), from_arrays, by_nuts)
+        def by_nuts() -> Point:
+            point = refitter(value)
+            return point if analysis.spec.on_arrays else point._replace(n_borrowed=n_borrowed())
+
+        # On arrays, a mixture's parts are weighted by the very sample that would have failed.
+        has_fallback = len(mixture) == 1 or not analysis.spec.on_arrays
+        return choose_engine(
+            analysis.spec,
+            lambda: context.posterior(mixture),
+            from_arrays,
+            by_nuts if has_fallback else None,
+        )
 
     return point_at
 
 
-def _without_borrowing(analysis: Analysis, context: BorrowingContext, effect: _Effect) -> Estimate:
-    """The effect's posterior given the current data alone, or NaN if arrays give none."""
+def _without_borrowing(
+    analysis: Analysis, context: BorrowingContext, effect: _Effect, refitter: NutsRefitter
+) -> Estimate:
+    """The effect's posterior given the current data alone, or NaN if it is not at hand."""
     if (
-        not analysis.spec.on_arrays
+        not analysis.spec.has_summaries
         or analysis.model_data.single_arm
         or has_failed(context.without_borrowing)
     ):
         return Estimate(*np.full((5, 1), np.nan))
+    if isinstance(refitter, SharedRefitter) and not analysis.spec.on_arrays:
+        return refitter.under((Grid([]),), "without borrowing").estimate
     return effect.estimate(context.without_borrowing)
 
 

@@ -4,9 +4,12 @@ Studies differ in their covariates, so their raw means are not comparable. One r
 to all of them by maximum likelihood, with a separate intercept (a *level*) for each study and for
 the current controls. Each level is then turned into the mean outcome of one reference set of
 patients, which is direct standardisation. `plots.studies` draws the result.
+
+Where one quantity is shared, each study already has a likelihood for it. `SharedEstimates` reads
+the intervals from those.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,13 +20,18 @@ from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.linear import column_scale
 from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows
 from bambi_ppdcpp.families import Family
+from bambi_ppdcpp.families.links import LINKS
+from bambi_ppdcpp.posterior.engine import has_failed
 from bambi_ppdcpp.posterior.log_posterior import LogPosterior
-from bambi_ppdcpp.posterior.mixture import with_columns
+from bambi_ppdcpp.posterior.mixture import Mixture, with_columns
 from bambi_ppdcpp.posterior.mle import MaximumLikelihood, mle
 from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows, fully_weighted
 from bambi_ppdcpp.posterior.points import Points
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
 from bambi_ppdcpp.posterior.summaries import Draws
+from bambi_ppdcpp.sharing.problem import SharedProblem
+from bambi_ppdcpp.sharing.results import SharedPrior
+from bambi_ppdcpp.sharing.studies import to_link_scale
 
 DRAWS = 2**14  # quasi-random draws behind each interval
 FEWER_DRAWS, MANY_SOURCES = 2**11, 12  # the draws when there are at least this many sources
@@ -211,6 +219,73 @@ class StudyEstimates:
         deviance = 2 * (log_likelihood.max() - log_likelihood)
         root = np.sign(steps - steps[log_likelihood.argmax()]) * np.sqrt(deviance)
         return steps, np.maximum.accumulate(root)
+
+
+@dataclass(frozen=True)
+class SharedEstimates:
+    """Each source's estimate of the shared quantity q. A text says why there is none."""
+
+    problem: SharedProblem
+    ci_prob: float
+
+    @property
+    def is_transformed(self) -> bool:
+        """Whether q is a level that is shown as a mean, a risk or a hazard, by the inverse link."""
+        problem = self.problem
+        return problem.is_level and problem.spec.link in LINKS and not problem.quantity.thresholds
+
+    def study(self, name: str) -> Interval | str:
+        """A study that lacks covariates is moved to the scale of those that have them."""
+        problem = self.problem
+        study, shift = problem.studies[name], problem.shifts[0, list(problem.studies).index(name)]
+        if (mixture := problem.finished_prior) is not None:
+            return self._shown(
+                to_link_scale(problem.spec, mixture, mixture.ppf(self._levels)) - shift
+            )
+        return self._likelihood_interval(
+            lambda q: study(q + shift), study.estimate.item() - shift, study.se.item()
+        )
+
+    def current(self) -> Interval | str:
+        fit = self.problem.current_fit
+        if fit.improper.any():
+            return "not estimable"
+        axis = fit.profile.axis
+        return self._likelihood_interval(
+            fit.profile.__call__, axis.centre.item(), axis.scale.item()
+        )
+
+    def prior(self, mixture: Mixture) -> Interval | str:
+        prior = SharedPrior.of(self.problem, mixture)
+        return (
+            "not estimable" if has_failed(prior).any() else self._shown(prior.ppf(self._levels)[0])
+        )
+
+    def posterior(self, parameters: Array) -> Interval:
+        return self._shown(np.quantile(self.problem.quantity(parameters[None]), self._levels))
+
+    @property
+    def _levels(self) -> Array:
+        return np.array([0.5, *_tails(self.ci_prob)])
+
+    def _likelihood_interval(
+        self, log_likelihood: Callable[[Array], Array], centre: float, se: float
+    ) -> Interval | str:
+        """The maximum, and the likelihood-ratio interval. With no events, that has an open end."""
+        q = centre + se * np.sinh(np.linspace(-4, 4, 8001))
+        heights = log_likelihood(q[None])[0]
+        inside = 2 * (heights.max() - heights) <= special.chdtri(1, 1 - self.ci_prob)
+        limits = np.r_[q[heights.argmax()], q[inside][[0, -1]]]
+        if inside[0] or inside[-1]:
+            # Only a risk, or a rate that tends to 0, has a finite value at the open end.
+            bounded = self.problem.spec.traits.binary or not inside[-1]
+            if not (self.is_transformed and bounded):
+                return "not estimable"
+        return self._shown(limits)
+
+    def _shown(self, q: Array) -> Interval:
+        centre, *limits = LINKS[self.problem.spec.link].mean(q) if self.is_transformed else q
+        return Interval(centre, *sorted(limits))
 
 
 def is_timed(analysis: Analysis) -> bool:

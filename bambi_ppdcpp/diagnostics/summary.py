@@ -13,6 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from bambi_ppdcpp.diagnostics.group import is_pointwise, read_group, study_rows
+from bambi_ppdcpp.posterior.priors import LOGISTIC
+from bambi_ppdcpp.sharing.problem import SharedProblem
 
 BORROWED_SHARE = 0.9  # from this mean weight, a study's verdict is "borrowed"
 SMALL_SHARE = 0.1  # below this mean weight, borrowing conflicting rows can cost precision
@@ -21,7 +23,7 @@ MOVED = 0.25  # a study that moves an estimate by more standard errors is never 
 WHOLE_HISTORY = {"pull": "Pull", "prior_ess": "Prior ESS", "informative_weight": "Pr(relevant)"}
 NOT_RANDOMISED = (
     "The comparison is not randomised: this is a single-arm trial, and nothing in the data can "
-    "reveal a biased history. See sensitivity(..., drift=[...])."
+    "reveal a biased history. See sensitivity(..., bias=[...])."
 )
 
 
@@ -50,9 +52,11 @@ def summarize(idata: Any) -> pd.DataFrame:
           errors.
         - `prior_ess`: the prior's effective sample size.
         - `informative_weight`: the posterior weight of the history in a robust mixture.
+        - `estimate`, `se`: with `share` only, the study's estimate of the shared quantity on the
+          scale of the link, and its standard error.
 
-        The last three concern the whole history, and are NaN where they do not apply or would
-        take MCMC.
+        `pull`, `prior_ess` and `informative_weight` concern the whole history, and are NaN where
+        they do not apply or would take MCMC. With `share` they are those of the shared quantity.
 
     See Also
     --------
@@ -144,7 +148,7 @@ def _cautions(study: xr.Dataset, share: float) -> list[str]:
     return cautions
 
 
-def describe_borrowing(borrowing: xr.Dataset) -> str:
+def describe_borrowing(borrowing: xr.Dataset, shared: SharedProblem | None = None) -> str:
     """The lines that `print(model)` adds to Bambi's."""
     table = summarize(borrowing)
     if borrowing.attrs["weights"] == "own":
@@ -161,10 +165,8 @@ def describe_borrowing(borrowing: xr.Dataset) -> str:
             ("Rule", "; ".join(table["rule"].unique())),
             ("Equivalent to", "not computed, as it takes MCMC" if np.isnan(gained) else worth),
         ]
-    if (share := borrowing.attrs["share"]) != "all":
-        fields.insert(
-            0, ("Shared", "the level" if share == "level" else f"the coefficient {share}")
-        )
+    if shared is not None:
+        fields = [*_shared_fields(shared), *fields]
     if "case_weight_method" in borrowing:
         methods = borrowing["case_weight_method"].to_series()
         fields += [("Case weights", f"{name}: {method}") for name, method in methods.items()]
@@ -177,6 +179,35 @@ def describe_borrowing(borrowing: xr.Dataset) -> str:
     if borrowing.attrs["single_arm"]:
         fields.append(("Design", "single arm, so the comparison is not randomised"))
     return "\n".join(f"{key:>14}: {value}" for key, value in fields)
+
+
+def _shared_fields(problem: SharedProblem) -> list[tuple[str, str]]:
+    """What is shared, and its initial prior, which is not the one that Bambi has printed."""
+    data, pivot = problem.data, problem.quantity.pivot
+    quantity = f"the coefficient {problem.share.name}"
+    if problem.is_level:
+        rows = "current rows" if data.comparable.all() else "current controls"
+        rows = "current rows, had they been controls" if not data.comparable.any() else rows
+        level = (
+            "log average hazard" if data.spec.traits.baseline_hazard else "mean linear predictor"
+        )
+        quantity = f"the level, which is the {level} of the {rows}"
+    prior = problem.initial_prior
+    loc, scale, nu = (np.ravel(value)[0] for value in (prior.loc, prior.scale, prior.nu))
+    if not prior.proper:
+        initial = "Flat()"
+    elif prior.normal:
+        initial = f"Normal(mu: {loc:z.4g}, sigma: {scale:.4g})"
+    elif nu == LOGISTIC:
+        initial = f"Logistic(mu: {loc:z.4g}, s: {scale:.4g})"
+    else:
+        initial = f"StudentT(nu: {nu:g}, mu: {loc:z.4g}, sigma: {scale:.4g})"
+    if pivot is not None and problem.share.given_priors[pivot] is None:
+        initial += f", in place of the prior on {data.terms['X'][pivot]} above"
+    fields = [("Shared", quantity), ("Initial prior", initial)]
+    if problem.finished_prior is not None:
+        fields.append(("Given prior", problem.finished_prior.in_words()))
+    return fields
 
 
 def _study_fields(name: Any, row: pd.Series) -> list[tuple[str, str]]:

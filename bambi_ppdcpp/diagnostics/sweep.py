@@ -5,7 +5,8 @@ A `Sweep` gives the prior at each value of one setting. The setting is the metho
 the history (`bias_sweep`).
 
 `NutsRefitter` gives the posterior at each value for a model that only NUTS can fit. It saves fits
-by Pareto-smoothed importance sampling of the draws that it already has.
+by Pareto-smoothed importance sampling of the draws that it already has. `SharedRefitter` does the
+same where one quantity is shared.
 """
 
 from collections.abc import Callable
@@ -19,17 +20,22 @@ from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.results import DrawEvaluator, find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import NutsSampler
-from bambi_ppdcpp.borrowing.base import BorrowingContext, Sweep
+from bambi_ppdcpp.backend.shared_prior import parameter_draws
+from bambi_ppdcpp.borrowing.base import BorrowingContext, Method, Sweep
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.importance import pareto_smooth
-from bambi_ppdcpp.posterior.mixture import Mixture, is_plain, power_prior
+from bambi_ppdcpp.posterior.mixture import Grid, Mixture, is_plain, power_prior
 from bambi_ppdcpp.posterior.model_spec import WeightedRows
 from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
+from bambi_ppdcpp.sharing.prior import Table
+from bambi_ppdcpp.sharing.problem import SharedProblem
+from bambi_ppdcpp.sharing.results import SharedPosterior
 
 # The largest Pareto shape at which draws are reweighted. It is stricter than the usual 0.7, because
 # a tipping point rests on a tail probability, which needs importance weights of finite variance.
 PARETO_LIMIT = 0.5
+LEAST_EFFICIENCY = 0.25  # the share of the draws that reweighting along a shared quantity must keep
 HIDDEN_BIAS = "hidden bias"
 
 
@@ -100,6 +106,7 @@ def weight_sweep(path: WeightPath) -> Sweep:
 def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
     """The sweep of a hidden bias, which is added to the history's linear predictor as an offset.
 
+    If one quantity is shared, it is instead the amount by which every study overstates that.
     Whatever the method chose from the current outcomes, such as α, stays as it was chosen.
     """
     model_data = analysis.model_data
@@ -108,6 +115,8 @@ def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
     method = analysis.method.with_choices_fixed(analysis.borrowing)
 
     def prior_at(bias: float) -> Mixture:
+        if analysis.shared:
+            return _biased_prior(analysis.shared, method, bias) if bias else analysis.mixture
         studies = {
             name: replace(rows, offset=rows.offset + bias)
             for name, rows in model_data.studies.items()
@@ -120,6 +129,15 @@ def bias_sweep(analysis: Analysis, values: Array) -> Sweep:
 
     label = "Hidden bias of the history, on the scale of the link"
     return Sweep(HIDDEN_BIAS, label, chosen=0.0, values=values, highest=np.inf, at=prior_at)
+
+
+def _biased_prior(problem: SharedProblem, method: Method, bias: float) -> Mixture:
+    """The method is run again, since its constants and a vague part's centre follow the history."""
+    biased = problem.with_bias(bias)
+    biased.sized_data = replace(problem.sized_data)  # a copy, whose cache is empty
+    biased.sized_data.cache["shared"] = biased
+    mixture = BorrowingContext(biased.sized_data).run(method).mixture
+    return tuple(replace(grid, bias=bias) for grid in mixture)
 
 
 class Point(NamedTuple):
@@ -145,6 +163,7 @@ class NutsRefitter:
     Along a weight `path` the log-posterior is linear in the fraction of each segment. So the draws
     of the nearest fit can be reweighted, and NUTS runs again only if the Pareto diagnostic fails.
     Without a path, every value takes a fit. `decision` is the pair (`ref_val`, `ci_prob`).
+    `derive` adds any variable that a fit lacks, such as an estimand.
     """
 
     def __init__(
@@ -155,7 +174,9 @@ class NutsRefitter:
         var_name: str,
         decision: tuple[float, float],
         seed: Any,
+        derive: Callable[[xr.Dataset], xr.Dataset] | None = None,
     ):
+        self.derive = derive
         self.nuts = nuts
         self.prior_at = prior_at
         self.path = path
@@ -174,23 +195,111 @@ class NutsRefitter:
             weights, pareto_k = pareto_smooth(nearest.log_likelihoods[:, moved] @ change[moved])
             if pareto_k <= PARETO_LIMIT:
                 return Point(self._estimate(nearest.draws, weights), "reweighted", pareto_k)
-        posterior, problems = self.nuts.refit(self.prior_at(value)[0], self.rng, 2000)
-        for problem in problems:
-            warn(f"The fit at {value:.3g} {problem}")
-        self.add(value, posterior)
+        self.add(value, self._refit(self.prior_at(value)[0], f"at {value:.3g}"))
         return self(value)._replace(method="refit")
 
     def add(self, value: float, posterior: xr.Dataset) -> None:
         """Store the draws of a fit at `value`."""
-        draws = labelled_draws(posterior)
-        self.var_name = find_scalar(self.var_name, draws)
         log_likelihoods = np.empty((0, 2))
         if self.path is not None:
             evaluator = DrawEvaluator(self.nuts.model, self.nuts.spec, posterior)
             rest = [part._replace(alpha=1 - part.alpha) for part in self.path.parts]
             sums = [evaluator.likelihood.weighted_sum(parts) for parts in (self.path.parts, rest)]
             log_likelihoods = np.column_stack(evaluator.evaluate(sums))
-        self.fits.append(_StoredFit(value, draws[self.var_name], log_likelihoods))
+        self.fits.append(_StoredFit(value, self._followed(posterior), log_likelihoods))
+
+    def _refit(self, grid: Grid, where: str) -> xr.Dataset:
+        posterior, problems = self.nuts.refit(grid, self.rng, 2000)
+        for problem in problems:
+            warn(f"The fit {where} {problem}")
+        return posterior
+
+    def _followed(self, posterior: xr.Dataset) -> Array:
+        draws = labelled_draws(self.derive(posterior) if self.derive else posterior)
+        self.var_name = find_scalar(self.var_name, draws)
+        return draws[self.var_name]
 
     def _estimate(self, draws: Array, weights: Array) -> Estimate:
         return weighted_estimate(draws[None], weights[None] / weights.sum(), *self.decision)
+
+
+class _SharedFit(NamedTuple):
+    """NUTS draws under one prior on the shared quantity q."""
+
+    q: Array
+    log_prior: Array  # at each draw of q
+    draws: Array  # of the parameter that is followed
+
+
+class _Reweighted(NamedTuple):
+    draws: Array
+    weights: Array  # which sum to 1
+    method: str
+    pareto_k: float = np.nan
+
+
+class SharedRefitter(NutsRefitter):
+    """The same where one quantity q is shared, for any setting.
+
+    Two such priors differ only in q, so their ratio at each draw of q reweights one's fit into the
+    other's. A robust mixture can have two modes, so each of its parts is reweighted or fitted by
+    itself. They are then mixed as in `fit`.
+    """
+
+    def __init__(self, context: BorrowingContext, *arguments: Any):
+        super().__init__(*arguments)
+        self.context = context
+        self.shared_fits: list[_SharedFit] = []
+
+    def __call__(self, value: float) -> Point:
+        return self.under(self.prior_at(value), f"at {value:.3g}")
+
+    def under(self, mixture: Mixture, where: str) -> Point:
+        """The posterior under any prior. `where` names it in a warning."""
+        approximate = self.context.posterior(mixture)
+        assert isinstance(approximate, SharedPosterior)
+        prior = approximate.prior
+        if (fit := self._fitted(prior.table)) is not None:
+            return Point(self._estimate(fit.draws, fit.weights), fit.method)
+        parts = []
+        for grid, values in zip(mixture, prior.by_grid, strict=True):
+            of_grid = Table(prior.table.axis, np.exp(values - prior.table.values))
+            share = np.sum(approximate.sample.weights * of_grid(approximate.q).clip(0, 1))
+            if share > 1e-6:
+                part = self._part(replace(grid, log_share=np.zeros((1, 1))), where)
+                parts.append(part._replace(weights=share * part.weights))
+        draws, weights, methods, pareto_k = zip(*parts, strict=True)
+        method = "refit" if "refit" in methods else "reweighted"
+        estimate = self._estimate(np.concatenate(draws), np.concatenate(weights))
+        return Point(estimate, method, np.fmax.reduce(pareto_k))
+
+    def store(self, mixture: Mixture, posterior: xr.Dataset) -> None:
+        """Keep the draws of a fit under this prior."""
+        prior = self.nuts.shared_prior(mixture)
+        parameters = parameter_draws(self.nuts.model, self.nuts.spec, posterior)
+        q = prior.problem.quantity(parameters[None])
+        self.shared_fits.append(_SharedFit(q, prior.table(q)[0], self._followed(posterior)))
+
+    def _fitted(self, prior: Table) -> _Reweighted | None:
+        """A stored fit under this very prior."""
+        for fit in self.shared_fits:
+            if np.ptp(prior(fit.q)[0] - fit.log_prior) < 1e-6:
+                return _Reweighted(fit.draws, np.full(len(fit.draws), 1 / len(fit.draws)), "fit")
+        return None
+
+    def _part(self, grid: Grid, where: str) -> _Reweighted:
+        """The stored fit that reweights best into this prior's, or a new one if none does well."""
+        prior = self.nuts.shared_prior((grid,)).table
+        if (fitted := self._fitted(prior)) is not None:
+            return fitted
+        candidates = []
+        for fit in self.shared_fits:
+            weights, pareto_k = pareto_smooth(prior(fit.q)[0] - fit.log_prior)
+            efficiency = 1 / np.sum(weights**2) / len(weights)
+            # Nearly equal weights have no tail from which to estimate a shape.
+            if efficiency > (LEAST_EFFICIENCY if pareto_k <= PARETO_LIMIT else 0.95):
+                candidates.append(_Reweighted(fit.draws, weights, "reweighted", pareto_k))
+        if candidates:
+            return min(candidates, key=lambda candidate: np.sum(candidate.weights**2))
+        self.store((grid,), self._refit(grid, where))
+        return self._part(grid, where)._replace(method="refit")

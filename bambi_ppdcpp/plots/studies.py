@@ -4,6 +4,7 @@
 file adds the lines for the prior and the posterior, and draws them all.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,13 +13,21 @@ import numpy as np
 from bambi_ppdcpp.analysis import Analysis, analysis_of
 from bambi_ppdcpp.backend.results import draw_columns
 from bambi_ppdcpp.backend.sampling import require_group
+from bambi_ppdcpp.backend.shared_prior import parameter_draws
 from bambi_ppdcpp.borrowing.base import BorrowingContext
 from bambi_ppdcpp.diagnostics.group import check_fit
-from bambi_ppdcpp.diagnostics.study_estimates import Interval, StudyEstimates, is_timed
+from bambi_ppdcpp.diagnostics.study_estimates import (
+    Interval,
+    SharedEstimates,
+    StudyEstimates,
+    is_timed,
+)
 from bambi_ppdcpp.messages import check_number
 from bambi_ppdcpp.plots.style import axes, finish, series
 from bambi_ppdcpp.posterior.engine import has_failed
+from bambi_ppdcpp.posterior.mixture import Mixture
 from bambi_ppdcpp.posterior.summaries import Draws
+from bambi_ppdcpp.sharing.quantity import averaged_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,10 +57,14 @@ def plot_studies(
     event the probability of no event by those patients' median time. An arrow marks an interval
     that leaves the plot.
 
+    With `share`, every line is the shared quantity. A coefficient is on the scale of the link. A
+    level is shown as the mean, risk, rate or hazard at the comparable rows' mean covariates.
+
     Parameters
     ----------
     model : PowerPriorModel
-        A regression on common effects, in a family that `inference_method="direct"` covers.
+        A regression on common effects, in a family that `inference_method="direct"` covers, or
+        any model with `share`.
     idata : InferenceData or DataTree, optional
         A fit of this model, which adds the controls' posterior.
     ci_prob : float
@@ -73,7 +86,8 @@ def plot_studies(
     -----
     A study, or the controls, shows its maximum-likelihood estimate and a likelihood-ratio interval,
     with case weights but no prior and no α. Slopes and any σ or shape are estimated from all the
-    sources together. The prior and the posterior show their medians and equal-tailed intervals.
+    sources together, or with `share` from each alone. The prior and the posterior show their
+    medians and equal-tailed intervals.
 
     Examples
     --------
@@ -87,27 +101,84 @@ def plot_studies(
     if reason := obstacle(analysis):
         raise ValueError(f"{reason} `plot_borrowing` and `summarize` work with any model.")
     check_fit(model, idata)
+    lines, label = (_shared_lines if analysis.shared else _outcome_lines)(analysis, idata, ci_prob)
+    if ax is None:
+        ax = axes(None)
+        ax.figure.set_size_inches(7.5, height(analysis))  # type: ignore[union-attr]
+    label += f", with {100 * ci_prob:g}% interval"
+    return _draw(axes(ax), lines, len(analysis.model_data.studies), label)
+
+
+def _outcome_lines(analysis: Analysis, idata: Any, ci_prob: float) -> tuple[list[Line], str]:
+    """The lines and the axis's label, where the history informs every parameter."""
     estimates = StudyEstimates(analysis)
+
+    def prior_interval(mixture: Mixture) -> Interval | str:
+        if not analysis.spec.on_arrays:
+            return "takes MCMC"
+        prior = BorrowingContext(analysis.model_data, draws=8192).prior(mixture)
+        if has_failed(prior).any():
+            return "not estimable"
+        return estimates.patients.interval(prior.draws, ci_prob)
+
     lines = _data_lines(analysis, estimates, ci_prob)
     n_studies = len(analysis.model_data.studies)
-    lines = [*lines[:n_studies], *_prior_lines(analysis, estimates, ci_prob), *lines[n_studies:]]
+    lines = [*lines[:n_studies], *_prior_lines(analysis, prior_interval), *lines[n_studies:]]
     if idata is not None:
         draws = _posterior_draws(analysis, estimates, idata)
         interval = estimates.patients.interval(draws, ci_prob)
         lines.append(Line("posterior", f"{_controls_label(analysis)}, posterior", interval))
-    if ax is None:
-        ax = axes(None)
-        ax.figure.set_size_inches(7.5, height(analysis))  # type: ignore[union-attr]
-    label = f"{_outcome_label(analysis, estimates)}, with {100 * ci_prob:g}% interval"
-    return _draw(axes(ax), lines, n_studies, label)
+    return lines, _outcome_label(analysis, estimates.patients.landmark)
+
+
+def _shared_lines(analysis: Analysis, idata: Any, ci_prob: float) -> tuple[list[Line], str]:
+    """The same where it informs one quantity."""
+    assert analysis.shared is not None
+    estimates, model_data = SharedEstimates(analysis.shared, ci_prob), analysis.model_data
+    lines, current = [], _controls_label(analysis)
+    for name, rows in model_data.studies.items():
+        study = model_data.published.get(name)
+        size = np.sum(rows.size * rows.weight) if study is None else study.n
+        lines.append(Line("study", _with_size(analysis, name, size), estimates.study(name)))
+    lines += _prior_lines(analysis, estimates.prior)
+    if model_data.comparable.any() and not (
+        model_data.single_arm and model_data.shares_coefficient
+    ):
+        size = np.sum(model_data.current.size * model_data.current.weight * model_data.comparable)
+        lines.append(Line("current", _with_size(analysis, current, size), estimates.current()))
+    if idata is not None:
+        draws = parameter_draws(
+            analysis.nuts.model, analysis.spec, require_group(idata, "posterior")
+        )
+        lines.append(Line("posterior", f"{current}, posterior", estimates.posterior(draws)))
+    return lines, _quantity_label(analysis, estimates)
+
+
+def _quantity_label(analysis: Analysis, estimates: SharedEstimates) -> str:
+    problem, spec = estimates.problem, analysis.spec
+    if not problem.is_level:
+        return f"Coefficient of {problem.share.name}"
+    if not estimates.is_transformed:
+        return f"Level of {analysis.design.response.name}, on the {spec.link} scale"
+    label = "Average hazard" if spec.traits.baseline_hazard else _outcome_label(analysis, None)
+    covariates = analysis.model_data.current.X[0, averaged_rows(analysis.model_data)[0]]
+    is_conditional = spec.link != "identity" and (np.ptp(covariates, axis=0).any() or spec.grouped)
+    return f"{label} in a typical patient" if is_conditional else label
+
+
+def _with_size(analysis: Analysis, name: str, size: float) -> str:
+    return name if analysis.model_data.is_rate or np.isnan(size) else f"{name} (n = {size:.0f})"
 
 
 def obstacle(analysis: Analysis) -> str:
     """The reason why this model has no forest plot, or "" if it has one."""
+    if analysis.shared:
+        return ""
     if analysis.spec.family is None or (is_timed(analysis) and analysis.spec.shape_prior is None):
         return (
             "A forest plot of this model would take a NUTS fit for each study. It is drawn for "
-            "the regressions on common effects that inference_method='direct' covers."
+            "the regressions on common effects that inference_method='direct' covers, and for any "
+            "model with share='level'."
         )
     return ""
 
@@ -132,32 +203,22 @@ def _data_lines(analysis: Analysis, estimates: StudyEstimates, ci_prob: float) -
         names, estimates.parts, estimates.intervals(ci_prob), strict=False
     ):
         size = np.sum(part.rows.size * part.rows.weight)
-        label = name if analysis.model_data.is_rate else f"{name} (n = {size:.0f})"
+        label = _with_size(analysis, name, size)
         kind = "study" if part.historical else "current"
         lines.append(Line(kind, label, interval if size else "no weight"))
     return lines
 
 
-def _prior_lines(analysis: Analysis, estimates: StudyEstimates, ci_prob: float) -> list[Line]:
+def _prior_lines(analysis: Analysis, interval: Callable[[Mixture], Interval | str]) -> list[Line]:
     """The prior's line. A robust mixture has two: without its vague part, and with it."""
     mixture = analysis.mixture
     if not mixture[0].borrows:
         return [Line("prior", "Prior", "nothing is borrowed")]
-    if not analysis.spec.on_arrays:
-        return [Line("prior", "Prior", "takes MCMC")]
     priors = {"Prior": mixture}
     if len(mixture) > 1:
         informative = (replace(mixture[0], log_share=np.zeros((1, 1))),)
         priors = {"Prior, informative part": informative, "Prior, with the vague part": mixture}
-    lines = []
-    for label, components in priors.items():
-        prior = BorrowingContext(analysis.model_data, draws=8192).prior(components)
-        reliable = not has_failed(prior).any()
-        interval = (
-            estimates.patients.interval(prior.draws, ci_prob) if reliable else "not estimable"
-        )
-        lines.append(Line("prior", label, interval))
-    return lines
+    return [Line("prior", label, interval(components)) for label, components in priors.items()]
 
 
 def _posterior_draws(analysis: Analysis, estimates: StudyEstimates, idata: Any) -> Draws:
@@ -168,10 +229,10 @@ def _posterior_draws(analysis: Analysis, estimates: StudyEstimates, idata: Any) 
     return Draws(values[None], np.ones((1, len(values))))
 
 
-def _outcome_label(analysis: Analysis, estimates: StudyEstimates) -> str:
+def _outcome_label(analysis: Analysis, landmark: float | None) -> str:
     """What the horizontal axis shows, in the names of the user's columns."""
     design = analysis.design
-    if (landmark := estimates.patients.landmark) is not None:
+    if landmark is not None:
         return (
             f"Probability of no event by {design.usage.time or design.response.name} = {landmark:g}"
         )

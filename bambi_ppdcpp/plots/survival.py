@@ -16,6 +16,7 @@ from bambi_ppdcpp.arrays.rows import Array, Rows
 from bambi_ppdcpp.backend.results import DrawEvaluator, draw_columns
 from bambi_ppdcpp.backend.sampling import NutsFit, require_group
 from bambi_ppdcpp.data import cells
+from bambi_ppdcpp.data.published import lacking_columns
 from bambi_ppdcpp.data.source import Source, find, matches
 from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.messages import check_number, listing
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+MISSING = "(missing)"  # the arm of rows that have no value of `by`
 MAX_ARMS = 7  # one for each colour
 # A fitted curve rests on at most this many draws and patients, evenly spaced among all of them.
 DRAWS, PATIENTS = 1000, 2000
@@ -42,7 +44,8 @@ def plot_survival(
 
     A fitted curve is the posterior mean of the survival function, averaged over the covariates
     of that arm's current patients. For an arm that only the history has, it is averaged over the
-    history's, with their case weights. The Kaplan–Meier curves take no weights.
+    history's, with their case weights. The Kaplan–Meier curves take no weights. A study that has no
+    rows has no curve.
 
     Parameters
     ----------
@@ -79,13 +82,16 @@ def plot_survival(
     """
     analysis = analysis_of(model, "plot_survival")
     check_number("ci_prob", ci_prob, 0, 1)
-    names = ["current", *analysis.model_data.studies]
-    rows = [analysis.model_data.current, *analysis.model_data.studies.values()]
-    _check_times(analysis, rows)
+    model_data = analysis.model_data
+    studies = [name for name in model_data.studies if name not in model_data.published]
+    names = ["current", *studies]
+    rows = [model_data.current, *(model_data.studies[name] for name in studies)]
+    sources = [analysis.aligned.current, *(analysis.aligned.studies[name] for name in studies)]
+    _check_times(analysis, sources, rows)
     posterior = None if idata is None else require_group(idata, "posterior")
     check_fit(model, idata)
     by = _arm_column(analysis) if by is None else by
-    arms = _arms(analysis, by, [len(source_rows) for source_rows in rows])
+    arms = _arms(sources, by)
 
     ax, legend = axes(ax), Legend()
     for number, (level, members) in enumerate(arms.items()):
@@ -104,6 +110,8 @@ def plot_survival(
         if posterior is not None:
             # Average over the arm's current patients, or over the history's if it has none.
             patients = parts[:1] if len(parts[0]) else [part for part in parts if part.weight.any()]
+            if analysis.shared and not len(parts[0]):
+                patients = _as_in_history(analysis, by, level) if model_data.single_arm else []
             if patients:
                 times = np.linspace(min(0, rows[0].y.min()), rows[0].y.max(), 81)
                 curves = _fitted_survival(analysis, posterior, patients, times)
@@ -117,14 +125,28 @@ def plot_survival(
     return finish(ax, xlabel, "Probability of no event", legend)
 
 
-def _check_times(analysis: Analysis, rows: list[Rows]) -> None:
+def _as_in_history(analysis: Analysis, by: str | None, level: Any) -> list[Rows]:
+    """A single arm's patients, had they been in an arm that only the history has.
+
+    With one shared quantity the model does not describe the historical patients themselves.
+    """
+    frame = analysis.aligned.current.frame
+    if by not in frame or level == MISSING:
+        return []
+    design = analysis.design
+    return [
+        design.checked_rows(design.conform(frame.assign(**{str(by): level}))[list(design.current)])
+    ]
+
+
+def _check_times(analysis: Analysis, sources: list[Source], rows: list[Rows]) -> None:
     """Refuse an outcome that is not a plain or right-censored time."""
     if "censoring" not in rows[0].extra and not analysis.spec.traits.positive:
         raise ValueError(
             f"The response {analysis.design.response.name!r} is not a time to event. Write it as "
             "Surv(time, event), with a family such as 'piecewise_exponential' or 'weibull'."
         )
-    for source, source_rows in zip(analysis.aligned.sources, rows, strict=True):
+    for source, source_rows in zip(sources, rows, strict=True):
         if (
             np.any(source_rows.censoring < 0)
             or "lower" in source_rows.extra
@@ -149,18 +171,23 @@ def _arm_column(analysis: Analysis) -> str | None:
         if 1 < pd.concat([source.frame[name] for source in sources]).nunique() <= 4
     ]
     constant = [
-        name for name in candidates if any(source.frame[name].nunique() == 1 for source in sources)
+        name
+        for name in candidates
+        if any(
+            source.frame[name].nunique() == 1 and name not in lacking_columns(source.original)
+            for source in sources
+        )
     ]
     return next(iter(constant + candidates), None)
 
 
-def _arms(analysis: Analysis, by: str | None, lengths: list[int]) -> dict[Any, list[Array]]:
-    """For each arm, a mask of its rows in each source. `lengths` are the sources' sizes."""
+def _arms(sources: list[Source], by: str | None) -> dict[Any, list[Array]]:
+    """For each arm, a mask of its rows in each source."""
     if by is None:
-        return {None: [np.ones(length, dtype=bool) for length in lengths]}
+        return {None: [np.ones(len(source.frame), dtype=bool) for source in sources]}
     if not isinstance(by, str):
         raise TypeError(f"`by` must be the name of one column, not {by!r}.")
-    columns = [_column(source, by) for source in analysis.aligned.sources]
+    columns = [_column(source, by) for source in sources]
     levels = pd.concat(columns, ignore_index=True).dropna().unique()
     if len(levels) > MAX_ARMS:
         raise ValueError(
@@ -170,12 +197,14 @@ def _arms(analysis: Analysis, by: str | None, lengths: list[int]) -> dict[Any, l
     levels = sorted(levels, key=lambda level: (isinstance(level, str), level))
     arms = {level: [(column == level).to_numpy() for column in columns] for level in levels}
     if any(column.hasnans for column in columns):
-        arms["(missing)"] = [column.isna().to_numpy() for column in columns]
+        arms[MISSING] = [column.isna().to_numpy() for column in columns]
     return arms
 
 
 def _column(source: Source, name: str) -> pd.Series:
     """The column `name`, as the model repaired it if it uses it, and else from the user's frame."""
+    if name in lacking_columns(source.original):
+        return pd.Series(np.nan, source.frame.index, dtype=object)
     if keys := matches(name, source.frame):
         return source.frame[keys[0]]
     key = find(name, source.original, source.label, [name])

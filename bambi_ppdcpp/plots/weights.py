@@ -89,6 +89,10 @@ def plot_borrowing(
             x[~discarded], y[~discarded], marker=marker, fc="none", ec=colour, **style
         )
         share = f"{study['n_borrowed'].item():.1f} of {study['n_historical'].item():.7g} borrowed"
+        if np.isnan(study["n_historical"]):
+            share = "size unknown"
+        if np.isnan(x).all():  # so the study has no dots
+            share += f",\n{covariate} unknown"
         legend.append((dots, f"{name}\n{share}"))
         if discarded.any():
             ax.scatter(x[discarded], y[discarded], marker="x", color=colour, **style)
@@ -226,7 +230,7 @@ def plot_sensitivity(result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
         raise TypeError("Pass what `sensitivity(model, var_name)` returned.")
     ax = axes(ax)
     colour = series(0)[0]
-    dim = "drift" if "drift" in result.dims else "weight"
+    dim = next((name for name in ("bias", "drift") if name in result.dims), "weight")
     values, chosen, tipping = (result[name] for name in (dim, f"chosen_{dim}", "tipping_point"))
     marks = chosen.item(), tipping.item()
     is_weight = dim == "weight" and values.max() == 1  # and not a drift's scale or a bias
