@@ -221,7 +221,10 @@ def split_studies(name: str, table: Any, study: str | None) -> dict[str, Any]:
 def with_placeholders(
     usage: FormulaUsage, current: Any, studies: Mapping[str, Any]
 ) -> dict[str, pd.DataFrame]:
-    """Fill each study's missing predictors, and a published study's outcome, from a current row."""
+    """Fill each study's missing predictors, and a published study's outcome, from a current row.
+
+    A column with no value at all is missing too, as it is after tables have been concatenated.
+    """
     current = as_frame(current, CURRENT)
     keys = {name: matches(name, current)[0] for name in usage.columns if matches(name, current)}
     complete = current[list(keys.values())].dropna()
@@ -238,12 +241,13 @@ def with_placeholders(
         absent = [
             column
             for column, use in usage.columns.items()
-            if column in keys and not matches(column, frame)
+            if column in keys and frame[matches(column, frame)].isna().all(axis=None)
             if rowless or (use.predictor and not (use.outcome or use.amount or use.grouping))
         ]
         if absent and len(complete) and len(frame):
             example = complete.iloc[np.zeros(len(frame), dtype=int)]
             values = {column: example[keys[column]].array for column in absent}
+            frame = frame.drop(columns=[key for column in absent for key in matches(column, frame)])
             filled[name] = frame.assign(**values, **{LACKING: SEPARATOR.join(absent)})
     return filled
 

@@ -31,7 +31,7 @@ from bambi_ppdcpp.posterior.priors import CoefficientPrior
 from bambi_ppdcpp.posterior.summaries import Draws
 from bambi_ppdcpp.sharing.problem import SharedProblem
 from bambi_ppdcpp.sharing.results import SharedPrior
-from bambi_ppdcpp.sharing.studies import to_link_scale
+from bambi_ppdcpp.sharing.studies import fitted_likelihood, to_link_scale
 
 DRAWS = 2**14  # quasi-random draws behind each interval
 FEWER_DRAWS, MANY_SOURCES = 2**11, 12  # the draws when there are at least this many sources
@@ -39,6 +39,7 @@ GROUPS = 64  # more patients than this are averaged in groups with similar linea
 # Where a level's likelihood is evaluated, in standard errors from its maximum. The steps are even
 # near the maximum, and grow geometrically away from it.
 STEPS = np.sinh(np.linspace(-9, 9, 721))
+SEPARATED = 50  # a larger standard error, on a log or logit scale, is that of an infinite estimate
 
 
 class Interval(NamedTuple):
@@ -242,18 +243,18 @@ class SharedEstimates:
             return self._shown(
                 to_link_scale(problem.spec, mixture, mixture.ppf(self._levels)) - shift
             )
-        return self._likelihood_interval(
-            lambda q: study(q + shift), study.estimate.item() - shift, study.se.item()
-        )
+        return self._likelihood_interval(study, study.estimate.item(), study.se.item(), shift)
 
     def current(self) -> Interval | str:
-        fit = self.problem.current_fit
-        if fit.improper.any():
-            return "not estimable"
-        axis = fit.profile.axis
-        return self._likelihood_interval(
-            fit.profile.__call__, axis.centre.item(), axis.scale.item()
-        )
+        """From the comparable rows, or for a model that needs NUTS from its fit to all the rows."""
+        problem, data = self.problem, self.problem.data
+        if problem.spec.family is None:
+            profile = problem.current_fit.profile
+            centre, se = profile.axis.centre.item(), profile.axis.scale.item()
+            return self._likelihood_interval(profile.__call__, centre, se)
+        rows = data.current.take(np.flatnonzero(data.comparable[0]))
+        fit = fitted_likelihood(problem.spec, rows, problem.quantity, historical=False)
+        return self._likelihood_interval(fit, fit.estimate.item(), fit.se.item())
 
     def prior(self, mixture: Mixture) -> Interval | str:
         prior = SharedPrior.of(self.problem, mixture)
@@ -269,9 +270,12 @@ class SharedEstimates:
         return np.array([0.5, *_tails(self.ci_prob)])
 
     def _likelihood_interval(
-        self, log_likelihood: Callable[[Array], Array], centre: float, se: float
+        self, log_likelihood: Callable[[Array], Array], centre: float, se: float, shift: float = 0
     ) -> Interval | str:
         """The maximum, and the likelihood-ratio interval. With no events, that has an open end."""
+        has_units = self.problem.spec.link in ("identity", "inverse")
+        if not se < (np.inf if has_units else SEPARATED):
+            return "not estimable"
         q = centre + se * np.sinh(np.linspace(-4, 4, 8001))
         heights = log_likelihood(q[None])[0]
         inside = 2 * (heights.max() - heights) <= special.chdtri(1, 1 - self.ci_prob)
@@ -281,7 +285,7 @@ class SharedEstimates:
             bounded = self.problem.spec.traits.binary or not inside[-1]
             if not (self.is_transformed and bounded):
                 return "not estimable"
-        return self._shown(limits)
+        return self._shown(limits - shift)
 
     def _shown(self, q: Array) -> Interval:
         centre, *limits = LINKS[self.problem.spec.link].mean(q) if self.is_transformed else q

@@ -54,6 +54,11 @@ def study_likelihood(data: ModelData, name: str, quantity: Quantity) -> StudyLik
     assert spec.share is not None
     if (study := data.published.get(name)) is not None:
         if study.prior is not None:
+            if np.any(rows.extra.get("case_weight", 1) != 1):
+                raise ValueError(
+                    "A finished prior has no rows for `case_weights` to weight. Remove them, and "
+                    "discount the prior with borrow=Robust('pool')."
+                )
             return _approximate_prior(spec, study.prior)
         return StudyLikelihood(np.full(1, study.estimate), study.se / np.sqrt(rows.weight[:, 0]))
 
@@ -61,13 +66,28 @@ def study_likelihood(data: ModelData, name: str, quantity: Quantity) -> StudyLik
     quantity = quantity.without(data.unadjusted[name])
     if spec.share.column is None and spec.traits.time and "censoring" in rows.extra:
         rows = rows.censored_at(common_follow_up(data))
-    if spec.linear:
-        return _least_squares(spec, rows, quantity, name)
     if spec.family is None:
         return _by_nuts(data, rows, quantity, name)
-    if spec.share.column is None and (exact := _exact(spec.family, rows)) is not None:
-        return exact
-    return replace(_maximum_likelihood(spec, rows, quantity), notes=_few_events(spec, rows, name))
+    likelihood = fitted_likelihood(spec, rows, quantity, historical=True)
+    if spec.linear and not np.isfinite(likelihood.se).all():
+        raise ValueError(
+            f"Too few rows, or no residual variance, in {describe_study(name)} to give its "
+            "estimate a standard error. Give `known_sigma`, or pass from_estimate(estimate, se) "
+            "for it."
+        )
+    is_exact = likelihood.family is not None
+    return likelihood if is_exact else replace(likelihood, notes=_few_events(spec, rows, name))
+
+
+def fitted_likelihood(
+    spec: ModelSpec, rows: Rows, quantity: Quantity, historical: bool
+) -> StudyLikelihood:
+    """From these rows alone, in a model whose likelihood arrays can evaluate."""
+    assert spec.family is not None and spec.share is not None
+    if spec.linear:
+        return _least_squares(rows, quantity, spec.sigma(historical))
+    exact = _exact(spec.family, rows) if spec.share.column is None else None
+    return exact or _maximum_likelihood(spec, rows, quantity)
 
 
 def _require_estimable(data: ModelData, name: str, quantity: Quantity) -> None:
@@ -86,16 +106,9 @@ def _require_estimable(data: ModelData, name: str, quantity: Quantity) -> None:
         )
 
 
-def _least_squares(spec: ModelSpec, rows: Rows, quantity: Quantity, name: str) -> StudyLikelihood:
+def _least_squares(rows: Rows, quantity: Quantity, known_sigma: float | None) -> StudyLikelihood:
     fit = LeastSquares.of(SufficientStatistics.of(rows, np.ones((1, 1))), column_scale(rows.X))
-    known = spec.sigma(historical=True)
-    sd = np.sqrt(fit.variance) if known is None else np.full(1, known)
-    if not np.isfinite(sd).all():
-        raise ValueError(
-            f"Too few rows, or no residual variance, in {describe_study(name)} to give its "
-            "estimate a standard error. Give `known_sigma`, or pass from_estimate(estimate, se) "
-            "for it."
-        )
+    sd = np.sqrt(fit.variance) if known_sigma is None else np.full(1, known_sigma)
     row = quantity.vector[:, None]
     return StudyLikelihood(
         fit.predict(row)[:, 0], sd * np.sqrt(fit.space.leverage(row)[:, 0]), shape=sd
