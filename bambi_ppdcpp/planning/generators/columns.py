@@ -103,7 +103,8 @@ def _is_column(
 ) -> bool:
     """Whether a name in the formula means a column, and not a Python variable."""
     in_data = use.name in drawn or any(use.name in frame for frame in frames)
-    return use.bare or use.name not in usage.namespace or in_data
+    is_binomial = use.name in (usage.binomial or ())  # a script often has an `n` of its own
+    return use.bare or use.name not in usage.namespace or in_data or is_binomial
 
 
 def _role(use: ColumnUse, usage: FormulaUsage, drawn: Sequence[str]) -> str:
