@@ -7,14 +7,14 @@ their regression line.
 
 On arrays those draws are the proposal of the ordinary importance sampler, whose weights remove
 the error of both approximations. A model that needs NUTS has no such weights, so for it this
-posterior is a normal approximation, which serves the summaries and `sensitivity` but never `fit`.
+posterior is an approximation. It serves the summaries, and weights a robust mixture's NUTS fits.
 """
 
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special
 
 from bambi_ppdcpp.arrays.linear import LeastSquares, SufficientStatistics, column_scale, matvec
 from bambi_ppdcpp.arrays.rows import Array, Rows, concat_rows, select_trials
@@ -232,7 +232,7 @@ class ArrayFit:
 
 
 class NutsApproximation:
-    """The fit without borrowing, as a normal approximation around its NUTS draws."""
+    """The fit without borrowing, as a smooth approximation to its NUTS draws."""
 
     method = "approximate"
     improper = np.zeros(1, dtype=bool)
@@ -243,11 +243,9 @@ class NutsApproximation:
         q = quantity(draws[None])[0]
         self.slope = (q - q.mean()) @ (draws - self.mode[0]) / np.sum((q - q.mean()) ** 2)
         self.residuals = draws - np.outer(q, self.slope)
-        # Student's t with the draws' kurtosis, since a variance that is estimated widens the tails.
-        df = 4 + 6 / np.clip(stats.kurtosis(q), 1e-3, 6)
         centre, scale = np.full((1, 1), q.mean()), np.full((1, 1), q.std())
         axis = Axis(centre, scale, np.full((1, 1), PROFILE_REACH), 401)
-        posterior = stats.t.logpdf(axis.points, df, centre, scale * np.sqrt(1 - 2 / df))
+        posterior = _fitted_density((q - q.mean()) / q.std(), (axis.points - centre) / scale)
         # Beyond the draws, dividing by the initial prior would only magnify the guess at the tails.
         near = np.clip(axis.points, q.mean() - 5 * q.std(), q.mean() + 5 * q.std())
         self.profile = Table(axis, posterior - initial_prior(near))
@@ -264,6 +262,28 @@ class NutsApproximation:
         theta = self.quantity.moved_to(self.residuals + q[..., None] * self.slope, q)
         weights, nan = np.full((1, count), 1 / count), np.full(1, np.nan)
         return ImportanceSample(theta, weights, nan, nan, np.ones(1), nan, ~self.improper)
+
+
+def _fitted_density(standardised: Array, points: Array) -> Array:
+    """At `points`, the log-density of Johnson's SU distribution, fitted to these draws.
+
+    A robust mixture's weight rests on the tails. This family can be skewed, as few events make a
+    posterior, and heavy-tailed, as an estimated variance does.
+    """
+
+    def log_density(parameters: Array, z: Array) -> Array:
+        skew, log_b, median, log_spread = parameters
+        b = np.exp(log_b)
+        scale = b * np.exp(log_spread) / np.cosh(skew)  # so that the four are nearly independent
+        u = (z - median) / scale - np.sinh(skew)
+        return np.log(b / scale) - (np.log1p(u**2) + (b * (skew + np.arcsinh(u))) ** 2) / 2
+
+    fit = optimize.minimize(
+        lambda parameters: -log_density(parameters, standardised).mean(),
+        [0, 1, 0, 0],
+        bounds=[(-4, 4), (-1, 4), (-1, 1), (-3, 1)],
+    )
+    return log_density(fit.x, points)
 
 
 def approximate_marginal(
