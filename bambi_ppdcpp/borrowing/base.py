@@ -29,7 +29,7 @@ from bambi_ppdcpp.congruence.comparison import Comparison
 from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.posterior.engine import Posterior, array_posterior, mixture_posterior
-from bambi_ppdcpp.posterior.mixture import Mixture, without_history
+from bambi_ppdcpp.posterior.mixture import Mixture, is_plain, without_history
 from bambi_ppdcpp.posterior.mixture_posterior import MixturePosterior
 from bambi_ppdcpp.posterior.model_spec import WeightedRows, fully_weighted
 from bambi_ppdcpp.posterior.points import Points
@@ -318,6 +318,12 @@ class BorrowingContext:
 
     def posterior(self, mixture: Mixture) -> Posterior:
         """The posterior given the current data, under the prior `mixture`."""
+        if (
+            self.shared
+            and is_plain(mixture)
+            and not (mixture[0].borrows or mixture[0].initial_prior)
+        ):
+            return self.without_borrowing  # which the other methods need too
         fit = self._shared_posterior if self.shared else array_posterior
         return self._fit("posterior", fit, self.model_data.current, mixture)
 

@@ -32,6 +32,9 @@ MIN_EVENTS = 5
 # The default prior on each log hazard has at least this SD.
 PRIOR_SD = 10.0
 
+# While no log hazard is larger than this in size, exp(η) cannot overflow where it matters.
+SAFE_LOG_HAZARD = 100
+
 
 @dataclass(frozen=True)
 class PiecewiseExponential:
@@ -162,6 +165,14 @@ class Piecewise(Family):
             cumulative_hazard = multiplier * (baseline @ self._left_censored_exposure(totals).mT)
             terms += totals["left"] * log_cdf_from_hazard(cumulative_hazard)
         return terms
+
+    def summed_terms(self, eta: Array, shape: Array, totals: Totals) -> Array:
+        """Σᵢ dᵢ ηᵢ − Σⱼ exp(λⱼ) Σᵢ tᵢⱼ exp(ηᵢ), with the sums over rows as matrix products."""
+        events, time = totals["events"][:, 0] @ np.ones(shape.shape[-1]), totals["time"][:, 0]
+        if "left" in totals or np.abs(shape).max() > SAFE_LOG_HAZARD:
+            return super().summed_terms(eta, shape, totals)
+        exposure = np.exp(eta) @ time
+        return (eta @ events[..., None])[..., 0] - np.vecdot(exposure, np.exp(shape))
 
     def shape_terms(self, shape: Array, totals: Totals) -> Array:
         return (shape @ total(totals["events"]).mT)[..., 0]

@@ -97,8 +97,12 @@ class ScalarPrior:
         By a change of variables, that density is f(x) · x / |power|.
         """
         x = self._untransformed(values)
-        folding = 2 if self._folded else 1
-        return self._scipy("logpdf", x) + np.log(x * folding / abs(self.power))
+        if not self._folded:
+            return self._scipy("logpdf", x) + np.log(x / abs(self.power))
+        # This is Bambi's default for σ, so it is written out: SciPy's takes ten times as long.
+        nu, z = self.arguments["nu"], x / self.arguments.get("sigma", 1)
+        constant = np.log(2 / abs(self.power) / np.sqrt(nu)) - special.betaln(0.5, nu / 2)
+        return constant + np.log(z) - (nu + 1) / 2 * np.log1p(z**2 / nu)
 
     def cdf(self, values: Array) -> Array:
         probability = self._scipy("cdf", self._untransformed(values))

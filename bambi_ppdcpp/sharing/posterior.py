@@ -107,9 +107,10 @@ class SharedProposal:
 
     def transform(self, z: Array) -> tuple[Array, Array]:
         """The parameters, and the log of the Jacobian."""
-        level = special.expit(LOGISTIC_SLOPE * np.clip(z[..., 0], -12, 12))
+        first = z[:1, :, 0] if np.all(z[..., 0] == z[:1, :, 0]) else z[..., 0]
+        level = special.expit(LOGISTIC_SLOPE * np.clip(first, -12, 12))
         q, log_density = self.marginal.ppf(level)
-        along_line = z.copy()
+        along_line = z.copy(order="K")
         along_line[..., 0] = (q - self.q) / self.step
         theta, log_jacobian = self.others.transform(along_line)
         if self.quantity.log_exposure is not None:  # q is not linear; this shear has no Jacobian

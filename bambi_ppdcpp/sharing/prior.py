@@ -98,18 +98,32 @@ class PiecewiseDensity:
 
     def ppf(self, levels: Array) -> tuple[Array, Array]:
         """The quantiles at these levels, (trials, draws), and the log-density there."""
+        cell = self._cells(levels)
+        rise = np.diff(self.log_density, append=0) + 1e-9
+        # Within a cell, the density grows from its first point in proportion to the mass passed.
+        growth = np.maximum(np.expm1(rise), -1 + 1e-16)
+        share = levels - self.cumulative.take(cell)
+        share /= (np.diff(self.cumulative, append=1) + 1e-300).take(cell)
+        climbed = np.log1p(np.clip(share, 0, 1, out=share) * growth.take(cell))
+        run = np.diff(self.points, append=0) / rise
+        return self.points.take(cell) + climbed * run.take(cell), self.log_density.take(
+            cell
+        ) + climbed
+
+    def _cells(self, levels: Array) -> Array:
+        """The position of the cell that holds each level, in the flattened arrays."""
         trials, size = self.points.shape
-        # Adding each trial's number keeps the trials apart, so that one search serves them all.
         shift = np.arange(trials)[:, None]
-        cell = np.searchsorted((self.cumulative + shift).ravel(), levels + shift) - 1
-        cell = np.clip(cell, size * shift, size * shift + size - 2)
-        below, start, height = (
-            v.take(cell) for v in (self.cumulative, self.points, self.log_density)
-        )
-        rise = self.log_density.take(cell + 1) - height + 1e-9
-        share = np.clip((levels - below) / (self.cumulative.take(cell + 1) - below + 1e-300), 0, 1)
-        climbed = np.log1p(share * np.maximum(np.expm1(rise), -1 + 1e-16))
-        return start + climbed / rise * (self.points.take(cell + 1) - start), height + climbed
+        if len(levels) > 1:
+            # Adding each trial's number keeps the trials apart, so that one search serves them all.
+            cell = np.searchsorted((self.cumulative + shift).ravel(), levels + shift) - 1
+            return np.clip(cell, size * shift, size * shift + size - 2)
+        # All trials have the same levels, so it is faster to count those that fall in each cell.
+        order = np.argsort(levels[0])
+        below = np.searchsorted(levels[0, order], self.cumulative[:, 1:-1], side="right")
+        counts = np.diff(below, prepend=0, append=len(order))
+        cell = np.repeat(size * shift + np.arange(size - 1), counts.ravel())
+        return cell.reshape(trials, -1).take(np.argsort(order), axis=1)
 
     def moments(self) -> tuple[Array, Array]:
         """Roughly, the mean and the SD, (trials, 1)."""

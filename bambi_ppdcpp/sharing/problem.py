@@ -223,6 +223,12 @@ class SharedProblem:
                 "to from_estimate, or `known_sigma`."
             )
         mean = informative_mean[:, None] * self.is_level
+        if self.is_level and any(study.family is not None for study in self.studies.values()):
+            # With no events the informative part is as wide as π₀ on one side, and its mean is
+            # far from anything that was seen.
+            levels = self.estimates - self.shifts
+            lowest = np.min(levels - self.errors, axis=-1, keepdims=True)
+            mean = np.clip(mean, lowest, np.max(levels + self.errors, axis=-1, keepdims=True))
         return VaguePart(self.spec, given, mean, self._rough_unit)
 
     @cached_property

@@ -56,9 +56,14 @@ class Quantity:
         p = self.vector.shape[-1]
         q = (parameters[..., :p] @ self.vector[..., None])[..., 0]
         if self.log_exposure is not None:
-            terms = parameters[..., p:] + self.log_exposure[:, None]
-            largest = terms.max(axis=-1)
-            return q + largest + np.log(np.exp(terms - largest[..., None]).sum(axis=-1))
+            # The longest interval's log hazard is factored out, so that nothing overflows.
+            by_interval = np.moveaxis(parameters[..., p:], -1, 0)
+            weights = np.exp(self.log_exposure).T[..., None]
+            reference = by_interval[self.log_exposure[0].argmax()]
+            pairs = zip(weights, by_interval, strict=True)
+            with np.errstate(all="ignore"):
+                hazard = sum(w * np.exp(np.minimum(h - reference, 700)) for w, h in pairs)
+                return q + reference + np.log(hazard)
         return q - parameters[..., p:].mean(axis=-1) if self.thresholds else q
 
     def gradient(self, parameters: Array) -> Array:

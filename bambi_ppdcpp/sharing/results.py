@@ -138,7 +138,10 @@ class SharedPosterior:
     @cached_property
     def q(self) -> Array:
         """The draws of the shared quantity."""
-        return self.prior.problem.quantity(self.sample.theta)
+        quantity = self.prior.problem.quantity
+        return (quantity if self.trials is None else quantity.select(self.trials))(
+            self.sample.theta
+        )
 
     @property
     def failures(self) -> dict[str, Array]:

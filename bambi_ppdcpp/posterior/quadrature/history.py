@@ -184,21 +184,7 @@ class HistoryLikelihood:
         return np.log(np.maximum(self.arms.control_prior(points) * widths, 1e-300))
 
     def _hyperparameter_nodes(self, grid: Grid) -> tuple[Array, Array]:
-        """Quadrature nodes for a grid's power or SD of drift, and their log prior probabilities."""
-        if grid.hyperparameter is None:
-            fixed_value = np.ones(1) if grid.values is None else grid.values[0]
-            return fixed_value, np.zeros(1)
-        prior = grid.hyperparameter.prior.select(np.zeros(1, dtype=int))
-        grid_edges = grid.hyperparameter.edges[0]
-        low, high = grid_edges[0], grid_edges[-1]
-        # The grid's cells follow the prior, but a conflict with the current data can move the
-        # posterior anywhere. So more edges are added, which triple in distance from the smallest
-        # value that matters. A power also gets edges that close in on its upper limit.
-        smallest = self.arms.step(self.borrowed + 16) / 2 if grid.power is None else 1e-8 * high
-        edges = low + smallest * 3.0 ** np.arange(np.log((high - low) / smallest) / np.log(3))
-        if grid.power is not None:
-            edges = np.r_[edges, high * (1 - 4.0 ** -np.arange(1, 7))]
-        return _gauss_legendre_by_cell(prior, np.unique(np.r_[edges, grid_edges[::2], high]))
+        return hyperparameter_nodes(grid, self.arms.step(self.borrowed + 16) / 2)
 
     def _log_terms(self, grid: Grid, totals: Array, a: Array) -> tuple[Array, Array]:
         """The log of each node's term in one grid's H(a), (decisions, nodes, points); the nodes."""
@@ -235,6 +221,28 @@ class HistoryLikelihood:
                 by_sd.append(convolve(joint) if grid.current_drifts else joint)
             self._drift_cache[key] = np.stack(by_sd, axis=1)
         return self._drift_cache[key]
+
+
+def hyperparameter_nodes(grid: Grid, smallest_sd: float) -> tuple[Array, Array]:
+    """Quadrature nodes for a grid's power or SD of drift, and their log prior probabilities.
+
+    They serve any current data. An SD of drift below `smallest_sd` hardly differs from 0.
+    """
+    if grid.hyperparameter is None:
+        fixed_value = np.ones(1) if grid.values is None else grid.values[0]
+        return fixed_value, np.zeros(1)
+    prior = grid.hyperparameter.prior.select(np.zeros(1, dtype=int))
+    grid_edges = grid.hyperparameter.edges[0]
+    low, high = grid_edges[0], grid_edges[-1]
+    # The grid's cells follow the prior, but a conflict with the current data can move the
+    # posterior anywhere. So more edges are added, which triple in distance from the smallest
+    # value that matters. A power also gets edges that close in on its upper limit.
+    smallest = smallest_sd if grid.power is None else 1e-8 * high
+    edges = low + smallest * 3.0 ** np.arange(np.log((high - low) / smallest) / np.log(3))
+    if grid.power is not None:
+        edges = np.r_[edges, high * (1 - 4.0 ** -np.arange(1, 7))]
+    stride = max(2, len(grid_edges) // 10)
+    return _gauss_legendre_by_cell(prior, np.unique(np.r_[edges, grid_edges[::stride], high]))
 
 
 def _gauss_legendre_by_cell(prior: ScalarPrior, edges: Array) -> tuple[Array, Array]:
