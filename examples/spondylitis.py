@@ -1,70 +1,107 @@
-"""A trial in ankylosing spondylitis, from its prior to its conclusion. Saves studies.png.
+# %% [markdown]
+# # A meta-analytic prior for a small placebo arm
+#
+# **The question.** A phase II trial in ankylosing spondylitis gave secukinumab to 24 patients and
+# placebo to only 6. It made up for the small placebo arm with those of eight earlier studies. What
+# prior should its protocol state, and did the drug work? The counts are those of the introduction
+# to the R package RBesT.
 
-A phase II trial gave secukinumab to 24 patients and placebo to only 6, and borrowed the placebo
-arms of eight earlier studies. The counts are those of RBesT's introduction.
-"""
-
+# %%
 import bambi as bmb
+import matplotlib.pyplot as plt
 import pandas as pd
-from scipy.special import expit
 
-from bambi_ppdcpp import (
-    MetaAnalytic,
-    PowerPriorModel,
-    Robust,
-    planning,
-    plot_studies,
-    report,
-    sensitivity,
-    summarize,
+import bambi_ppdcpp as pp
+
+studies = pd.DataFrame(
+    {
+        "study": [f"Study {number}" for number in range(1, 9)],
+        "responders": [23, 12, 19, 9, 39, 6, 9, 10],
+        "patients": [107, 44, 51, 39, 139, 20, 78, 35],
+        "arm": "placebo",
+    }
 )
 
-placebo = [(23, 107), (12, 44), (19, 51), (9, 39), (39, 139), (6, 20), (9, 78), (10, 35)]
-studies = {
-    f"Study {number}": pd.DataFrame({"responders": [r], "patients": [n], "arm": "placebo"})
-    for number, (r, n) in enumerate(placebo, 1)
-}
-borrow = Robust(MetaAnalytic(), weight=0.2)
-# Logistic(0, 1) on the log odds is uniform on the placebo rate. It is the mixture's vague part.
-uniform = {"Intercept": bmb.Prior("Logistic", mu=0, s=1)}
+# %% [markdown]
+# ## Before the trial: the prior
+#
+# The studies differ by more than chance, so a random-effects meta-analysis predicts the placebo
+# rate of a new one. `study` names the column that splits the table into studies, and
+# `share="level"` says that they inform [only the controls' level](../sharing.md).
 
-# Before the trial: the prior that the protocol quotes.
-for rule in (MetaAnalytic(), borrow):
-    prior = planning.prior(
-        "p(responders, patients) ~ 1", studies, rule, family="binomial", priors=uniform
-    )
-    print(
-        f"{rule}: a placebo rate of {prior['mean']:.3f} ({prior['lower']:.3f} to "
-        f"{prior['upper']:.3f}), worth {prior['prior_ess']:.0f} patients."
-    )
-
-# After it. Without centring, the intercept is the placebo arm's log odds, as in the prior above.
-trial = pd.DataFrame({"responders": [1, 14], "patients": [6, 24], "arm": ["placebo", "treated"]})
-model = PowerPriorModel(
-    "p(responders, patients) ~ arm",
-    trial,
+# %%
+prior = pp.planning.prior(
+    "p(responders, patients) ~ 1",
     studies,
-    borrow,
+    pp.MetaAnalytic(),
+    study="study",
+    share="level",
     family="binomial",
-    priors=uniform | {"arm": bmb.Prior("Normal", mu=0, sigma=2.5)},
-    center_predictors=False,
+    draws=20_000,
 )
-idata = model.fit(inference_method="direct", draws=5000, random_seed=1)
-
-control = idata["posterior"]["Intercept"].to_numpy().ravel()
-treated = control + idata["posterior"]["arm"].to_numpy().ravel()
 print(
-    f"After 1/6 on placebo and 14/24 on treatment, the rates are {expit(control).mean():.3f} and "
-    f"{expit(treated).mean():.3f}, and Pr(treatment is better) is {(treated > control).mean():.3f}."
+    f"The placebo rate is {prior['mean']:.3f} ({prior['lower']:.3f} to {prior['upper']:.3f}). "
+    f"The {studies['patients'].sum()} patients are worth {prior['prior_ess']:.0f} in the new trial."
 )
-borrowed = summarize(idata)
+
+# %% [markdown]
+# A protocol must state the prior in a form that anyone can use. A mixture of beta distributions is
+# the usual one, and its JSON can be read by RBesT too.
+
+# %%
+mixture = pp.MixturePrior.fit(prior["outcome"], "beta")
+print(mixture.in_words())
+protocol = mixture.to_json()
+print(protocol)
+
+# %% [markdown]
+# ## After the trial: the analysis
+#
+# One of 6 patients responded to placebo, and 14 of 24 to the drug. In case the trial is unlike the
+# earlier ones, a fifth of the prior's weight goes to a uniform distribution. The analysis is run
+# twice: from the table of studies, and from nothing but the protocol's JSON.
+
+# %%
+trial = pd.DataFrame({"responders": [1, 14], "patients": [6, 24], "arm": ["placebo", "treated"]})
+formula, uniform = "p(responders, patients) ~ arm", bmb.Prior("Beta", alpha=1, beta=1)
+settings = {
+    "share": "level",
+    "family": "binomial",
+    "priors": {"arm": bmb.Prior("Normal", mu=0, sigma=2.5)},
+}
+from_table = pp.PowerPriorModel(
+    formula, trial, studies, pp.Robust(pp.MetaAnalytic(), 0.2, uniform), study="study", **settings
+)
+stated = pp.from_prior(pp.MixturePrior.from_json(protocol), arm="placebo")
+from_json = pp.PowerPriorModel(formula, trial, stated, pp.Robust("pool", 0.2, uniform), **settings)
+
+response = pp.Estimand("arm")
+results = {"table": pp.estimate(from_table, response), "JSON": pp.estimate(from_json, response)}
+print(pd.concat(results).round(3))
+
+# %% [markdown]
+# The two agree, so the printed mixture holds all that the eight studies have to say. The forest
+# plot shows each study, the prior, and what the prior did for the six controls.
+
+# %%
+idata = from_table.fit(inference_method="direct", random_seed=1)
+borrowed = pp.summarize(idata)
 print(
     f"The history is relevant with probability {borrowed['informative_weight'].iloc[0]:.2f}, and "
     f"was worth {borrowed['n_borrowed'].sum():.0f} more controls."
 )
-print(sensitivity(model, "arm", direction="greater").attrs["conclusion"])
+pp.plot_studies(from_table, idata)
+plt.show()
 
-plot_studies(model, idata).figure.savefig("studies.png", dpi=130)
-title = "Secukinumab in ankylosing spondylitis"
-report(model, "arm", idata, direction="greater", title=title, path="spondylitis.html")
-print("Saved the forest plot to studies.png, and the report to spondylitis.html.")
+# %% [markdown]
+# ## Does the conclusion rest on the history?
+
+# %%
+print(pp.sensitivity(from_table, response, progressbar=False).attrs["conclusion"])
+
+# %% [markdown]
+# ## Conclusion
+#
+# The drug raises the response rate by about 33 percentage points, with a 95% interval from 7 to 55.
+# Six controls alone could not show that: the conclusion needs a prior probability of about a third
+# that the earlier studies are relevant, and the protocol gave that 0.8.
