@@ -228,6 +228,9 @@ def with_placeholders(
     current = as_frame(current, CURRENT)
     keys = {name: matches(name, current)[0] for name in usage.columns if matches(name, current)}
     complete = current[list(keys.values())].dropna()
+    # A row with a weight or a size of 0 would make a published study count for nothing.
+    amounts = [key for name, key in keys.items() if usage.columns[name].amount]
+    first = int(np.argmin((complete[amounts] == 0).sum(axis=1))) if len(complete) else 0
     filled = {}
     for name, table in studies.items():
         frame = filled[name] = as_frame(table, describe_study(name))
@@ -245,7 +248,7 @@ def with_placeholders(
             if rowless or (use.predictor and not (use.outcome or use.amount or use.grouping))
         ]
         if absent and len(complete) and len(frame):
-            example = complete.iloc[np.zeros(len(frame), dtype=int)]
+            example = complete.iloc[np.full(len(frame), first)]
             values = {column: example[keys[column]].array for column in absent}
             frame = frame.drop(columns=[key for column in absent for key in matches(column, frame)])
             filled[name] = frame.assign(**values, **{LACKING: SEPARATOR.join(absent)})

@@ -16,7 +16,7 @@ from bambi_ppdcpp.congruence.model_data import ModelData
 from bambi_ppdcpp.families import Family
 from bambi_ppdcpp.families.base import Totals
 from bambi_ppdcpp.families.links import LINKS
-from bambi_ppdcpp.messages import describe_study
+from bambi_ppdcpp.messages import describe_study, listing
 from bambi_ppdcpp.posterior.mle import mle
 from bambi_ppdcpp.posterior.model_spec import ModelSpec, fully_weighted
 from bambi_ppdcpp.sharing.quantity import Quantity, common_follow_up
@@ -53,14 +53,15 @@ def study_likelihood(data: ModelData, name: str, quantity: Quantity) -> StudyLik
     rows, spec = data.studies[name], data.spec
     assert spec.share is not None
     if (study := data.published.get(name)) is not None:
+        weight = rows.extra.get("case_weight", np.ones((1, 1)))[:, 0]  # any other is a placeholder
         if study.prior is not None:
-            if np.any(rows.extra.get("case_weight", 1) != 1):
+            if np.any(weight != 1):
                 raise ValueError(
                     "A finished prior has no rows for `case_weights` to weight. Remove them, and "
                     "discount the prior with borrow=Robust('pool')."
                 )
             return _approximate_prior(spec, study.prior)
-        return StudyLikelihood(np.full(1, study.estimate), study.se / np.sqrt(rows.weight[:, 0]))
+        return StudyLikelihood(np.full(1, study.estimate), study.se / np.sqrt(weight))
 
     _require_estimable(data, name, quantity)
     quantity = quantity.without(data.unadjusted[name])
@@ -103,6 +104,18 @@ def _require_estimable(data: ModelData, name: str, quantity: Quantity) -> None:
             f"The coefficient {share.name!r} cannot be estimated from {describe_study(name)}, "
             "where its term does not vary, or lacks the reference level. To borrow controls, pass "
             "share='level'. For a published effect, pass from_estimate(estimate, se)."
+        )
+    # The coefficient is an effect at 0 of whatever it interacts with, and the intercept is at 0 of
+    # everything. Without those covariates, a study gives an average over them instead.
+    terms = np.array(data.terms["X"])
+    factors = set(terms[share.column].split(":")) - {"Intercept"}
+    lacking = terms[data.unadjusted[name]].tolist()
+    if involved := [term for term in dict.fromkeys(lacking) if factors < set(term.split(":"))]:
+        raise ValueError(
+            f"The coefficient {share.name!r} holds where {listing(involved)} is 0, but "
+            f"{describe_study(name)} cannot adjust for that, and so estimates another quantity. "
+            "Add the covariate to that study, or remove the term from the formula. To borrow "
+            "controls, pass share='level'."
         )
 
 

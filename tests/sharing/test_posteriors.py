@@ -355,3 +355,36 @@ def test_bias_is_another_name_for_drift(share):
         pp.sensitivity(model, "t", bias=[1], drift=[1])
     with pytest.raises(ValueError, match="`weights` or `bias`"):
         pp.sensitivity(model, "t", bias=[1], weights=[1])
+
+
+@pytest.mark.slow
+def test_a_table_of_studies_and_its_printed_mixture_give_one_posterior(tmp_path):
+    table = pd.concat(cases.studies(t=0), names=["study"]).reset_index("study")
+    settings = {"share": "level", "family": "binomial"}
+    prior = pp.planning.prior(
+        "p(r, n) ~ 1", table, pp.MetaAnalytic(), study="study", draws=20_000, **settings
+    )
+    fitted = pp.MixturePrior.fit(prior["outcome"], "beta")
+    fitted.to_json(tmp_path / "prior.json")
+    mixture = pp.MixturePrior.from_json(tmp_path / "prior.json")
+    assert repr(mixture) == repr(fitted)
+    assert mixture.ess() == pytest.approx(38, abs=3)  # as in RBesT's introduction
+
+    trial, uniform = cases.totals([1, 14], [6, 24], t=[0, 1]), bmb.Prior("Beta", alpha=1, beta=1)
+    meta, pool = (pp.Robust(rule, 0.2, uniform) for rule in (pp.MetaAnalytic(), "pool"))
+    first = quiet("p(r, n) ~ t", trial, table, meta, study="study", **settings)
+    second = quiet("p(r, n) ~ t", trial, pp.from_prior(mixture, t=0), pool, **settings)
+    rates = (pp.estimate(model, pp.Estimand("t")) for model in (first, second))
+    np.testing.assert_allclose(*rates, atol=0.005)
+    weights = (model.borrowing["informative_weight"] for model in (first, second))
+    np.testing.assert_allclose(*weights, atol=0.005)
+
+
+@pytest.mark.parametrize("first_weight", [0, 4])
+def test_an_estimate_does_not_take_a_current_rows_weight(first_weight):
+    ignored = pd.DataFrame({"t": [1], "y": [0.6], "w": first_weight})
+    current = pd.concat([ignored, two_arms().assign(w=1)], ignore_index=True)
+    history = pp.from_estimate(0.5, 0.2, n=25, t=0)
+    model = quiet("weighted(y, w) ~ t", current, history, "pool", share="level", **KNOWN)
+    assert at_chosen(model)[0] == pytest.approx(pooled_effect(0.5, 0.04)[0], abs=0.002)
+    assert model.borrowing["n_borrowed"] == pytest.approx(25)

@@ -27,6 +27,16 @@ REFUSALS = {
         "'t' cannot be estimated.*from_estimate",
         {"historical": pp.from_estimate(0.4, 0.2)},
     ),
+    "lacking modifier": (
+        {"formula": "y ~ t * x", "share": "t", "historical": ADULTS.drop(columns="x")},
+        "holds where 't:x' is 0.*remove the term",
+        {"formula": "y ~ t + x"},
+    ),
+    "intercept without covariates": (
+        {"share": "Intercept", "historical": CONTROLS.drop(columns="x")},
+        "holds where 'x' is 0.*share='level'",
+        LEVEL,
+    ),
     "PPD-CPP for an effect": (
         {"share": "t", "historical": ADULTS, "borrow": "ppdcpp"},
         r"whether an effect agrees. Use borrow=Robust\('pool'\)",

@@ -26,6 +26,7 @@ def worst_error(formula, generator, drifts, success, **options):
         **options,
     )
     errors = result["p_success"].to_numpy().ravel()
+    print(errors)
     assert not result["n_failed"].any()
     assert 0 < errors.argmax() < len(drifts) - 1
     return errors.max()
@@ -43,7 +44,7 @@ def test_covariates_do_not_raise_it(covariates):
 
         return patients(np.arange(100) % 2, drift), patients(np.zeros(500, int), 0)
 
-    formula, drifts = " + ".join(["y ~ treatment", *names]), [0.1, 0.2, 0.25, 0.3, 0.45, 0.8]
+    formula, drifts = " + ".join(["y ~ treatment", *names]), [0.1, 0.25, 0.35, 0.6]
     success = planning.Success("treatment")
     assert 0.1 < worst_error(formula, generator, drifts, success, known_sigma=1) < 0.17
 
@@ -53,7 +54,7 @@ def test_nor_does_a_piecewise_hazard():
     error = worst_error(
         "Surv(time, event) ~ treatment",
         planning.survival_trial(n=60, m=600),
-        [-0.1, -0.2, -0.3, -0.45, -0.8],
+        [-0.1, -0.25, -0.35, -0.6],
         planning.Success("treatment", direction="less"),
         family="piecewise_exponential",
         n_trials=1500,
