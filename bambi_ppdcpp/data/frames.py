@@ -141,7 +141,7 @@ def _read(
     for label, frame in frames.items():
         column_keys = {}
         for use in uses:
-            lacking = sources and use.predictor and not matches(use.name, frame)
+            lacking = sources and use.predictor and not (use.grouping or matches(use.name, frame))
             advice = _controls_advice(use.name, sources[0]) if lacking else ""
             column_keys[use.name] = find(use.name, frame, label, names, advice)
         sources.append(Source.read(label, frame, column_keys, repairs))
