@@ -122,7 +122,8 @@ def sample_size(
     too_small, large_enough = low - 1, low
     while not reaches_power(large_enough) and large_enough < high:
         too_small, large_enough = large_enough, min(2 * large_enough, high)
-    exact = results[low].attrs["method"] == "exact"
+    # Only the exact power of a discrete outcome has a saw-tooth.
+    exact = results[low].attrs["method"] == "exact" and getattr(generator, "binary", False)
     if not reaches_power(large_enough):
         power_at_high = results[high]["p_success"].item()
         if exact and power_at_high > power - SAWTOOTH_HEIGHT:

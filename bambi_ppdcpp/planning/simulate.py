@@ -64,10 +64,13 @@ from bambi_ppdcpp.planning.engine.tasks import (
     run_task,
 )
 from bambi_ppdcpp.planning.engine.workers import LazyPickle, run_tasks, single_threaded
-from bambi_ppdcpp.planning.exact.enumeration import enumerate_trials, unmet_requirement
+from bambi_ppdcpp.planning.exact.enumeration import enumerate_trials
+from bambi_ppdcpp.planning.exact.normal import integrate_trials
+from bambi_ppdcpp.planning.exact.two_means import NotExact
 from bambi_ppdcpp.planning.generators.base import ReadyGenerator, TrialGenerator
 from bambi_ppdcpp.planning.generators.columns import infer_columns
 from bambi_ppdcpp.planning.generators.like import LikeGenerator
+from bambi_ppdcpp.planning.generators.two_arm import TwoArm
 from bambi_ppdcpp.planning.scenarios import (
     Truth,
     draw_scenarios,
@@ -146,8 +149,9 @@ def simulate(
     case_weights : optional
         As in `PowerPriorModel`. A propensity score is fitted again in each trial.
     method : {"auto", "exact", "simulate"}
-        "exact" weights every possible outcome by its probability. It needs `binary_trial`, a
-        fixed `historical` and built-in rules. "auto" chooses it where it applies.
+        "exact" weights every possible outcome by its probability. It needs a fixed `historical`,
+        built-in rules, and either `binary_trial`, or `normal_trial` with `known_sigma` and no
+        `looks`. "auto" chooses it where it applies.
     random_seed : int
         The seed. It gives the same result with any number of workers.
     n_jobs : int, optional
@@ -155,7 +159,7 @@ def simulate(
     progressbar : bool
         Show progress when the work takes long.
     **model_kwargs
-        Passed to `PowerPriorModel`: `family`, `priors`, `known_sigma` and so on.
+        Passed to `PowerPriorModel`: `family`, `share`, `study`, `priors` and so on.
 
     Returns
     -------
@@ -311,14 +315,16 @@ class Simulator:
         labelled_rules = label_rules(rules)
         pilots, plans = self.prepare(scenarios, labelled_rules, thresholds, stream, success)
         protocol = plans[0].protocol
-        exact = all(self._should_enumerate(plan) for plan in plans)
 
         tallies = {label: [Tally() for _ in grid] for label in labelled_rules}
         with single_threaded():
+            exact_tallies = self._exact_tallies(plans)
+            exact = exact_tallies is not None
             if not exact and pilots[0].model.model_data.spec.on_arrays:
                 check_methods(self._trials_for_checking(pilots, plans))
-            for pilot, plan in zip(pilots, plans, strict=True):
-                by_rule = enumerate_trials(plan, self.progressbar) if exact else self.simulate(plan)
+            for pilot, by_rule in zip(
+                pilots, exact_tallies or map(self.simulate, plans), strict=True
+            ):
                 for label, by_scenario in zip(labelled_rules, by_rule, strict=True):
                     for position, tally in zip(pilot.scenarios, by_scenario, strict=True):
                         tallies[label][position] = tally
@@ -468,14 +474,23 @@ class Simulator:
             source, analyser, protocol, scenarios, truth, self.random_seed, stream, self.n_trials
         )
 
-    def _should_enumerate(self, plan: SimulationPlan) -> bool:
-        """Whether to compute exact results. It raises if they were demanded and cannot be had."""
+    def _exact_tallies(self, plans: Sequence[SimulationPlan]) -> list[list[list[Tally]]] | None:
+        """Each plan's exact tallies, or None. It raises if they were demanded and cannot be had."""
         if self.method == "simulate":
-            return False
-        requirement = unmet_requirement(plan)
-        if requirement and self.method == "exact":
-            raise ValueError(f"method='exact' needs {requirement}. Leave `method` at its default.")
-        return not requirement
+            return None
+        generator = self.source.generator
+        try:
+            if isinstance(generator, TwoArm) and generator.binary:
+                return [enumerate_trials(plan, self.progressbar) for plan in plans]
+            if isinstance(generator, TwoArm) and generator.normal:
+                return [integrate_trials(plan) for plan in plans]
+            raise NotExact("the generator `binary_trial` or `normal_trial`")
+        except NotExact as requirement:
+            if self.method == "auto":
+                return None
+            raise ValueError(
+                f"method='exact' needs {requirement}. Leave `method` at its default."
+            ) from None
 
     def _trials_for_checking(
         self, pilots: Sequence[Pilot], plans: Sequence[SimulationPlan]

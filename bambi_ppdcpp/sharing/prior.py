@@ -141,25 +141,49 @@ def log_sum_exp(values: Array, axis: int) -> Array:
     return np.log(np.exp(values - largest).sum(axis=axis)) + largest.squeeze(axis)
 
 
+class NormalKernel(NamedTuple):
+    """log_height − precision · (q − mean)² / 2, with arrays of shape (trials, components)."""
+
+    log_height: Array
+    mean: Array
+    precision: Array
+
+    def __call__(self, q: Array) -> Array:
+        """At the points q, (trials, points): (trials, components, points)."""
+        log_height, mean, precision = (values[..., None] for values in self)
+        return log_height - precision / 2 * (q[:, None] - mean) ** 2
+
+    def times(self, other: "NormalKernel") -> "NormalKernel":
+        """The kernel of the product of the two densities."""
+        precision = self.precision + other.precision
+        share, gap = other.precision / (precision + 1e-300), other.mean - self.mean
+        log_height = self.log_height + other.log_height - self.precision * share * gap**2 / 2
+        return NormalKernel(log_height, self.mean + share * gap, precision)
+
+    @property
+    def log_integral(self) -> Array:
+        """But for the constant log √(2π)."""
+        return self.log_height - np.log(self.precision) / 2
+
+
 def normal_history(
-    q: Array, estimate: Array, precision: Array, drift_sd: Array, current_drifts: bool
-) -> Array:
-    """log H_k(q) for normal likelihoods, (trials, components, points).
+    estimate: Array, precision: Array, drift_sd: Array, current_drifts: bool
+) -> NormalKernel:
+    """log H_k(q) for normal likelihoods.
 
     `estimate` and `precision` are (trials, studies), and `drift_sd` is (trials, components). Each
     estimate has the variance se² + sd² around the studies' mean. That mean is q itself, or differs
     from it by one more drift if the current study drifts too.
     """
-    variance = drift_sd[..., None] ** 2
-    inflation = 1 + precision[:, None] * variance
+    variance = drift_sd**2
+    inflation = 1 + precision[:, None] * variance[..., None]
     weight = precision[:, None] / inflation
-    total = weight.sum(axis=-1, keepdims=True)
-    mean = np.sum(weight * estimate[:, None], axis=-1, keepdims=True) / (total + 1e-300)
-    disagreement = np.sum(
-        weight * (estimate[:, None] - mean) ** 2 + np.log(inflation), -1, keepdims=True
-    )
+    total = weight.sum(axis=-1)
+    mean = np.sum(weight * estimate[:, None], axis=-1) / (total + 1e-300)
+    deviation = estimate[:, None] - mean[..., None]
+    disagreement = np.sum(weight * deviation**2 + np.log(inflation), axis=-1)
     widening = 1 + total * variance * current_drifts
-    return -(disagreement + np.log(widening)) / 2 - total / widening / 2 * (q[:, None] - mean) ** 2
+    return NormalKernel(-(disagreement + np.log(widening)) / 2, mean, total / widening)
 
 
 def convolved_history(axis: Axis, studies: Array, drift_sd: Array, current_drifts: bool) -> Array:

@@ -337,9 +337,8 @@ class SharedProblem:
         if all(study.family is None for study in studies):
             sd = np.zeros((1, 1)) if grid.drift_sd is None else grid.drift_sd
             estimates, precision = self.estimates - self.shifts, alpha / self.errors**2
-            history = normal_history(
-                self.axis.points, estimates, precision, sd, grid.current_drifts
-            )
+            kernel = normal_history(estimates, precision, sd, grid.current_drifts)
+            history = kernel(self.axis.points)
         else:
             # A shift that all studies share moves the axis, and leaves these values as they are.
             axis, further = self._axis_before_shift(), self.shifts - self.shifts[:, :1]

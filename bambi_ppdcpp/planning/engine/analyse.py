@@ -86,18 +86,18 @@ class TrialAnalyser:
 
     def uses_draws(self, method: Method, protocol: Protocol) -> bool:
         """Whether the results under this method rest on posterior draws, and not a closed form."""
-        quantities = [
-            *protocol.parameters,
-            *(criterion.var_name for criterion in protocol.criteria),
-        ]
-        all_linear = all(
+        is_power_prior = bool(method.rules)
+        return not (self.trial_model.spec.exact and is_power_prior and self.is_linear(protocol))
+
+    def is_linear(self, protocol: Protocol) -> bool:
+        """Whether the protocol's quantities are linear in the coefficients of a Gaussian model."""
+        quantities = [*protocol.parameters, *(c.var_name for c in protocol.criteria)]
+        return all(
             quantity.of == "mean" and not quantity.is_ratio
             if isinstance(quantity, Estimand)
             else isinstance(quantity, str) and quantity != self.trial_model.names.shape
             for quantity in quantities
         )
-        is_power_prior = bool(method.rules)
-        return not (self.trial_model.spec.exact and is_power_prior and all_linear)
 
     def analyse(
         self, batch: TrialBatch, request: Request, seed: int, needed: Array

@@ -200,8 +200,9 @@ class Tally:
         weight = mass[trials]
         sums = {}
         for name, by_trial in measures.items():
-            values = by_trial[trials].astype(float).T  # trials last
-            sums[name] = np.array([np.sum(weight * values**power, axis=-1) for power in (1, 2)])
+            values = by_trial[trials].astype(float)
+            total = weight @ values
+            sums[name] = np.array([total, total if by_trial.dtype == bool else weight @ values**2])
         self.merge(Tally(float(weight.sum()), sums))
 
     def fail(self, reason: str, mass: float) -> None:
@@ -283,13 +284,15 @@ def to_dataset(
         coords |= extra_coords
     if protocol.primary is not None:
         n_analysed = np.reshape([tally.count for tally in all_tallies], (*grid_shape, 1))
-        variables |= _benefit_given_success(variables, n_analysed)
+        variables |= _benefit_given_success(variables, n_analysed, exact)
     failed = np.reshape([sum(tally.failures.values()) for tally in all_tallies], grid_shape)
     variables["n_failed"] = grid_dims, np.rint(failed * n_trials if exact else failed).astype(int)
     return xr.Dataset(variables, coords)
 
 
-def _benefit_given_success(variables: Mapping[str, Any], n_analysed: Array) -> dict[str, Any]:
+def _benefit_given_success(
+    variables: Mapping[str, Any], n_analysed: Array, exact: bool
+) -> dict[str, Any]:
     """The share of successful trials whose benefit is real, with its binomial standard error.
 
     It is NaN where no trial succeeded.
@@ -298,6 +301,7 @@ def _benefit_given_success(variables: Mapping[str, Any], n_analysed: Array) -> d
     n_successes = np.where(p_success > 0, p_success * n_analysed, np.nan)
     share = 1 - variables["p_false_positive"][1] * n_analysed / n_successes
     mcse = np.maximum(np.sqrt(share * (1 - share) / n_successes), 1 / n_successes)
+    mcse = 0 * share if exact else mcse
     return {"p_benefit_given_success": (dims, share), "p_benefit_given_success_mcse": (dims, mcse)}
 
 

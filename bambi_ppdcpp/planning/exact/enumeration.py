@@ -26,6 +26,7 @@ from bambi_ppdcpp.planning.engine.generate import StackedData, count_at_fraction
 from bambi_ppdcpp.planning.engine.tally import Protocol, Tally
 from bambi_ppdcpp.planning.engine.tasks import SimulationPlan
 from bambi_ppdcpp.planning.exact.outcomes import REPLICATES, Outcomes, OutcomeTable
+from bambi_ppdcpp.planning.exact.two_means import NotExact
 from bambi_ppdcpp.planning.generators.base import arm_sizes, outcome_is_untransformed
 from bambi_ppdcpp.planning.generators.two_arm import TwoArm, binary_columns
 from bambi_ppdcpp.planning.scenarios import is_random
@@ -41,35 +42,40 @@ PATIENTS = pd.DataFrame(binary_columns(np.tile([0, 1], 2), np.repeat([0, 1], 2))
 StageResults = Sequence[tuple[Outcomes, TrialEstimates]]
 
 
-def unmet_requirement(plan: SimulationPlan) -> str:
-    """What exact results need and this run lacks, as a phrase; or "" if it lacks nothing."""
-    generator, trial_model = plan.source.generator, plan.analyser.trial_model
-    if not (isinstance(generator, TwoArm) and generator.binary):
-        return "the generator `binary_trial`"
+def arm_design(plan: SimulationPlan, patients: pd.DataFrame) -> tuple[Array, Quantities]:
+    """The design's rows for a control and a treated patient, and the protocol's quantities.
+
+    It raises `NotExact` unless an analysis is the same function of the two arms in every trial.
+    `patients` are two controls and then two treated patients, as the generator writes them.
+    """
+    generator, analyser = plan.source.generator, plan.analyser
+    assert isinstance(generator, TwoArm)
+    trial_model, frame = analyser.trial_model, generator.columns.frame(patients)
     if not trial_model.fixed_history:
-        return "a fixed `historical`"
-    if any(map(is_random, plan.grid)):
-        return "scenarios without distributions"
-    if not all(method.uses_likelihood_only for method in plan.analyser.methods):
-        return "built-in rules"
-    if not (trial_model.can_batch and trial_model.spec.family and trial_model.spec.traits.binary):
-        return "a Bernoulli or binomial regression that runs on arrays"
-    if not trial_model.design.stateless or not outcome_is_untransformed(
-        trial_model.design.code(generator.columns.frame(PATIENTS)), PATIENTS, "y"
-    ):
-        return "a formula that takes `y` and `treatment` as they are"
+        raise NotExact("a fixed `historical`")
+    if not all(method.uses_likelihood_only for method in analyser.methods):
+        raise NotExact("built-in rules")
+    try:
+        rows = trial_model.design.code(frame) if trial_model.design.stateless else None
+    except ValueError:  # such as the logarithm of a negative outcome
+        rows = None
+    if rows is None or not outcome_is_untransformed(rows, patients, "y"):
+        raise NotExact("a formula that takes `y` and `treatment` as they are")
     if trial_model.refits_weights:
-        return "case weights that are the same in every trial"
-    return ""
+        raise NotExact("case weights that are the same in every trial")
+    return rows.X[0, ::2], _quantities(analyser, frame)
 
 
 def enumerate_trials(plan: SimulationPlan, progressbar: bool) -> list[list[Tally]]:
-    """The exact tallies, indexed as [rule][scenario]."""
+    """The exact tallies, indexed as [rule][scenario]. It raises `NotExact` if there are none."""
     generator, analyser, protocol = plan.source.generator, plan.analyser, plan.protocol
     assert isinstance(generator, TwoArm)
-    trial_model, patients = analyser.trial_model, generator.columns.frame(PATIENTS)
-    X = trial_model.design.code(patients).X[0, ::2]  # a control, and a treated patient
-    quantities = _quantities(analyser, patients)
+    spec = analyser.trial_model.spec
+    if any(map(is_random, plan.grid)):
+        raise NotExact("scenarios without distributions")
+    if not (analyser.trial_model.can_batch and spec.family and spec.traits.binary):
+        raise NotExact("a Bernoulli or binomial regression that runs on arrays")
+    X, quantities = arm_design(plan, PATIENTS)
     settings = [generator.settings_for(scenario) for scenario in plan.grid]
     sizes_by_scenario = [arm_sizes(scenario) for scenario in settings]
     risks = [generator.means(scenario)[1:] for scenario in settings]  # control, treated

@@ -57,7 +57,8 @@ class LevelPriors:
         """Whether the second half of the decisions repeats the first."""
         halves = (np.split(values, 2) for values in (self.log_density, *self.alphas))
         same = all(np.allclose(first, second, 1e-9, 1e-9) for first, second in halves)
-        return same and np.array_equal(*np.split(self.failure, 2))
+        failed, failed_again = np.split(self.failure, 2)
+        return same and np.array_equal(failed, failed_again)
 
 
 @dataclass(frozen=True)

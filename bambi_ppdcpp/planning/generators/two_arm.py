@@ -227,6 +227,10 @@ class TwoArm(ReadyGenerator):
         return self.name == "binary_trial"
 
     @property
+    def normal(self) -> bool:
+        return self.name == "normal_trial"
+
+    @property
     def column_names(self) -> tuple[str, ...]:
         return ("y", "treatment", "trials") if self.binary else ("y", "treatment")
 
