@@ -1,264 +1,357 @@
-"""Speed as ratios within one run. Run it on an otherwise idle machine; it takes a few minutes.
+"""Speed as ratios within one run, printed as the table of docs/performance.md.
 
-The baseline is a warm Bambi NUTS fit, 4 chains of 1,000 draws, of the same rows. Each time is the
-best of several repeats, and the two sides of a ratio take turns.
+Run it on an otherwise idle machine. It takes about five minutes, or name the rows that you want.
+Each time is the best of several rounds, in which the rows with one baseline take turns with it.
 """
 
 import argparse
 import gc
 import logging
 import platform
-import resource
-import sys
 import time
+import tracemalloc
 import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from fnmatch import fnmatch
+from functools import partial
+from typing import NamedTuple
 
 import bambi as bmb
+import joblib
 import numpy as np
-import pandas as pd
-from scipy.special import expit
+import workloads as work
 
-from bambi_ppdcpp import MetaAnalytic, PowerPriorModel, Propensity, Robust, planning
-
-NUTS = {"chains": 4, "draws": 1000, "progressbar": False}
-FORMULA = "y ~ x1 + x2"
-TRUTH = {"Intercept": 0, "x1": 0.5, "x2": 0.5}
-# Placebo responders in eight trials in ankylosing spondylitis, as RBesT's introduction gives them.
-SPONDYLITIS = [(23, 107), (12, 44), (19, 51), (9, 39), (39, 139), (6, 20), (9, 78), (10, 35)]
-STUDIES = {
-    f"study {number}": pd.DataFrame({"y": [y], "trials": n, "treatment": 0})
-    for number, (y, n) in enumerate(SPONDYLITIS, 1)
-}
+from bambi_ppdcpp import Propensity
 
 
-def seconds(*tasks, repeats=3):
-    """The best time of each task, after one run to warm it up."""
-    times = []
-    for _ in range(repeats + 1):
-        for task in tasks:
-            gc.collect()
-            start = time.perf_counter()
-            task()
-            times.append(time.perf_counter() - start)
-    return np.min(np.reshape(times, (-1, len(tasks)))[1:], axis=0)
+class Baseline(NamedTuple):
+    title: str
+    prepare: Callable  # returns the function to time
+    rounds: int = 3  # the first also fills the caches
 
 
-def report(what, ratio, target, detail, *, at_most=False):
-    met = ratio <= target if at_most else ratio >= target
-    shown = f"{ratio:,.{2 if ratio < 50 else 0}f}"
-    goal = f"{'at most' if at_most else 'at least'} {target:,}"
-    print(
-        f"{what}: {shown} ({goal}: {'met' if met else 'MISSED'}; {detail})",
-        flush=True,
-    )
+class Row(NamedTuple):
+    """A task, timed against a baseline. Its target is a speed-up, or a multiple of that time."""
+
+    title: str
+    prepare: Callable
+    baseline: Baseline
+    faster: float | None = None
+    at_most: float | None = None
+    analyses: int = 1  # that one run of the task makes. Their time is given as a speed-up
+    once: bool = False  # too long to repeat
 
 
-def generator(family):
-    def trials(rng, n_trials):
-        def draw():
-            x1, x2 = rng.binomial(1, 0.5, (n_trials, 50)), rng.normal(size=(n_trials, 50))
-            eta = 0.5 * x1 + 0.5 * x2
-            y = rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
-            return {"y": y, "x1": x1, "x2": x2}
-
-        return draw(), draw()
-
-    return trials
+GAUSSIAN = Baseline("Gaussian NUTS", partial(work.plain_fit, "gaussian"))
+MIXED = Baseline("NUTS", work.plain_mixed_fit, rounds=2)
+ROBUST = "`Robust(MetaAnalytic())`"
 
 
-def one_trial(family):
-    pair = generator(family)(np.random.default_rng(0), 1)
-    return [pd.DataFrame({name: values[0] for name, values in data.items()}) for data in pair]
-
-
-def plain_fit(family):
-    both = pd.concat(one_trial(family), ignore_index=True)
-    return lambda: bmb.Model(FORMULA, both, family=family).fit(**NUTS)
-
-
-def simulation(family, rule, n_trials, **settings):
-    settings |= {"truth": TRUTH, "family": family, "n_trials": n_trials, "progressbar": False}
-    return lambda: planning.simulate(FORMULA, generator(family), None, [rule], **settings)
-
-
-def fits():
-    data = one_trial("gaussian")
-
-    def exact_fit():
-        PowerPriorModel(FORMULA, *data, priors="reference").fit(inference_method="exact")
-
-    baseline, nuts, exact, closed, sim = seconds(
-        plain_fit("gaussian"),
-        lambda: PowerPriorModel(FORMULA, *data).fit(**NUTS),
-        lambda: [exact_fit() for _ in range(20)],
-        simulation("gaussian", "ppdcpp-thm-lik", 20_000, priors="reference"),
-        simulation("gaussian", "ppdcpp-sim-lik", 4000, priors="reference"),
-        repeats=9,
-    )
-    report(
-        "NUTS fit with a closed-form α, time",
-        nuts / baseline,
-        1.1,
-        f"baseline {baseline:.2f} s",
-        at_most=True,
-    )
-    exact /= 20
-    report("Exact fit with construction, speed-up", baseline / exact, 100, f"{exact * 1e3:.1f} ms")
-    logistic, fast = seconds(
-        plain_fit("bernoulli"), simulation("bernoulli", "ppdcpp", 2000), repeats=5
-    )
-    for what, plain, each, target in [
-        ("Gaussian, closed form", baseline, closed / 20_000, 50_000),
-        ("Gaussian, sim", baseline, sim / 4000, 5000),
-        ("logistic", logistic, fast / 2000, 2000),
-    ]:
-        report(
-            f"Simulated analysis, {what}, speed-up", plain / each, target, f"{each * 1e6:.0f} µs"
-        )
-
-
-def direct():
-    rng = np.random.default_rng(0)
-
-    def rows(family):
-        frame = pd.DataFrame({"x1": rng.binomial(1, 0.5, 250), "x2": rng.normal(size=250)})
-        mean = np.exp(1 + 0.5 * frame["x1"] + 0.5 * frame["x2"])
-        if family == "negativebinomial":
-            return frame.assign(y=rng.negative_binomial(3, 3 / (3 + mean)))
-        time, end = mean * rng.weibull(1.5, 250), rng.uniform(1, 12, 250)
-        return frame.assign(y=np.minimum(time, end), event=time < end)
-
-    for family, response in [("weibull", "Surv(y, event)"), ("negativebinomial", "y")]:
-        arguments = f"{response} ~ x1 + x2", rows(family), rows(family)
-        model = PowerPriorModel(*arguments, family=family)
-
-        def fit(arguments=arguments, family=family):
-            PowerPriorModel(*arguments, family=family).fit(inference_method="direct")
-
-        nuts, ours = seconds(lambda model=model: model.fit(**NUTS), fit)
-        report(
-            f"Direct fit with construction, {family}, speed-up",
-            nuts / ours,
-            20,
-            f"{ours * 1e3:.0f} ms",
-        )
-
-    trial = pd.DataFrame({"y": [1, 14], "trials": [6, 24], "treatment": [0, 1]})
-    stacked = pd.concat({"current": trial, **STUDIES}, names=["study"]).reset_index("study")
-    formula = "p(y, trials) ~ treatment"
-    hierarchical = bmb.Model(f"{formula} + (1|study)", stacked, family="binomial")
-
-    def robust():
-        model = PowerPriorModel(formula, trial, STUDIES, Robust(MetaAnalytic()), family="binomial")
-        model.fit(inference_method="direct")
-
-    nuts, ours = seconds(lambda: hierarchical.fit(**NUTS), robust)
-    report(
-        "Robust(MetaAnalytic()), direct with construction, speed-up",
-        nuts / ours,
-        20,
-        f"{ours * 1e3:.0f} ms",
-    )
-
-
-def plans():
-    formula, family = "Surv(time, event) ~ treatment", "piecewise_exponential"
-    trial = planning.survival_trial(n=100, m=200)
-    tables = trial(np.random.default_rng(0), n_trials=1)
-    frames = [pd.DataFrame({k: np.atleast_2d(v)[0] for k, v in own.items()}) for own in tables]
-    model = PowerPriorModel(formula, *frames, family=family)
-    settings = {"success": planning.Success("treatment"), "progressbar": False}
-    nuts, ours = seconds(
-        lambda: model.fit(**NUTS),
-        lambda: planning.simulate(
-            formula, trial, None, ["ppdcpp"], family=family, n_trials=1000, **settings
+def robust_trial_rows(name, title, model, faster, n_trials):
+    """A simulated trial under the recommended method, sharing the level and then everything."""
+    return {
+        f"trial-{name}": Row(
+            f"A simulated {title}, {ROBUST}",
+            partial(work.robust_trials, model, "level", n_trials),
+            GAUSSIAN,
+            faster=faster,
+            analyses=n_trials,
         ),
-    )
-    report("Simulated analysis, survival, speed-up", nuts / ours * 1000, 1000, f"{ours:.1f} ms")
+        f"trial-{name}-all": Row(
+            'The same with `share="all"`',
+            partial(work.robust_trials, model, "all", 48),
+            GAUSSIAN,
+            analyses=48,
+        ),
+    }
 
-    def exact(rule, history):
-        scenarios = {"effect": [0, 0.2], "drift": np.linspace(-0.2, 0.3, 11)}
-        arguments = "p(y, trials) ~ treatment", planning.binary_trial(n=100), scenarios, [rule]
-        return lambda: planning.simulate(
-            *arguments, historical=history, family="binomial", **settings
+
+TIMED = {
+    "gaussian": Row(
+        "A simulated Gaussian analysis, PPD-CPP in closed form",
+        partial(work.simulation, "gaussian", "ppdcpp-thm-lik", 20_000, priors="reference"),
+        GAUSSIAN,
+        faster=50_000,
+        analyses=20_000,
+    ),
+    "gaussian-sim": Row(
+        "The same with the `sim` estimator",
+        partial(work.simulation, "gaussian", "ppdcpp-sim-lik", 4000, priors="reference"),
+        GAUSSIAN,
+        faster=5000,
+        analyses=4000,
+    ),
+    "logistic": Row(
+        "A simulated logistic analysis, PPD-CPP",
+        partial(work.simulation, "bernoulli", "ppdcpp", 2000),
+        Baseline("NUTS", partial(work.plain_fit, "bernoulli")),
+        faster=2000,
+        analyses=2000,
+    ),
+    "survival": Row(
+        "A simulated piecewise-exponential analysis, PPD-CPP, n = 100 and m = 200",
+        partial(work.survival_simulation, 1000),
+        Baseline("NUTS", work.survival_fit, rounds=2),
+        faster=1000,
+        analyses=1000,
+    ),
+    **robust_trial_rows("gaussian", "Gaussian trial with unknown σ", work.crohn, 10_000, 4000),
+    **robust_trial_rows("logistic", "logistic trial like indo_rct", work.indo_rct, 1000, 1000),
+    **robust_trial_rows("survival", "piecewise-exponential trial like PBC", work.pbc, 1000, 1000),
+    "scenarios-fixed": Row(
+        "22 exact binary scenarios, fixed α",
+        partial(work.binary_scenarios, 0.5, work.ONE_STUDY),
+        GAUSSIAN,
+        at_most=0.15,
+    ),
+    "scenarios-ppdcpp": Row(
+        "The same with PPD-CPP",
+        partial(work.binary_scenarios, "ppdcpp", work.ONE_STUDY),
+        GAUSSIAN,
+        at_most=0.15,
+    ),
+    "scenarios-robust": Row(
+        f'The same with {ROBUST}, `share="all"` and eight studies',
+        partial(work.binary_scenarios, work.ROBUST, work.SPONDYLITIS),
+        GAUSSIAN,
+        at_most=0.3,
+    ),
+    "scenarios-normal": Row(
+        f"22 exact normal scenarios with known σ, {ROBUST} and six studies",
+        partial(work.normal_scenarios, share="level", method="exact"),
+        GAUSSIAN,
+        at_most=0.15,
+    ),
+    "scenarios-normal-all": Row(
+        'The same with `share="all"`, from only 8 simulated trials a scenario',
+        partial(work.normal_scenarios, share="all", method="simulate", n_trials=8),
+        GAUSSIAN,
+        once=True,
+    ),
+    "report-logistic": Row(
+        f"A report on indo_rct, {ROBUST}, 1,000 trials a scenario",
+        partial(work.robust_report, work.indo_rct, "level", 1000),
+        GAUSSIAN,
+        at_most=20,
+        once=True,
+    ),
+    "report-survival": Row(
+        "The same on PBC",
+        partial(work.robust_report, work.pbc, "level", 1000),
+        GAUSSIAN,
+        at_most=20,
+        once=True,
+    ),
+    "report-logistic-all": Row(
+        'A report on indo_rct with `share="all"`, 100 trials a scenario',
+        partial(work.robust_report, work.indo_rct, "all", 100),
+        GAUSSIAN,
+        once=True,
+    ),
+    "report-survival-all": Row(
+        'A report on PBC with `share="all"`, 100 trials a scenario',
+        partial(work.robust_report, work.pbc, "all", 100),
+        GAUSSIAN,
+        once=True,
+    ),
+    "fit-exact": Row("An exact fit", partial(work.exact_fits, 20), GAUSSIAN, 100, analyses=20),
+    **{
+        f"fit-{family}": Row(
+            f"A direct {title} fit, n = m = 250",
+            partial(work.direct_fit, family),
+            Baseline("NUTS", partial(work.nuts_fit, family), rounds=2),
+            faster=20,
         )
-
-    one = pd.DataFrame({"y": [30], "trials": 100, "treatment": 0})
-    cases = [(0.5, one, 0.15), ("ppdcpp", one, 0.15), (Robust(MetaAnalytic()), STUDIES, 0.3)]
-    nuts, *times = seconds(plain_fit("gaussian"), *(exact(*case[:2]) for case in cases))
-    for (rule, _, target), ours in zip(cases, times, strict=True):
-        report(
-            f"22 exact scenarios, {rule}, time", ours / nuts, target, f"{ours:.2f} s", at_most=True
+        for family, title in [("weibull", "Weibull"), ("negativebinomial", "negative binomial")]
+    },
+    "fit-robust": Row(
+        f'A direct {ROBUST} fit of eight binomial studies, `share="all"`',
+        work.direct_robust_fit,
+        Baseline("NUTS with a group term for the study", work.hierarchical_fit, rounds=2),
+        faster=20,
+    ),
+    "fit-nuts": Row("A NUTS fit with a closed-form α", work.borrowing_fit, GAUSSIAN, at_most=1.1),
+    "alpha-mixed": Row(
+        "α for a mixed model of 880 rows and 220 patients",
+        partial(work.mixed_alpha, "ppdcpp"),
+        MIXED,
+        at_most=1.5,
+    ),
+    "alpha-mixed-pointwise": Row(
+        "The same, pointwise", partial(work.mixed_alpha, "ppdcpp-pw"), MIXED, once=True
+    ),
+    "alpha-counts": Row(
+        "α for three negative binomial rows with counts near 400",
+        partial(work.count_alpha, 400),
+        Baseline("Counts near 4", partial(work.count_alpha, 4), rounds=15),
+        at_most=1,
+    ),
+    "rows-gradient": Row(
+        "5,000 gradients with 1,000,000 Gaussian historical rows",
+        partial(work.gradients, 1_000_000),
+        Baseline("100 rows", partial(work.gradients, 100), rounds=15),
+        at_most=1.2,
+    ),
+    **{
+        f"rows-{name}": Row(
+            f"{title} for 1,000,000 rows and 10 covariates",
+            partial(work.large_model, 1_000_000, **settings),
+            Baseline("100,000 rows", partial(work.large_model, 100_000, **settings), rounds=2),
+            at_most=12,
         )
+        for name, title, settings in [
+            ("pointwise", "Pointwise α", {"borrow": "ppdcpp-pw"}),
+            ("propensity", "`Propensity` weights", {"case_weights": Propensity(work.COVARIATES)}),
+        ]
+    },
+}
+# These take half a minute each, and only show what sharing everything costs.
+ON_REQUEST = ("report-logistic-all", "report-survival-all")
 
 
-def large_trial(m):
-    rng = np.random.default_rng(0)
-    frame = pd.DataFrame(rng.normal(size=(200 + m, 10)), columns=[*"abcdefghij"])
-    frame["y"] = frame["a"] + rng.normal(size=len(frame))
-    return "y ~ " + " + ".join("abcdefghij"), frame[:200], frame[200:]
+def seconds(task):
+    gc.collect()
+    start = time.perf_counter()
+    task()
+    return time.perf_counter() - start
 
 
-def scaling():
-    def gradients(m):
-        model = PowerPriorModel(*large_trial(m), "ppdcpp-pw")
-        model.build()
-        function, point = model.backend.model.compile_dlogp(), model.backend.model.initial_point()
-        return lambda: [function(point) for _ in range(5000)]
+def figure(value):
+    """Two significant digits, or three near 1."""
+    return f"{value:.2f}" if value < 2 else f"{float(f'{value:.2g}'):,g}"
 
-    small, large = large_trial(100_000), large_trial(1_000_000)
-    few, many = seconds(
-        *(lambda data=data: PowerPriorModel(*data, "ppdcpp-pw") for data in (small, large))
+
+def duration(time):
+    scale, unit = (1, "s") if time >= 1 else (1e3, "ms") if time >= 1e-3 else (1e6, "µs")
+    return f"{float(f'{time * scale:.2g}'):g} {unit}"
+
+
+def verdict(target, met):
+    return target if met else f"{target}, missed"
+
+
+def time_against(baseline, rows, more_rounds):
+    """The table's cells for each of these rows, which share the baseline."""
+    tasks = {None: baseline.prepare()} | {name: row.prepare() for name, row in rows.items()}
+    times = defaultdict(list)
+    for rounds_left in reversed(range(baseline.rounds + more_rounds)):
+        for name, task in tasks.items():
+            if not (name and rows[name].once and rounds_left):
+                times[name].append(seconds(task))
+
+    base = min(times[None])
+    for name, row in rows.items():
+        each = min(times[name]) / row.analyses
+        if row.faster or row.analyses > 1:
+            ratio = f"{figure(base / each)} times faster"
+            target = row.faster and verdict(f"{row.faster:,}", base / each >= row.faster)
+        else:
+            ratio = f"{figure(each / base)} times as long"
+            target = row.at_most and verdict(f"At most {row.at_most}", each / base <= row.at_most)
+        against = f"{baseline.title} ({duration(base)})"
+        yield name, (f"{row.title} ({duration(each)})", against, ratio, target or "None")
+
+
+def peak_memory(task):
+    """The most that the task has allocated at any time, in GB."""
+    tracemalloc.start()
+    task()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 1e9
+
+
+def memory_in_rows():
+    model = work.large_model(1_000_000, "ppdcpp-pw", case_weights=Propensity(work.COVARIATES))
+    peak = peak_memory(model)
+    title = "Peak memory of pointwise α and `Propensity` weights for those rows"
+    return title, "", f"{figure(peak)} GB", verdict("Under 2 GB", peak < 2)
+
+
+def memory_in_trials():
+    few, many = (peak_memory(work.robust_trials(work.crohn, "level", n)) for n in (4000, 16_000))
+    return (
+        f"Peak memory of 16,000 simulated Gaussian trials, {ROBUST} ({many * 1e3:.0f} MB)",
+        f"4,000 trials ({few * 1e3:.0f} MB)",
+        f"{figure(many / few)} times as much",
+        verdict("At most 1.2", many / few <= 1.2),
     )
-    score = Propensity(" + ".join("abcdefghij"))
-    few_scored, many_scored = seconds(
-        *(
-            lambda data=data: PowerPriorModel(*data, "pool", case_weights=score)
-            for data in (small, large)
-        )
-    )
-    what = "Propensity weights, 1,000,000 against 100,000 rows, time"
-    report(what, many_scored / few_scored, 12, f"{many_scored:.1f} s", at_most=True)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
-    report(
-        "Pointwise α, 1,000,000 against 100,000 rows, time",
-        many / few,
-        12,
-        f"{many:.1f} s",
-        at_most=True,
-    )
-    report("Peak memory of the process, GB", peak, 2, "10 covariates", at_most=True)
-    few, many = seconds(gradients(100), gradients(1_000_000), repeats=15)
-    report(
-        "Gradient, 1,000,000 against 100 rows, time",
-        many / few,
-        1.2,
-        f"{few * 200:.0f} µs",
-        at_most=True,
-    )
 
 
-def workers():
+def plain_numpy():
+    """About a second of arithmetic on an array that fits in the processor's cache."""
+    values = np.linspace(0, 1, 2**16)
+    for _ in range(8000):
+        np.exp(values).sum()
+
+
+def two_workers():
+    """What a second worker gains, against what this machine lets a second process gain."""
+
+    def numpy_gain():
+        with joblib.Parallel(2) as parallel:
+
+            def run(processes):
+                parallel(joblib.delayed(plain_numpy)() for _ in range(processes))
+
+            run(2)  # starts the processes
+            one, two = np.sum([[seconds(partial(run, n)) for n in (1, 2)] for _ in range(2)], 0)
+        return 2 * one / two
+
     def run(n_trials, n_jobs):
-        start = time.perf_counter()
-        simulation("bernoulli", "ppdcpp", n_trials, n_jobs=n_jobs)()
-        return time.perf_counter() - start
+        return seconds(work.simulation("bernoulli", "ppdcpp", n_trials, n_jobs=n_jobs))
 
-    n_trials = 500 * round(60 / run(2000, 1) * 4)
+    n_trials = 2000 * round(40 / min(run(2000, 1), run(2000, 1)))
     one, two = run(n_trials, 1), run(n_trials, 2)
-    report("Two workers, start-up included, speed-up", one / two, 1.8, f"one takes {one:.0f} s")
+    gain, possible = one / two, numpy_gain()
+    return (
+        f"Two workers on a simulation of {duration(one)}, start-up included ({gain:.2f} times one)",
+        f"Two processes of plain NumPy ({possible:.2f} times one)",
+        f"{gain / possible:.2f} of their gain",
+        verdict("At least 0.9", gain / possible >= 0.9),
+    )
+
+
+OTHERS = {"memory-rows": memory_in_rows, "memory-trials": memory_in_trials, "workers": two_workers}
+
+
+def measure(names, more_rounds):
+    """Yield the name and the cells of each of these rows, as soon as it is measured."""
+    by_baseline = defaultdict(dict)
+    for name in names:
+        if name in TIMED:
+            by_baseline[TIMED[name].baseline][name] = TIMED[name]
+    for baseline, rows in by_baseline.items():
+        yield from time_against(baseline, rows, more_rounds)
+    yield from ((name, OTHERS[name]()) for name in names if name in OTHERS)
+
+
+def main():
+    every_row = [*TIMED, *OTHERS]
+    parser = argparse.ArgumentParser(description=__doc__, epilog=f"Rows: {' '.join(every_row)}")
+    parser.add_argument("rows", nargs="*", help="names or patterns, such as logistic or 'trial-*'")
+    parser.add_argument("--more-rounds", type=int, default=0, help="for steadier figures")
+    arguments = parser.parse_args()
+    for pattern in arguments.rows:
+        if not any(fnmatch(name, pattern) for name in every_row):
+            parser.error(f"No row matches {pattern!r}. The rows are: {' '.join(every_row)}")
+    names = [name for name in every_row if any(fnmatch(name, p) for p in arguments.rows)]
+    names = names or [name for name in every_row if name not in ON_REQUEST]
+
+    warnings.simplefilter("ignore")
+    logging.disable(logging.CRITICAL)
+    start, cells = time.perf_counter(), {}
+    for name, row in measure(names, arguments.more_rounds):
+        cells[name] = row
+        print(f"{time.perf_counter() - start:3.0f} s  {name}: {row[2]}", flush=True)
+
+    machine = f"{joblib.cpu_count()} cores, {platform.machine()}"
+    print(f"\nPython {platform.python_version()}, Bambi {bmb.__version__}, {machine}\n")
+    print("| Task | Against | Ratio | Target |\n|---|---|---|---|")
+    for name in names:
+        print(f"| {' | '.join(cells[name])} |")
 
 
 if __name__ == "__main__":
-    parts = {"scaling": scaling, "fits": fits, "direct": direct, "plans": plans, "workers": workers}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=list(parts))
-    only = parser.parse_args().only
-    warnings.simplefilter("ignore")
-    logging.disable(logging.CRITICAL)
-    print(f"Python {platform.python_version()}, Bambi {bmb.__version__}, {platform.machine()}")
-    for name, part in parts.items():
-        if only in (None, name):
-            part()
+    main()
