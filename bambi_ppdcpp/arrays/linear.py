@@ -250,5 +250,14 @@ def sum_squares(values: Array) -> Array:
     return np.einsum("...i,...i->...", values, values)
 
 
+def log_product(values: Array) -> Array:
+    """Σ log(values) over the last axis, by one logarithm unless the product is out of range."""
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        product = np.prod(values, axis=-1)
+    if np.all((product > 1e-150) & (product < 1e150)):
+        return np.log(product)
+    return np.log(values).sum(axis=-1)
+
+
 def _frobenius_norm(matrix: Array) -> Array:
     return np.sqrt(sum_squares(matrix).sum(axis=-1))

@@ -189,7 +189,7 @@ class GaussianBatch(ComponentBatch):
 
     def sample(self, points: Points) -> ComponentDraws:
         uniform = points.uniform(len(self.grid), self.prior.size + 1)
-        normal = self.tile(special.ndtri(uniform[..., :-1]))
+        normal = self.tile(np.ascontiguousarray(special.ndtri(uniform[..., :-1]).mT)).mT
         sigma_levels = self.tile(uniform[..., -1])
         theta, sigma = self.posterior.transform(normal, sigma_levels)
         # These draws come from the posterior itself, so their weights are equal.

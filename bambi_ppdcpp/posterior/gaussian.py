@@ -21,8 +21,10 @@ from bambi_ppdcpp.arrays.linear import (
     LeastSquares,
     SufficientStatistics,
     column_scale,
+    log_product,
     matvec,
     sum_squares,
+    times_draws,
     triangular_factor,
 )
 from bambi_ppdcpp.arrays.rows import Array, concat_rows
@@ -245,9 +247,11 @@ class GaussianPosterior:
 
     def _precisions(self, nodes: Array) -> tuple[Array, Array]:
         """t, (trials, nodes, 1), and P, (trials, nodes, p), at each value of log(σ / unit)."""
-        error_precision = np.exp(-2 * nodes)[..., None]
-        from_data = error_precision * self.singular_values[:, None] ** 2
-        return error_precision, from_data + self.prior_precision[:, None]
+        error_precision = np.exp(-2 * nodes)[:, None]
+        precision = np.multiply(error_precision, self.singular_values[..., None] ** 2, order="C")
+        precision += self.prior_precision[..., None]
+        # These are stored along the nodes, for the reason that `times_draws` gives.
+        return error_precision.mT, precision.mT
 
     def _log_likelihood(self, nodes: Array) -> Array:
         """The log-likelihood of σ, with β integrated out against its prior.
@@ -256,11 +260,11 @@ class GaussianPosterior:
         """
         error_precision, precision = self._precisions(nodes)
         z, residual = self.rotated_y[:, :-1], self.rotated_y[:, -1:]
-        shrinkage_terms = (z**2 * self.prior_precision)[:, None] / precision
-        quadratic_form = error_precision[..., 0] * (shrinkage_terms.sum(axis=-1) + residual**2)
+        shrinkage = ((z**2 * self.prior_precision)[:, None] @ (1 / precision.mT))[:, 0]
+        quadratic_form = error_precision[..., 0] * (shrinkage + residual**2)
         log_sigma = nodes + np.log(self.unit)[:, None]
         value = self.constant[:, None] - self.data.count[:, None] * log_sigma
-        return value - (quadratic_form + np.log(precision).sum(axis=-1)) / 2
+        return value - (quadratic_form + log_product(precision)) / 2
 
     def _integrate(self, sigma_prior: ShapePrior) -> None:
         """Apply the trapezoid rule in log σ three times, narrowing the range to where the mass is.
@@ -271,7 +275,7 @@ class GaussianPosterior:
         trials = np.arange(len(self.unit))
         low, high = np.full(len(trials), -40.0), np.full(len(trials), 40.0)
         for refinement in range(3):
-            self.nodes = np.linspace(low, high, NODES, axis=-1)
+            self.nodes = np.ascontiguousarray(np.linspace(low, high, NODES, axis=-1))
             log_sigma = self.nodes + np.log(self.unit)[:, None]
             log_prior = sigma_prior.logpdf(log_sigma[..., None])
             log_density = self._log_likelihood(self.nodes) + log_prior
@@ -286,7 +290,7 @@ class GaussianPosterior:
             low = self.nodes[trials, np.maximum(first - 1, 0)]
             high = self.nodes[trials, np.minimum(last + 1, NODES - 1)]
 
-    @property
+    @cached_property
     def log_evidence(self) -> Array:
         """The log marginal likelihood: (trials,)."""
         return special.logsumexp(self.log_mass, axis=-1)
@@ -295,7 +299,8 @@ class GaussianPosterior:
         """The mean and the SD of u given σ, (trials, nodes, p), at each value of log(σ / unit)."""
         error_precision, precision = self._precisions(nodes)
         sz = self.singular_values * self.rotated_y[:, :-1]
-        return error_precision * sz[:, None] / precision, 1 / np.sqrt(precision)
+        variance = 1 / precision
+        return variance * error_precision * sz[:, None], np.sqrt(variance)
 
     def transform(self, normal: Array, levels: Array) -> tuple[Array, Array]:
         """Posterior draws of the centred coefficients and of σ.
@@ -312,7 +317,7 @@ class GaussianPosterior:
             log_ratio = np.array(list(by_trial))
         mean, sd = self._conditional_moments(log_ratio)
         sigma = np.broadcast_to(np.exp(log_ratio) * self.unit[:, None], shape)
-        return self.prior.loc[:, None] + (mean + sd * normal) @ self.basis.mT, sigma
+        return self.prior.loc[:, None] + times_draws(self.basis, mean + sd * normal), sigma
 
     def at_modal_sigma(self, vector: Array) -> tuple[Array, Array, Array]:
         """The mean and the SD of vectorᵀβ, for the centred β, given the modal σ; and that σ."""

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bambi_ppdcpp.arrays.linear import matvec, sum_squares, times_draws
+from bambi_ppdcpp.arrays.linear import log_product, matvec, sum_squares, times_draws
 from bambi_ppdcpp.arrays.rows import Array, blocks, select_trials
 from bambi_ppdcpp.posterior.log_posterior import LOG_ZERO, LogPosterior
 from bambi_ppdcpp.posterior.points import student_t
@@ -195,7 +195,7 @@ class Proposal:
             h = _smooth_abs(points)
             theta[trials], log_stretch = part._from_axes(scale * points + skew * h)
             dx_dz = scale + skew * (points / (h + SKEW_WIDTH))
-            log_jacobian[trials] = log_stretch + np.log(dx_dz) @ np.ones(z.shape[-1])
+            log_jacobian[trials] = log_stretch + log_product(dx_dz)
         return theta, log_jacobian
 
     def _from_axes(self, x: Array) -> tuple[Array, Array]:

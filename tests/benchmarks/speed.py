@@ -45,6 +45,7 @@ class Row(NamedTuple):
 
 GAUSSIAN = Baseline("Gaussian NUTS", partial(work.plain_fit, "gaussian"))
 MIXED = Baseline("NUTS", work.plain_mixed_fit, rounds=2)
+SMALL_COUNTS = Baseline("Counts near 4", partial(work.count_alpha, 4), rounds=15)
 ROBUST = "`Robust(MetaAnalytic())`"
 
 
@@ -60,9 +61,9 @@ def robust_trial_rows(name, title, model, faster, n_trials):
         ),
         f"trial-{name}-all": Row(
             'The same with `share="all"`',
-            partial(work.robust_trials, model, "all", 48),
+            partial(work.robust_trials, model, "all", 80),
             GAUSSIAN,
-            analyses=48,
+            analyses=80,
         ),
     }
 
@@ -181,10 +182,16 @@ TIMED = {
     "alpha-mixed-pointwise": Row(
         "The same, pointwise", partial(work.mixed_alpha, "ppdcpp-pw"), MIXED, once=True
     ),
+    "alpha-totals": Row(
+        "α for three negative binomial rows, totals near 400 over a long exposure",
+        partial(work.count_alpha, 4, exposure=100),
+        SMALL_COUNTS,
+        at_most=1,
+    ),
     "alpha-counts": Row(
-        "α for three negative binomial rows with counts near 400",
+        "The same when the 100 current counts are near 400 too",
         partial(work.count_alpha, 400),
-        Baseline("Counts near 4", partial(work.count_alpha, 4), rounds=15),
+        SMALL_COUNTS,
         at_most=1,
     ),
     "rows-gradient": Row(

@@ -211,11 +211,13 @@ def mixed_alpha(rule):
     return lambda: PowerPriorModel(MIXED, data[:400], data[400:], rule, progressbar=False)
 
 
-def count_alpha(mean):
-    y = np.random.default_rng(0).negative_binomial(5, 5 / (5 + mean), 100)
-    current = pd.DataFrame({"y": y, "treatment": np.arange(100) % 2})
-    history = pd.DataFrame({"y": np.round(mean + np.sqrt(mean) * np.array([-0.5, 0, 0.5]))})
-    arguments = "y ~ treatment", current, history.assign(treatment=0)
+def count_alpha(rate, exposure=1):
+    """100 current counts at this rate, and three historical ones with this exposure."""
+    y = np.random.default_rng(0).negative_binomial(5, 5 / (5 + rate), 100)
+    current = pd.DataFrame({"y": y, "treatment": np.arange(100) % 2, "exposure": 1})
+    y = np.round(rate * exposure + np.sqrt(rate * exposure) * np.array([-0.5, 0, 0.5]))
+    history = pd.DataFrame({"y": y, "treatment": 0, "exposure": exposure})
+    arguments = "y ~ treatment + offset(log(exposure))", current, history
     return lambda: PowerPriorModel(*arguments, family="negativebinomial", progressbar=False)
 
 

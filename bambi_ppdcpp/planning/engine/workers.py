@@ -43,8 +43,19 @@ def run_tasks(
 
 
 def _run(function: Callable[..., T], shared: "LazyPickle", task: tuple[Any, ...]) -> T:
+    _keep_freed_memory()
     with single_threaded():
         return function(shared.open(), *task)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Let Linux's allocator reuse the memory of temporary arrays, which saves a tenth of the time.
+
+    It returns freed blocks to the system, and then pays for each page again, unless it has already
+    freed a larger block of under 32 MiB. So free one. It is never written to, and so costs nothing.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 class LazyPickle:
