@@ -82,11 +82,13 @@ class ModelData:
             studies = {name: rows.censored_at(self.last_time) for name, rows in studies.items()}
         unadjusted = {name: self._unadjusted_columns(name) for name in studies}
         studies = {name: _without(rows, unadjusted[name]) for name, rows in studies.items()}
+        # A shared quantity concerns the mean alone, and other designs may hold placeholders.
+        terms = self.terms if self.spec.share is None else {"X": self.terms["X"]}
         overlaps = {
             name: RowOverlap(
                 _without(self.current, unadjusted[name]),
                 rows,
-                self.terms,
+                terms,
                 self.spec.implicit_intercept,
             )
             for name, rows in studies.items()

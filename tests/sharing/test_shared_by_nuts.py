@@ -194,3 +194,11 @@ def test_an_ordinal_level_is_the_log_odds_averaged_over_the_thresholds():
     mean = weights @ effect
     sd = np.sqrt(weights @ (effect - mean) ** 2)
     assert_same_posterior(draws_of(model.fit(**SAMPLER), "t"), mean, sd)
+
+
+def test_a_formula_for_sigma_does_not_change_whose_level_is_shared(monkeypatch):
+    draws = np.random.default_rng(0).normal(size=(1000, 2))
+    monkeypatch.setattr(NutsSampler, "current_draws", lambda *args: (draws, []))
+    current, history = cases.trial("gaussian")[0], pp.from_estimate(0, 0.1, t=0)
+    model = quiet(bmb.Formula("y ~ t", "sigma ~ x"), current, history, "pool", share="level")
+    assert model.borrowing["n_comparable"] == 60
