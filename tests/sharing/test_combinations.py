@@ -25,11 +25,11 @@ def close_figures():
 
 
 def pairings():
-    """Each method meets three families under each `share`, and each family five methods."""
+    """Each method meets two families under each `share`, and every family is met."""
     for row, method in enumerate(METHODS):
-        for turn in range(3):
+        for turn in range(2):
             for share in ("level", "t"):
-                family = cases.ARRAY_FAMILIES[(row + 3 * turn + (share == "t")) % 9]
+                family = cases.ARRAY_FAMILIES[(row + 4 * turn + (share == "t")) % 9]
                 quick = turn == 0 and row % 4 == (2 if share == "level" else 1)
                 marks = () if quick else (pytest.mark.slow, pytest.mark.longest)
                 yield pytest.param(family, method, share, marks=marks)

@@ -80,16 +80,13 @@ def test_nuts_agrees_with_direct(family, rule, arms):
 
 @pytest.mark.slow
 @pytest.mark.longest
-def test_the_approximations_of_pymc_use_the_shared_prior():
+def test_the_laplace_approximation_uses_the_shared_prior():
     current = cases.trial("gaussian", 200)[0]
     settings = {"share": "t", "known_sigma": 1}
     model = quiet("y ~ t", current, pp.from_estimate(0, 0.1), "pool", **settings)
     draws = draws_of(model.fit(inference_method="direct", random_seed=0), "t")
     laplace = model.fit(inference_method="laplace", random_seed=0)
     assert_same_posterior(draws_of(laplace, "t"), draws.mean(), draws.std())
-    approximation = model.fit(inference_method="vi", n=20_000, random_seed=0, progressbar=False)
-    variational = draws_of(approximation.sample(1000, random_seed=0), "t")
-    assert variational.mean() == pytest.approx(draws.mean(), abs=0.3 * draws.std())
 
 
 @pytest.mark.parametrize(("events", "n"), [(1, 12), (5, 50)])

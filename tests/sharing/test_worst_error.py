@@ -26,7 +26,6 @@ def worst_error(formula, generator, drifts, success, **options):
         **options,
     )
     errors = result["p_success"].to_numpy().ravel()
-    print(errors)
     assert not result["n_failed"].any()
     assert 0 < errors.argmax() < len(drifts) - 1
     return errors.max()
