@@ -199,3 +199,19 @@ def test_a_formula_for_sigma_does_not_change_whose_level_is_shared(monkeypatch):
     current, history = cases.trial("gaussian")[0], pp.from_estimate(0, 0.1, t=0)
     model = quiet(bmb.Formula("y ~ t", "sigma ~ x"), current, history, "pool", share="level")
     assert model.borrowing["n_comparable"] == 60
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_sensitivity_refits_only_where_reweighting_fails():
+    """A very wide Laplace prior on the slope calls for NUTS, and changes nothing else."""
+    current, history = cases.trial("gaussian", 40)[0], pp.from_estimate(1.3, 0.1)
+    rule = pp.Robust("pool", 0.1, normal(0, 2))
+    by_nuts, on_arrays = (
+        quiet("y ~ t + x", current, history, rule, share="t", known_sigma=1, priors={"x": prior})
+        for prior in (bmb.Prior("Laplace", mu=0, b=100), normal(0, 100))
+    )
+    curve, expected = (pp.sensitivity(m, "t", progressbar=False) for m in (by_nuts, on_arrays))
+    assert 1 <= np.sum(curve["method"] == "refit") <= 2
+    np.testing.assert_allclose(curve["mean"], expected["mean"], atol=0.05)
+    np.testing.assert_allclose(curve["sd"], expected["sd"], rtol=0.1)
