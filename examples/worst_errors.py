@@ -3,7 +3,7 @@
 Two arms of 50 with a known σ of 1, default priors, and a one-sided 2.5% rule. The error is the
 worst over a grid of drifts, and the power is for an effect of 0.5 with no drift. The first table
 varies the number m of historical controls. The second has m = 500, and varies the number of
-covariates.
+covariates. With the default number of trials it takes about a quarter of an hour on one core.
 """
 
 import argparse
