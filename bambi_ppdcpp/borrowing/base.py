@@ -16,6 +16,7 @@ simulated trials.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, runtime_checkable
@@ -344,6 +345,25 @@ class BorrowingContext:
         no_history = (without_history(studies[:1]),)  # one study with α = 0 is enough
         fit = self._shared_posterior if self.shared else array_posterior
         return fit(self.spec, self.model_data.current, no_history, self.seed, self.draws)
+
+    def precise_posteriors(self, mixture: Mixture) -> tuple[Posterior, Posterior]:
+        """The posteriors with and without borrowing, with draws enough for a ratio of variances."""
+        precise, posterior = self._with_more_draws, self.posterior(mixture)
+        if isinstance(posterior, MixturePosterior):
+            # A grid of many components already has many draws, so it is not sampled again.
+            large = [k for k, batch in enumerate(posterior.batches) if len(batch.grid) > 1]
+            kept = MixturePosterior(
+                [posterior.batches[k] for k in large], [posterior.fits[k] for k in large]
+            )
+            precise._last_fits["posterior"] = (), kept
+        return precise.posterior(mixture), precise.without_borrowing
+
+    @cached_property
+    def _with_more_draws(self) -> "BorrowingContext":
+        precise = copy(self)
+        vars(precise).pop("without_borrowing", None)
+        precise.draws, precise._last_fits = 8 * self.draws, {}
+        return precise
 
     def _fit(self, kind: str, fit: Callable[..., Any], current: Any, mixture: Mixture) -> Any:
         """Fit `mixture`, or return the last fit of this kind if it was of the same mixture.

@@ -88,7 +88,11 @@ class Gain:
         if not self.computable or not self.n.any() or self.model_data.single_arm:
             return np.full((4, 1), np.nan)
         moments = []
-        for posterior in (self.posterior, self.context.without_borrowing):
+        if self.borrowing.equivalent and self.context.real:
+            posteriors = self.context.precise_posteriors(self.borrowing.mixture)
+        else:  # in a simulation, the errors of the trials average out
+            posteriors = self.posterior, self.context.without_borrowing
+        for posterior in posteriors:
             usable = ~has_failed(posterior) & (self.n > 0)
             if isinstance(posterior, SharedPosterior):
                 mean_and_variance = weighted_moments(posterior.q, posterior.draws.weights)

@@ -272,16 +272,20 @@ class SharedProblem:
     @cached_property
     def shifts(self) -> Array:
         """How far each study's own level is from q, for the same patients: (trials, studies)."""
-        shifts = [self._marginal_shift(columns) for columns in self.data.unadjusted.values()]
-        return concat_rows(shifts) + self.bias
+        return self.shifts_at(None) + self.bias
 
-    def _marginal_shift(self, columns: Array) -> Array:
+    def shifts_at(self, parameters: Array | None) -> Array:
+        """The same at these parameters, (trials, 1, parameters), or else at the current fit."""
+        unadjusted = self.data.unadjusted.values()
+        return concat_rows([self._marginal_shift(columns, parameters) for columns in unadjusted])
+
+    def _marginal_shift(self, columns: Array, parameters: Array | None) -> Array:
         """A study that lacks covariates estimates link(mean μ), and not the mean of link(μ)."""
         spec, current = self.spec, self.data.current
         curved = self.is_level and spec.link != "identity" and spec.link in LINKS
         if not (curved and columns.any() and self.with_current and not self.quantity.thresholds):
             return np.zeros((1, 1))
-        mode = self.current_fit.mode
+        mode = self.current_fit.mode if parameters is None else parameters
         q, slopes = self.quantity(mode), mode[:, 0, : len(columns)] * columns
         weight = current.size * current.weight * averaged_rows(self.data)
         eta = matvec(current.X, slopes)

@@ -325,11 +325,14 @@ def _split_columns(columns: Mapping[str, Any], study: str | None) -> dict[str, A
         )
     labels = np.asarray(columns[study])
     arrays = {name: _as_array(values) for name, values in columns.items()}
+
+    def rows_of(values: Any, kept: Array) -> Any:
+        if values.shape[-1:] != kept.shape:
+            return values  # one value for all the rows
+        return values[kept] if values.ndim == 1 else values[:, kept]
+
     return {
-        str(label): {
-            name: values[..., labels == label] if values.shape[-1:] == labels.shape else values
-            for name, values in arrays.items()
-        }
+        str(label): {name: rows_of(values, labels == label) for name, values in arrays.items()}
         for label in pd.unique(labels)
     }
 

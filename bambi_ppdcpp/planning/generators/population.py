@@ -178,10 +178,12 @@ def _fit_around_level(
     )
     sds = _sds_between_studies(analysis)[:, None]
     precision = alpha / (problem.errors**2 + alpha * (sds**2 if len(sds) else 0))
-    levels = np.sum(precision * (problem.estimates - problem.shifts), -1) / precision.sum(-1)
     parameters = np.r_[coefficients, shape][None, None]
-    moved = problem.quantity.moved_to(parameters, np.full((1, 1), levels.mean()))[0, 0]
-    return residualising, moved[:p], moved[p:]
+    for _ in range(3):  # the correction of a study that lacks covariates depends on the level
+        corrected = problem.estimates - problem.shifts_at(parameters)
+        level = np.mean(np.sum(precision * corrected, axis=-1) / precision.sum(axis=-1))
+        parameters = problem.quantity.moved_to(parameters, np.full((1, 1), level))
+    return residualising, parameters[0, 0, :p], parameters[0, 0, p:]
 
 
 def _row_weights(analysis: "Analysis") -> Array:
