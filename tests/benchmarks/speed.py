@@ -309,7 +309,7 @@ def two_workers():
     def run(n_trials, n_jobs):
         return seconds(work.simulation("bernoulli", "ppdcpp", n_trials, n_jobs=n_jobs))
 
-    n_trials = 2000 * round(40 / min(run(2000, 1), run(2000, 1)))
+    n_trials = 2000 * round(60 / min(run(2000, 1), run(2000, 1)))
     one, two = run(n_trials, 1), run(n_trials, 2)
     gain, possible = one / two, numpy_gain()
     return (
