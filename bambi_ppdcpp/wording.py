@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 MISSING = "–"
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -17,8 +18,12 @@ def number(value: float, digits: int = 3) -> str:
         return MISSING
     if value == 0:
         return "0"
+    if np.isinf(value):
+        return "∞" if value > 0 else "−∞"
     if not 1e-5 <= abs(value) < 1e9:
-        return f"{value:.{digits}g}".replace("-", "−").replace("inf", "∞")
+        mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+        power = str(int(exponent)).translate(SUPERSCRIPTS)
+        return f"{brief(float(mantissa), digits)} × 10{power}"
     rounded = float(f"{value:.{digits}g}")
     return fixed(value, max(0, digits - 1 - int(np.floor(np.log10(abs(rounded))))))
 
@@ -31,7 +36,22 @@ def fixed(value: float, decimals: int) -> str:
 def brief(value: float, digits: int = 3) -> str:
     """As `number`, but without trailing zeros, which suits a value that the user chose."""
     text = number(value, digits)
-    return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
+    return text.rstrip("0").rstrip(".") if "." in text and "×" not in text else text
+
+
+def alike(values: Iterable[float], spread: float, digits: int = 3) -> list[str]:
+    """Values of one quantity, all to the decimals that give `spread` so many significant digits."""
+    if not 1e-5 < spread < 1e9:
+        return [number(value, digits) for value in values]
+    decimals = max(0, digits - 1 - int(np.floor(np.log10(spread))))
+    return [fixed(value, decimals) for value in values]
+
+
+def p_value(value: float, smallest: float = 0.001) -> str:
+    """Two decimals, or three below 0.1. Under `smallest` it is written as an inequality."""
+    if value < smallest:
+        return f"< {smallest:g}"
+    return "> 0.99" if value > 0.99 else fixed(value, 3 if value < 0.1 else 2)
 
 
 def weight(value: float, *others: float, digits: int = 3) -> str:
@@ -45,6 +65,11 @@ def weight(value: float, *others: float, digits: int = 3) -> str:
 def amount(value: float) -> str:
     """A number of observations, with one decimal if weights have made it a fraction."""
     return fixed(value, 1).removesuffix(".0")
+
+
+def about(value: float) -> str:
+    """An estimated number of observations: whole from 10, and with one decimal below that."""
+    return fixed(value, 0) if abs(value) >= 10 else amount(value)
 
 
 def percent(share: float, decimals: int = 1) -> str:

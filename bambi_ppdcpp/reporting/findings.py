@@ -1,7 +1,8 @@
 """The effect with and without borrowing, and the decision that it is held against."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,18 @@ from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.results import find_scalar, labelled_draws
 from bambi_ppdcpp.backend.sampling import require_group
+from bambi_ppdcpp.backend.shared_prior import parameter_draws
 from bambi_ppdcpp.backend.versions import quiet_pymc
 from bambi_ppdcpp.borrowing.base import MANY_ROWS, BorrowingContext
 from bambi_ppdcpp.diagnostics.estimate import ModelEstimand
 from bambi_ppdcpp.diagnostics.sensitivity import DRAWS
-from bambi_ppdcpp.estimands.estimand import Estimand, Quantity
+from bambi_ppdcpp.estimands.estimand import Estimand, Quantity, uncertainty
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.posterior.engine import Posterior, has_failed
 from bambi_ppdcpp.posterior.gaussian import ExactPosterior
 from bambi_ppdcpp.posterior.mixture import without_history
 from bambi_ppdcpp.posterior.summaries import Estimate, weighted_estimate
+from bambi_ppdcpp.reporting.prose import finding, first_sentence
 from bambi_ppdcpp.reporting.scale import Scale, scale_of, scale_of_estimand
 from bambi_ppdcpp.wording import brief
 
@@ -52,7 +55,60 @@ class EffectEstimate:
 
 
 @dataclass(frozen=True)
+class Fit:
+    """Weighted draws of one posterior, from a result or from the array engine."""
+
+    by_name: Mapping[str, Array]  # of each scalar parameter, and of any estimand under its label
+    weights: Array
+    # The coefficients and then the shape, (draws, parameters). It is empty for a model that needs
+    # NUTS and shares every parameter.
+    parameters: Array
+    exact: Mapping[str, Callable[[float, float], Estimate]]  # for those with a closed form
+
+    @classmethod
+    def of_result(
+        cls, analysis: Analysis, posterior: xr.Dataset, estimand: ModelEstimand | None
+    ) -> "Fit":
+        by_name = labelled_draws(posterior if estimand is None else estimand.added_to(posterior))
+        count, spec = posterior.sizes["chain"] * posterior.sizes["draw"], analysis.spec
+        parameters = np.zeros((count, 0))
+        if spec.share is not None or spec.family is not None:
+            parameters = parameter_draws(analysis.nuts.model, spec, posterior)
+        return cls(by_name, np.full(count, 1 / count), parameters, {})
+
+    @classmethod
+    def of_arrays(
+        cls, analysis: Analysis, posterior: Posterior, estimand: ModelEstimand | None
+    ) -> "Fit":
+        values, weights = posterior.draws
+        by_name = dict(zip(analysis.names, values[0].T, strict=False))
+        if estimand is not None:
+            by_name[estimand.label] = estimand.standardisation.draws(values)[0]
+        return cls(by_name, weights[0], values[0], _closed_forms(analysis, posterior, estimand))
+
+    def estimate(self, name: str, ref_val: float, ci_prob: float) -> Estimate:
+        if name in self.exact:
+            return self.exact[name](ref_val, ci_prob)
+        return weighted_estimate(self.by_name[name][None], self.weights[None], ref_val, ci_prob)
+
+
+def _closed_forms(
+    analysis: Analysis, posterior: Posterior | None, estimand: ModelEstimand | None
+) -> dict[str, Callable[[float, float], Estimate]]:
+    if not isinstance(posterior, ExactPosterior):
+        return {}
+    forms: dict[str, Callable[[float, float], Estimate]] = {
+        name: partial(posterior.estimate, column) for column, name in enumerate(analysis.names)
+    }
+    if estimand is not None and estimand.standardisation.has_closed_form(posterior):
+        forms[estimand.label] = partial(estimand.estimate, posterior)
+    return forms
+
+
+@dataclass(frozen=True)
 class ReportedAnalysis:
+    """What every part of the page is written from."""
+
     model: Any
     analysis: Analysis
     borrowing: xr.Dataset
@@ -65,6 +121,8 @@ class ReportedAnalysis:
     borrowed: EffectEstimate
     draws: Array | None  # of the effect, by chain and draw; None if it is in closed form
     without_borrowing: EffectEstimate | str  # or why there is none
+    fit: Fit
+    fit_without: Fit | None
     seed: int
     progressbar: bool
 
@@ -79,32 +137,60 @@ class ReportedAnalysis:
         progressbar: bool,
     ) -> "ReportedAnalysis":
         analysis: Analysis = model.analysis
-        closed = idata is None and isinstance(analysis.posterior, ExactPosterior)
         estimand = None
         if isinstance(var_name, Estimand):
             estimand = ModelEstimand.of(analysis, var_name)
             estimand.warn_of_extrapolation()
-            closed = closed and _has_closed_form(estimand, analysis.posterior)
         else:
             _check_name(analysis, var_name)
+        exact = _closed_forms(analysis, analysis.posterior, estimand) if idata is None else {}
         idata = _fit(model, seed, progressbar) if idata is None else idata
         posterior = require_group(idata, "posterior")
-        values = _draws_by_name(posterior, estimand)
+        fit = replace(Fit.of_result(analysis, posterior, estimand), exact=exact)
         if estimand is None:
-            var_name = find_scalar(str(var_name), values)
+            var_name = find_scalar(str(var_name), fit.by_name)
             scale = scale_of(analysis, var_name)
         else:
             scale = scale_of_estimand(analysis, estimand.estimand)
-        reader = _Reader(analysis, str(var_name), estimand, scale, decision)
-        borrowed = reader.of_arrays(analysis.posterior) if closed else reader.of_draws(values)
-        from_data = decision.direction == "auto"
-        if from_data:
+        name = str(var_name)
+        borrowed = _effect(analysis, fit, name, scale, decision)
+        side_from_data = decision.direction == "auto"
+        if side_from_data:
             side = "greater" if borrowed.effect.prob_above.item() >= 0.5 else "less"
             decision = replace(decision, direction=side)
-        without_borrowing = _unborrowed(reader, seed) if borrows(analysis) else borrowed
-        draws = None if closed else values[str(var_name)].reshape(posterior.sizes["chain"], -1)
-        known = model, analysis, model.borrowing, idata, var_name, estimand, scale, decision
-        return cls(*known, from_data, borrowed, draws, without_borrowing, seed, progressbar)
+
+        unborrowed = _unborrowed(analysis, estimand, seed) if borrows(analysis) else fit
+        without_borrowing: EffectEstimate | str
+        if isinstance(unborrowed, str):
+            without_borrowing = unborrowed
+        elif name in unborrowed.by_name:
+            without_borrowing = _effect(analysis, unborrowed, name, scale, decision)
+        else:
+            without_borrowing = f"{name} is part of the borrowing itself"
+        by_chain = fit.by_name[name].reshape(posterior.sizes["chain"], -1)
+        return cls(
+            model=model,
+            analysis=analysis,
+            borrowing=model.borrowing,
+            idata=idata,
+            var_name=var_name,
+            estimand=estimand,
+            scale=scale,
+            decision=decision,
+            side_from_data=side_from_data,
+            borrowed=borrowed,
+            draws=None if name in exact else by_chain,
+            without_borrowing=without_borrowing,
+            fit=fit,
+            fit_without=None if isinstance(unborrowed, str) else unborrowed,
+            seed=seed,
+            progressbar=progressbar,
+        )
+
+    @property
+    def probability_heading(self) -> str:
+        side = ">" if self.decision.direction == "greater" else "<"
+        return f"Pr({side} {self.scale.setting(self.decision.ref_val)})"
 
     @property
     def claim(self) -> str:
@@ -124,6 +210,35 @@ class ReportedAnalysis:
         return f"{brief(100 * self.decision.ci_prob, 6)}% credible interval"
 
     @property
+    def is_ratio(self) -> bool:
+        return self.scale.ratio or (self.estimand is not None and self.estimand.estimand.is_ratio)
+
+    @property
+    def n_added(self) -> float:
+        """The observations that the history added, as `summarize` counts them; NaN if unknown."""
+        return float(np.sum(self.borrowing["n_borrowed"].to_numpy()))
+
+    @property
+    def added_units(self) -> str:
+        """What `n_added` counts."""
+        model_data = self.analysis.model_data
+        are_controls = model_data.single_arm or not model_data.comparable.all()
+        are_controls = are_controls and not model_data.shares_coefficient
+        return "controls" if are_controls and self.units == "patients" else self.units
+
+    @property
+    def gain_in_precision(self) -> float:
+        """The enlargement of the whole trial that would make the effect as precise, or NaN."""
+        if isinstance(self.without_borrowing, str):
+            return np.nan
+        spread_without, spread = (
+            uncertainty(self.var_name, result.effect).item()
+            for result in (self.without_borrowing, self.borrowed)
+        )
+        size = self.analysis.model_data.current.count.sum()
+        return float(size * (np.divide(spread_without, spread) ** 2 - 1))
+
+    @property
     def units(self) -> str:
         """What the package counts, in the plural."""
         model_data = self.analysis.model_data
@@ -135,7 +250,7 @@ class ReportedAnalysis:
 
 def is_direct(analysis: Analysis) -> bool:
     """Whether a fit needs no MCMC."""
-    return analysis.posterior is not None and not has_failed(analysis.posterior).any()
+    return analysis.spec.on_arrays and not has_failed(analysis.posterior).any()
 
 
 def borrows(analysis: Analysis) -> bool:
@@ -154,15 +269,6 @@ def _check_name(analysis: Analysis, var_name: str) -> None:
         find_scalar(var_name, analysis.names)
 
 
-def _has_closed_form(estimand: ModelEstimand, posterior: Posterior | None) -> bool:
-    return posterior is not None and estimand.standardisation.has_closed_form(posterior)
-
-
-def _draws_by_name(posterior: xr.Dataset, estimand: ModelEstimand | None) -> dict[str, Array]:
-    """The draws of each parameter, and those of any estimand under its label."""
-    return labelled_draws(posterior if estimand is None else estimand.added_to(posterior))
-
-
 def _fit(model: Any, seed: int, progressbar: bool) -> Any:
     model_data = model.analysis.model_data
     if is_direct(model.analysis):
@@ -175,64 +281,45 @@ def _fit(model: Any, seed: int, progressbar: bool) -> Any:
         return model.fit(chains=4, cores=1, target_accept=0.95, random_seed=seed, **settings)
 
 
-@dataclass(frozen=True)
-class _Reader:
-    analysis: Analysis
-    var_name: str
-    estimand: ModelEstimand | None
-    scale: Scale
-    decision: Decision
-
-    def of_arrays(self, posterior: Posterior | None) -> EffectEstimate:
-        assert posterior is not None
-        names, decision = list(self.analysis.names), self.decision
-        if self.estimand is not None:
-            effect = self.estimand.estimate(posterior, decision.ref_val, decision.ci_prob)
-            return EffectEstimate(effect)
-        if isinstance(posterior, ExactPosterior):
-            column = names.index(self.var_name)
-            return EffectEstimate(posterior.estimate(column, decision.ref_val, decision.ci_prob))
-        values = dict(zip(names, posterior.draws.values[0].T, strict=False))
-        return self.of_draws(values, posterior.draws.weights[0])
-
-    def of_draws(self, values: Mapping[str, Array], weights: Array | None = None) -> EffectEstimate:
-        effect = values[self.var_name]
-        share = np.full(len(effect), 1 / len(effect)) if weights is None else weights
-
-        def estimate(draws: Array, ref_val: float) -> Estimate:
-            return weighted_estimate(draws[None], share[None], ref_val, self.decision.ci_prob)
-
-        shape = self._hazard_shape(values)
-        hazard = None if shape is None else estimate(-shape * effect, 0)
-        return EffectEstimate(estimate(effect, self.decision.ref_val), hazard)
-
-    def _hazard_shape(self, values: Mapping[str, Array]) -> Array | float | None:
-        """The Weibull shape k, in log hazard ratio = −k · log time ratio."""
-        spec, names = self.analysis.spec, self.analysis.names
-        if self.scale.name != "time ratio" or not spec.traits.proportional_hazards:
-            return None
-        if spec.distribution is not None and spec.distribution.shape_name is None:
-            return 1.0
-        if spec.shape_prior is None:  # it may have a formula, and then hazards are not proportional
-            return values.get("alpha") if len(self.analysis.model_data.terms) == 1 else None
-        if spec.shape_prior.size:
-            return values[names[-1]]
-        return spec.shape_prior.natural(np.zeros((1, 0))).item()
+def _effect(
+    analysis: Analysis, fit: Fit, name: str, scale: Scale, decision: Decision
+) -> EffectEstimate:
+    effect = fit.estimate(name, decision.ref_val, decision.ci_prob)
+    shape = _hazard_shape(analysis, fit.by_name) if scale.name == "time ratio" else None
+    if shape is None:
+        return EffectEstimate(effect)
+    draws = -shape * fit.by_name[name]
+    hazard = weighted_estimate(draws[None], fit.weights[None], 0, decision.ci_prob)
+    return EffectEstimate(effect, hazard)
 
 
-def _unborrowed(reader: _Reader, seed: int) -> EffectEstimate | str:
-    analysis = reader.analysis
+def _hazard_shape(analysis: Analysis, values: Mapping[str, Array]) -> Array | float | None:
+    """The Weibull shape k, in log hazard ratio = −k · log time ratio."""
+    spec = analysis.spec
+    if not spec.traits.proportional_hazards:
+        return None
+    if spec.distribution is not None and spec.distribution.shape_name is None:
+        return 1.0
+    if spec.shape_prior is None:  # it may have a formula, and then hazards are not proportional
+        return values.get("alpha") if len(analysis.model_data.terms) == 1 else None
+    if spec.shape_prior.size:
+        return values[analysis.names[-1]]
+    return spec.shape_prior.natural(np.zeros((1, 0))).item()
+
+
+def _unborrowed(analysis: Analysis, estimand: ModelEstimand | None, seed: int) -> Fit | str:
+    """The fit to the current data alone, or why there is none."""
     if analysis.model_data.single_arm:
         return "the trial has no control arm of its own"
     if analysis.spec.on_arrays:
         posterior = BorrowingContext(analysis.model_data, seed=seed, draws=DRAWS).without_borrowing
-        reasons = [reason for reason, failed in posterior.failures.items() if failed.any()]
-        return reasons[0].partition(". ")[0] if reasons else reader.of_arrays(posterior)
+        if reasons := [reason for reason, failed in posterior.failures.items() if failed.any()]:
+            return finding(first_sentence(reasons[0])).removesuffix(".")
+        if estimand is not None and estimand.standardisation.reaches_zero(posterior).any():
+            return "the posterior of a mean then reaches 0, so the ratio is not defined"
+        return Fit.of_arrays(analysis, posterior, estimand)
     nuts = replace(analysis.nuts, progressbar=False)
     draws, complaints = nuts.refit(without_history(analysis.mixture[0].parts), seed, 2000)
     for text in complaints:
         warn(f"The fit without borrowing {text}")
-    values = _draws_by_name(draws, reader.estimand)
-    if reader.var_name not in values:
-        return f"{reader.var_name} is part of the borrowing itself"
-    return reader.of_draws(values)
+    return Fit.of_result(analysis, draws, estimand)

@@ -9,17 +9,22 @@ from dataclasses import dataclass
 from functools import cache
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jinja2
 import matplotlib.figure
 import matplotlib.style
+from matplotlib import ticker
+
+from bambi_ppdcpp.reporting.prose import finding, has_code
+from bambi_ppdcpp.wording import brief
 
 
 @dataclass(frozen=True)
 class Text:
     text: str
     role: str = "plain"  # or "lead", "note", "omitted" or "heading"
+    in_full: str = ""  # the same with its code, which only the last part shows
     kind = "text"
 
 
@@ -27,6 +32,7 @@ class Text:
 class Items:
     items: Sequence[str]
     role: str = "plain"  # or "warnings" or "references"
+    in_full: Sequence[str] = ()  # those that lost some code, which only the last part shows
     kind = "items"
 
 
@@ -51,7 +57,15 @@ Block = Text | Items | Table | Figure
 
 
 def omitted(reason: str) -> Text:
-    return Text(f"Left out: {reason}", "omitted")
+    """Say why something is not on the page. `reason` may end with code that would bring it."""
+    text = f"Left out: {reason}"
+    return Text(finding(text), "omitted", text if has_code(text) else "")
+
+
+def messages(texts: Sequence[str], role: str = "plain") -> Items:
+    """A list of the package's own messages, without their code."""
+    findings = list(dict.fromkeys(map(finding, texts)))
+    return Items(findings, role, [text for text in texts if has_code(text)])
 
 
 @cache
@@ -109,3 +123,14 @@ def figure(caption: str, draw: Callable[[Any], Any], height: float = 3, panels: 
     svg = NOT_XML.sub(" ", text.getvalue())
     encoded = base64.b64encode(svg[svg.index("<svg") :].encode()).decode()
     return Figure(caption, f"data:image/svg+xml;base64,{encoded}")
+
+
+def log_axis(ax: Any, which: Literal["x", "y"]) -> None:
+    """Make an axis logarithmic, with plain numbers at a density that suits its range."""
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    steps = (1,) if high > 300 * low else (1, 2, 5)
+    locator = ticker.LogLocator(subs=steps) if high > 8 * low else ticker.MaxNLocator(6)
+    axis.set(major_locator=locator, minor_locator=ticker.NullLocator())
+    axis.set_major_formatter(lambda value, _: brief(value, 6))

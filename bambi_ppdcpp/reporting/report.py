@@ -1,7 +1,7 @@
 """Check the arguments, and put the parts in order."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -15,24 +15,27 @@ from bambi_ppdcpp.backend.versions import get_group
 from bambi_ppdcpp.diagnostics.group import check_fit
 from bambi_ppdcpp.estimands.estimand import Estimand, check_quantity, reference_value
 from bambi_ppdcpp.messages import BorrowingWarning, check_choice, check_integer, check_number
+from bambi_ppdcpp.planning.scenarios import is_distribution
 from bambi_ppdcpp.reporting.findings import Decision, ReportedAnalysis
-from bambi_ppdcpp.reporting.page import Report
+from bambi_ppdcpp.reporting.page import Report, Text
 from bambi_ppdcpp.reporting.sections.borrowed import borrowed
 from bambi_ppdcpp.reporting.sections.conclusion import conclusion
 from bambi_ppdcpp.reporting.sections.data import data
-from bambi_ppdcpp.reporting.sections.methods import methods
-from bambi_ppdcpp.reporting.sections.operating_characteristics import errors
-from bambi_ppdcpp.reporting.sections.provenance import provenance
+from bambi_ppdcpp.reporting.sections.methods import methods, outcome
+from bambi_ppdcpp.reporting.sections.model_fit import coefficients, predictive_check
+from bambi_ppdcpp.reporting.sections.operating_characteristics import operating_characteristics
+from bambi_ppdcpp.reporting.sections.prior import prior
+from bambi_ppdcpp.reporting.sections.provenance import code, provenance
 from bambi_ppdcpp.reporting.sections.tipping import tipping
 
 HEADINGS = (
     "Conclusion",
     "Data",
     "Model and method",
-    "How much was borrowed, and why",
-    "Tipping point",
-    "Type I error and power under drift",
-    "Diagnostics, seeds and versions",
+    "The prior, and what was borrowed",
+    "Estimates and checks",
+    "Operating characteristics",
+    "Computation and code",
 )
 
 
@@ -53,13 +56,15 @@ def report(
     title: str = "Report on historical borrowing",
     progressbar: bool = True,
     random_seed: int = 0,
+    design_prior: Any = None,
 ) -> Report:
     """Write one self-contained HTML page that accounts for what was borrowed.
 
-    Its parts are the conclusion with every warning, the data, the methods with their references,
-    how much was borrowed and why, the tipping point, the type I error and power under drift, and
-    the diagnostics, seeds and versions. A part that does not apply, or would take many NUTS fits,
-    is left out with the reason. Warnings go on the page, and are not raised.
+    Its first part fits one printed page, and gives the estimand, the result with and without
+    borrowing, what the history added, and the warnings. The others hold the data, the methods, the
+    prior, the checks of the model, the operating characteristics, and last the seeds, versions and
+    code. What does not apply, or would take many NUTS fits, is left out with the reason. Warnings
+    go on the page, and are not raised.
 
     Parameters
     ----------
@@ -76,7 +81,7 @@ def report(
     ref_val, direction, threshold, ci_prob
         The decision, as in `sensitivity`. `ref_val` is on the coefficient's scale, so a hazard
         ratio of 1.3 is `numpy.log(1.3)`. For an estimand it is on the estimand's scale, and for a
-        ratio the default stands for 1.
+        ratio the default stands for 1. Without a `direction`, the page claims no success.
     weights, drift : array_like, optional
         What the tipping point's curve visits, as in `sensitivity`. A single-arm trial follows
         hidden biases by default. A model that needs NUTS gets a curve only if one is given.
@@ -84,19 +89,34 @@ def report(
         The value of the coefficient or the estimand at which to find the power. By default it is
         one that the trial would detect about 80% of the time without borrowing.
     n_trials : int, optional
-        Simulated trials in each scenario, or 0 for none. The default depends on the work that
-        a trial takes, and the page gives the Monte Carlo error.
+        Simulated trials in each scenario, or 0 for none. The default is 1,000, or 2,000 for a
+        fast model. If that would take over about ten minutes, none are run unless you ask.
     title : str
         The page's heading.
     progressbar : bool
         Show progress when the work takes long.
     random_seed : int
         The seed of all sampling and simulation. The same arguments give the same page.
+    design_prior : distribution, or a mapping from labels to distributions, optional
+        What you believe of the true effect, on the scale of `effect`: a frozen SciPy distribution
+        or a `MixturePrior`. For each, the page gives the assurance and the chance of a false
+        positive.
 
     Returns
     -------
     Report
         It shows in a notebook. `html` is the page as text, and `save(path)` writes it.
+
+    See Also
+    --------
+    summarize, sensitivity, planning.simulate : The page's figures as tables, for further work.
+
+    Notes
+    -----
+    The check for conflict is twice the smaller probability that a draw from the prior lies above,
+    or below, an independent draw from the posterior without borrowing. It is made for the shared
+    quantity, or with `share="all"` for the controls' mean linear predictor, and leaves out any
+    vague part of the prior.
 
     Examples
     --------
@@ -119,6 +139,7 @@ def report(
         var_name.check_value("ref_val", decision.ref_val, analysis.design)
         if effect is not None:
             var_name.check_value("effect", effect, analysis.design)
+    design_priors = _design_priors(design_prior)
     if path is not None:
         _check_path(Path(path).expanduser())
     if idata is not None:
@@ -132,17 +153,27 @@ def report(
         tipping_part, tipping_line = tipping(reported, weights, drift)
         bar.update()
         with _collected_warnings() as simulated:
-            errors_part, errors_line = errors(reported, effect, n_trials)
+            errors_part, errors_line = operating_characteristics(
+                reported, effect, n_trials, design_priors
+            )
+        bar.update()
+        prior_part, mixture = prior(reported)
+        checks = [*coefficients(reported), *predictive_check(reported)]
+        bar.update()
+        parts = [
+            data(reported),
+            methods(reported),
+            [*prior_part, *borrowed(reported)],
+            [*checks, Text("Tipping point", "heading"), *tipping_part],
+            errors_part,
+            provenance(reported),
+        ]
         raised += [f"In the simulated trials of part 6: {text}" for text in simulated]
         bar.update()
-        account = [data(reported), methods(reported), borrowed(reported)]
-        bar.update()
-        parts = [*account, tipping_part, errors_part, provenance(reported)]
-        bar.update()
     parts.insert(0, conclusion(reported, [tipping_line, errors_line], raised))
-    page = Report(
-        str(title), f"Model: {model.formula.main}", dict(zip(HEADINGS, parts, strict=True))
-    )
+    parts[-1] += list(code(reported, mixture, (block for part in parts for block in part)))
+    subtitle = f"Outcome: {outcome(analysis)}"
+    page = Report(str(title), subtitle, dict(zip(HEADINGS, parts, strict=True)))
     if path is not None:
         page.save(path)
     return page
@@ -154,6 +185,22 @@ def _decision(ref_val: float, direction: str, threshold: float | None, ci_prob: 
     check_number("threshold", threshold, 0, 1)
     check_choice("direction", direction, ("auto", "greater", "less"))
     return Decision(ref_val, direction, threshold, ci_prob)
+
+
+def _design_priors(given: Any) -> dict[str, Any]:
+    """Each design prior, under the words that name it on the page."""
+    if isinstance(given, Mapping):
+        labelled = {f"the design prior “{label}”": value for label, value in given.items()}
+    else:
+        labelled = {} if given is None else {"the design prior": given}
+    for value in labelled.values():
+        if not is_distribution(value):
+            raise TypeError(
+                "`design_prior` must be a distribution of the true effect, such as "
+                f"scipy.stats.norm(0.5, 0.2), or a mapping from labels to them, not {value!r}. For "
+                "the power at one value, use `effect`."
+            )
+    return labelled
 
 
 def _check_effect(effect: float | None, reported: ReportedAnalysis) -> None:

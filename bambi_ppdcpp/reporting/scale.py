@@ -8,11 +8,12 @@ import pandas as pd
 from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.arrays.linear import column_scale
 from bambi_ppdcpp.arrays.rows import Array, concat_rows
+from bambi_ppdcpp.data.published import lacking_columns
 from bambi_ppdcpp.design.terms import Component, Term
 from bambi_ppdcpp.estimands.estimand import Estimand, outcome_name
 from bambi_ppdcpp.families.traits import HAZARD_RATIO, EffectMeasure
 from bambi_ppdcpp.posterior.summaries import Estimate
-from bambi_ppdcpp.wording import brief, fixed, joined, number
+from bambi_ppdcpp.wording import alike, brief, joined, number
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,11 @@ class Scale:
         """The estimate and its interval. A difference is given to three digits of the width."""
         values = [self.value(v).item() for v in (estimate.mean, estimate.lower, estimate.upper)]
         width = values[2] - values[1]
-        if self.ratio or not 1e-5 < width < 1e9:
-            narrow = int(np.clip(-np.log10(max(width, 1e-6)), 0, 6)) if self.ratio else 0
+        if self.ratio:
+            narrow = int(np.clip(-np.log10(max(width, 1e-6)), 0, 6))
             centre, lower, upper = (number(value, 3 + narrow) for value in values)
         else:
-            decimals = max(0, 2 - int(np.floor(np.log10(width))))
-            centre, lower, upper = (fixed(value, decimals) for value in values)
+            centre, lower, upper = alike(values, width)
         return centre, f"{lower} to {upper}"
 
 
@@ -53,7 +53,14 @@ def scale_of(analysis: Analysis, var_name: str) -> Scale:
     term, plain = terms[column], Scale("coefficient", f"of {var_name}")
     siblings = [k for k, other in enumerate(terms) if other == term]
     indicator = bool(np.isin(X[:, siblings], (0, 1)).all())
-    if not _is_contrast(X, column, spec.implicit_intercept):
+    # A study that lacks a column has only a placeholder in it.
+    is_real = np.concatenate(
+        [
+            np.full(len(source.frame), term not in lacking_columns(source.original))
+            for source in analysis.aligned.sources
+        ]
+    )
+    if not _is_contrast(X[is_real], column, spec.implicit_intercept):
         return plain
     if ":" in term or (analysis.design.names[column] != term and not indicator):
         return Scale(plain.name, plain.subject, column=column)
@@ -69,7 +76,8 @@ def scale_of(analysis: Analysis, var_name: str) -> Scale:
         return Scale(plain.name, plain.subject, column=column, caveat=caveat)
 
     if indicator:
-        subject = _levels(analysis, term, X[:, column] == 1, ~X[:, siblings].any(axis=1))
+        compared, reference = X[:, column] == 1, ~X[:, siblings].any(axis=1)
+        subject = _levels(analysis, term, compared & is_real, reference & is_real)
     else:
         subject = f"for one unit more of {term}"
     caveats = [_interactions(term, others)]

@@ -1,8 +1,9 @@
-"""Part 4: how much was borrowed, and why."""
+"""The end of part 4: how much was borrowed, and why."""
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from bambi_ppdcpp.backend.potential import hyperparameter_label
 from bambi_ppdcpp.backend.results import labelled_draws
@@ -12,70 +13,143 @@ from bambi_ppdcpp.diagnostics.group import is_pointwise, study_rows
 from bambi_ppdcpp.diagnostics.summary import summarize
 from bambi_ppdcpp.diagnostics.warnings import LARGEST_PULL
 from bambi_ppdcpp.plots import studies
-from bambi_ppdcpp.plots.survival import plot_survival
 from bambi_ppdcpp.plots.weights import plot_borrowing, plot_calibration
 from bambi_ppdcpp.reporting.findings import ReportedAnalysis, borrows
+from bambi_ppdcpp.reporting.informed import InformedQuantity
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, figure, omitted
-from bambi_ppdcpp.reporting.scale import link_units
-from bambi_ppdcpp.reporting.sections.data import arm_column, has_follow_up
+from bambi_ppdcpp.reporting.sections.data import MOST_SERIES
 from bambi_ppdcpp.wording import (
     MISSING,
+    about,
+    alike,
     amount,
-    brief,
+    capital,
     fixed,
     inequality_in_words,
     joined,
     number,
+    p_value,
     probability,
 )
 
-# Beyond this many studies, a plot with a colour for each cannot be read.
-MOST_SERIES = 7
-
 
 def borrowed(reported: ReportedAnalysis) -> list[Block]:
-    return [*_weights(reported), Items(list(_reasons(reported))), *_plots(reported)]
+    blocks: list[Block] = [Text("How much was borrowed", "heading"), *_weights(reported)]
+    blocks += [Items(list(_reasons(reported))), *_counts(reported)]
+    return [*blocks, *_plots(reported)]
 
 
 def _weights(reported: ReportedAnalysis) -> list[Block]:
     table, equivalent = summarize(reported.borrowing), reported.analysis.borrowing.equivalent
-    header = ["Study", reported.units.capitalize(), "p_CM"]
-    header += ["Equivalent weight", "Gained"] if equivalent else ["Weight α", "Borrowed"]
-    rows = []
-    for name, row in table.iterrows():
-        p_cm, alpha = fixed(row["p_cm"], 3), _weight(row["alpha"])
-        if row["p_cm_mcse"] >= 0.0005:
-            p_cm += f" ± {row['p_cm_mcse']:.3f}"
-        if row["alpha_min"] < row["alpha_max"]:
-            alpha += f" ({row['alpha_min']:.3f} to {_weight(row['alpha_max'])})"
-        rows.append(
-            [str(name), amount(row["n_historical"]), p_cm, alpha, amount(row["n_borrowed"])]
-        )
-    if len(rows) > 1:
-        offered, taken = table[["n_historical", "n_borrowed"]].sum(skipna=False)
-        rows.append(["All", amount(offered), "", _weight(taken / offered), amount(taken)])
-    notes = ["p_CM is ½ when a study agrees with the current data, and nears 0 or 1 in a conflict."]
-    uses_p_cm = np.isin(reported.borrowing["statistic"], list(STATISTICS))
-    if not uses_p_cm.any():
-        notes.append("This method does not use it.")
-    elif not uses_p_cm.all():
-        notes.append(f"It was not used for {joined(map(str, table.index[~uses_p_cm]))}.")
-    if reported.analysis.model_data.has_ties and table["p_cm"].notna().any():
-        notes.append("Ties and censoring keep it nearer to ½.")
+    # The cells of each column, with a last one for all the studies together.
+    offered, taken = table[["n_historical", "n_borrowed"]].sum(skipna=False)
+    columns = {
+        "Study": [*map(str, table.index), "All"],
+        capital(reported.units): [*map(amount, table["n_historical"]), amount(offered)],
+    }
+    notes = []
+    if "estimate" in table and not _is_finished_prior(reported):
+        pairs = [alike([row.estimate, row.se], row.se) for row in table.itertuples()]
+        columns["Estimate (SE)"] = [*(f"{estimate} ({se})" for estimate, se in pairs), ""]
+        notes.append(f"The estimate is of the {InformedQuantity(reported).link_name}.")
+    if table["p_cm"].notna().any():
+        columns["Congruence"] = [*map(_congruence, table["p_cm"], table["p_cm_mcse"]), ""]
+        notes += _congruence_notes(reported, table)
+    weights = [
+        _weight(row.alpha)
+        + f" ({row.alpha_min:.3f} to {_weight(row.alpha_max)})" * (row.alpha_min < row.alpha_max)
+        for row in table.itertuples()
+    ]
+    if np.isfinite(offered) or not equivalent:  # an equivalent weight is a share of the patients
+        columns["Equivalent weight" if equivalent else "Weight α"] = [
+            *weights,
+            _weight(taken / offered),
+        ]
+    columns["Added"] = [*map(amount, table["n_borrowed"]), amount(taken)]
+    header, rows = (
+        list(columns),
+        [*zip(*columns.values(), strict=True)][: None if len(table) > 1 else 1],
+    )
     if reported.analysis.mixture[0].power is not None and not equivalent:
         notes.append("The weight is the posterior mean of α.")
-    if (table["p_cm_mcse"] >= 0.0005).any():
-        notes.append("± gives its Monte Carlo error.")
     if (table["alpha_min"] < table["alpha_max"]).any():
         notes.append("A weight that differs by row is shown as its mean and range.")
     if equivalent:
         notes.append(
-            "The method has no weight of its own, so the precision that it gained is shown as "
-            "one, and shared out by the studies' sizes and any weights."
+            "The method has no weight of its own, so what it added is shared out among the studies "
+            "by their sizes and any weights."
         )
     if any(MISSING in row for row in rows):
-        notes.append("A dash marks what does not apply, or was not computed.")
+        notes.append("A dash marks what is unknown, or was not computed.")
     return [Table("What each study gave", header, rows), Text(" ".join(notes), "note")]
+
+
+def _is_finished_prior(reported: ReportedAnalysis) -> bool:
+    shared = reported.analysis.shared
+    return shared is not None and shared.finished_prior is not None
+
+
+def _congruence(p_cm: float, error: float) -> str:
+    return fixed(p_cm, 3) + f" ± {error:.3f}" * (error >= 0.0005)
+
+
+def _congruence_notes(reported: ReportedAnalysis, table: pd.DataFrame) -> Iterator[str]:
+    yield (
+        "The congruence measure p_CM is ½ when a study agrees with the current data, and nears 0 "
+        "or 1 in a conflict."
+    )
+    uses_p_cm = np.isin(reported.borrowing["statistic"], list(STATISTICS))
+    if not uses_p_cm.any():
+        yield "This method does not use it."
+    elif not uses_p_cm.all():
+        yield f"It was not used for {joined(map(str, table.index[~uses_p_cm]))}."
+    if reported.analysis.model_data.has_ties:
+        yield "Ties and censoring keep it nearer to ½."
+    if (table["p_cm_mcse"] >= 0.0005).any():
+        yield "± gives its Monte Carlo error."
+
+
+def _counts(reported: ReportedAnalysis) -> Iterator[Block]:
+    """The count of part 1 beside the others that are in use, with what each measures."""
+    analysis, units = reported.analysis, reported.added_units
+    if not borrows(analysis):
+        return
+    quantity, items = InformedQuantity(reported).name, []
+    ess, gained = analysis.figures["prior_ess"], reported.gain_in_precision
+    if np.isfinite(reported.n_added):
+        if not analysis.borrowing.equivalent:
+            meaning = "It is the size of each study times its weight."
+        elif np.isfinite(analysis.figures["pull"]):
+            meaning = (
+                f"So many more current {units} would have made the {quantity} as precise as "
+                "borrowing did. It is kept between 0 and the size of the history."
+            )
+        else:
+            meaning = "It is the prior's effective sample size, up to the size of the history."
+        items.append(
+            f"The history added {about(reported.n_added)} {units}. This is the count in part 1. "
+            f"{meaning}"
+        )
+    if np.isfinite(ess):
+        items.append(
+            f"The prior's effective sample size is {about(ess)} (Neuenschwander et al., 2020). It "
+            f"is the information in the prior on the {quantity}, before that meets the trial's "
+            "data, so it does not show whether the two then agreed."
+        )
+    is_another = not (InformedQuantity(reported).is_the_effect and analysis.borrowing.equivalent)
+    if np.isfinite(gained) and is_another:
+        items.append(
+            "Judged by the precision of the effect, the trial "
+            f"{'gained' if gained >= 0 else 'lost'} about {about(abs(gained))} {reported.units}. "
+            "That is the change in the size of the whole trial, all arms together, that would "
+            f"have the same effect on the precision of the {reported.scale.name}."
+        )
+    if len(items) > 1:
+        yield Text(
+            "What was gained can be counted in several ways, which answer different questions."
+        )
+    if items:
+        yield Items(items)
 
 
 def _weight(alpha: float) -> str:
@@ -85,27 +159,22 @@ def _weight(alpha: float) -> str:
 
 def _reasons(reported: ReportedAnalysis) -> Iterator[str]:
     analysis, figures = reported.analysis, reported.analysis.figures
-    whose = "trial's" if analysis.model_data.comparable.all() else "controls'"
+    moved = InformedQuantity(reported).link_name
     if not borrows(analysis):
         yield "Nothing was borrowed, so the pull is 0."
     elif abs(figures["pull"]) < 0.005:
-        yield f"The pull is 0.00: borrowing did not move the {whose} level."
+        yield f"The pull is 0.00: borrowing did not move the {moved}."
     elif np.isfinite(pull := figures["pull"]):
         size = "is beyond" if abs(pull) > LARGEST_PULL else "is within"
         yield (
-            f"The pull is {fixed(pull, 2)}: borrowing moved the {whose} level "
-            f"{'up' if pull > 0 else 'down'} by {abs(pull):.2f} of its standard errors, "
-            f"{link_units(analysis)}. That {size} the ±{LARGEST_PULL} that flags a conflict."
+            f"The pull is {fixed(pull, 2)}: borrowing moved the {moved} "
+            f"{'up' if pull > 0 else 'down'} by {abs(pull):.2f} of its standard errors. That "
+            f"{size} the ±{LARGEST_PULL} that draws a warning."
         )
     elif analysis.model_data.single_arm:
         yield "There is no pull, since the trial has no controls for the history to move."
     else:
         yield "The pull, which is how far borrowing moved the mean, is not computed for this model."
-    if np.isfinite(figures["prior_ess"]):
-        yield (
-            f"The prior's effective sample size is {amount(figures['prior_ess'])} "
-            "(Neuenschwander et al., 2020)."
-        )
     if np.isfinite(figures["informative_weight"]):
         before = sum(np.exp(grid.log_share).item() for grid in analysis.mixture if grid.informative)
         first, then = (
@@ -130,8 +199,8 @@ def _reasons(reported: ReportedAnalysis) -> Iterator[str]:
     if np.isfinite(p := reported.borrowing["p_equivalence"].to_numpy()).any():
         names = reported.borrowing["study"].to_numpy()[np.isfinite(p)]
         tests = [
-            f"{p_value:.2g} for {name}"
-            for name, p_value in zip(names, p[np.isfinite(p)], strict=True)
+            f"{inequality_in_words(p_value(value))} for {name}"
+            for name, value in zip(names, p[np.isfinite(p)], strict=True)
         ]
         yield f"The p-value of the equivalence test is {', '.join(tests)}."
 
@@ -167,9 +236,7 @@ def _plots(reported: ReportedAnalysis) -> Iterator[Block]:
             + ("." if covariate is None else ", against the covariate that explains it best."),
             lambda ax: plot_borrowing(borrowing, covariate, ax=ax),
         )
-    if has_follow_up(analysis) and few:
-        yield _survival(reported)
-    if not few and (varies or np.isfinite(borrowing["b"]).any() or has_follow_up(analysis)):
+    if not few and (varies or np.isfinite(borrowing["b"]).any()):
         yield omitted(f"the plots with a line for each study, as there are over {MOST_SERIES}.")
 
 
@@ -188,16 +255,3 @@ def _telling_covariate(reported: ReportedAnalysis) -> str | None:
         if len(counts) > 1 and not reported.analysis.design.usage.columns[name].grouping:
             explained[name] = np.sum(np.bincount(level, alpha - alpha.mean()) ** 2 / counts)
     return max(explained, key=explained.__getitem__, default=None)
-
-
-def _survival(reported: ReportedAnalysis) -> Block:
-    sources = (reported.analysis.model_data.current, *reported.analysis.model_data.studies.values())
-    if any(np.any(r.censoring < 0) or {"lower", "weight"} & set(r.extra) for r in sources):
-        return omitted("Kaplan–Meier curves, which are for plain right-censored times.")
-    arguments = reported.model, reported.idata, arm_column(reported)
-    return figure(
-        "Kaplan–Meier curves of each source and arm, and the fitted curves with their "
-        f"{brief(100 * reported.decision.ci_prob, 6)}% credible bands.",
-        lambda ax: plot_survival(*arguments, ci_prob=reported.decision.ci_prob, ax=ax),
-        3.4,
-    )

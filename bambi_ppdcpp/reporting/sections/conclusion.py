@@ -1,25 +1,31 @@
-"""Part 1: the conclusion, for a reader who may stop there."""
+"""Part 1: the conclusion, for a reader who may stop there. It fits one printed page."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from bambi_ppdcpp.borrowing.base import BorrowingContext
+from bambi_ppdcpp.borrowing.gain import Gain
 from bambi_ppdcpp.diagnostics.summary import summarize
-from bambi_ppdcpp.estimands.estimand import uncertainty
 from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, borrows
-from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
+from bambi_ppdcpp.reporting.informed import InformedQuantity
+from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, messages
+from bambi_ppdcpp.reporting.prose import first_sentence
 from bambi_ppdcpp.reporting.scale import Scale
+from bambi_ppdcpp.reporting.sections.methods import predictors
 from bambi_ppdcpp.wording import (
+    about,
     amount,
     brief,
     capital,
-    fixed,
     inequality_in_words,
     joined,
     probability,
 )
 
 HAZARD_RATIO = Scale("hazard ratio", "", ratio=True)
+# The warnings may take so many printed lines, of about so many characters each.
+WARNING_LINES, LINE_LENGTH = 15, 95
 # A warning that only some studies have names this many of them.
 NAMED = 5
 
@@ -28,25 +34,60 @@ def conclusion(
     reported: ReportedAnalysis, later: Sequence[str], raised: Sequence[str]
 ) -> list[Block]:
     """`later` sums up the later parts, and `raised` holds the warnings that they gave."""
-    blocks: list[Block] = [Text(_headline(reported), "lead"), _table(reported)]
-    if reported.scale.caveat:
-        blocks.append(Text(reported.scale.caveat))
+    blocks: list[Block] = [Text(_estimand(reported)), Text(_headline(reported), "lead")]
+    blocks.append(_table(reported))
     blocks.append(
         Items([text for text in (_comparison(reported), _gain(reported), *later) if text])
     )
-    warnings = list(dict.fromkeys([*_saved_warnings(reported), *raised]))
+    warnings = list(dict.fromkeys([*raised, *_saved_warnings(reported)]))
     if not warnings:
         return [*blocks, Text("The analysis gave no warnings.")]
-    return [*blocks, Text("Warnings", "heading"), Items(warnings, "warnings")]
+    return [*blocks, Text("Warnings", "heading"), _within_the_page(warnings)]
+
+
+def _within_the_page(warnings: list[str]) -> Items:
+    """The warnings, cut to their first sentences and then in number if they would not fit."""
+
+    def lines(texts: Sequence[str]) -> int:
+        return sum(1 + len(text) // LINE_LENGTH for text in texts)
+
+    listed = messages(warnings, "warnings")
+    if lines(listed.items) <= WARNING_LINES:
+        return listed
+    brief_ones = list(dict.fromkeys(map(first_sentence, listed.items)))
+    kept = [text for k, text in enumerate(brief_ones) if lines(brief_ones[: k + 1]) < WARNING_LINES]
+    last = "These warnings are shortened. Part 7 gives them in full."
+    if left_out := len(brief_ones) - len(kept):
+        last = f"There is no room for {left_out} more. Part 7 gives all the warnings in full."
+    return Items([*kept, last], "warnings", warnings)
+
+
+def _estimand(reported: ReportedAnalysis) -> str:
+    """What is estimated, in whom, and what the history was allowed to inform."""
+    analysis, scale = reported.analysis, reported.scale
+    text = f"The estimand is the {scale.name} {scale.subject}"
+    if reported.estimand is not None:
+        text += ", with each arm's outcome averaged over all the trial's patients"
+    elif scale.column is not None:
+        term = analysis.model_data.terms["X"][scale.column]
+        others = [name for name in predictors(analysis) if term not in name.split(":")]
+        if len(others) > NAMED:
+            others = [*others[: NAMED - 1], f"{len(others) - NAMED + 1} more terms"]
+        text += f", adjusted for {joined(others)}" if others else ""
+    informs = "every parameter of the model"
+    if analysis.spec.share is not None:
+        quantity = InformedQuantity(reported)
+        informs = "that effect alone" if quantity.is_the_effect else f"only the {quantity.name}"
+    return " ".join(filter(None, [f"{text}.", scale.caveat, f"The history may inform {informs}."]))
 
 
 def _headline(reported: ReportedAnalysis) -> str:
     scale, decision, result = reported.scale, reported.decision, reported.borrowed
     centre, interval = scale.shown(result.effect)
     opening = "With borrowing," if borrows(reported.analysis) else "Nothing was borrowed, and"
-    text = (
-        f"{opening} the {scale.name} {scale.subject} is {centre} ({reported.interval} {interval})."
-    )
+    is_named = scale.name not in ("coefficient", "value")
+    effect = scale.name if is_named else f"{scale.name} {scale.subject}"
+    text = f"{opening} the {effect} is {centre} ({reported.interval} {interval})."
     if result.log_hazard_ratio is not None:
         text += " That is a hazard ratio of {} ({}).".format(
             *HAZARD_RATIO.shown(result.log_hazard_ratio)
@@ -76,8 +117,7 @@ def _table(reported: ReportedAnalysis) -> Table:
         if result.log_hazard_ratio is not None:
             row.append("{} ({})".format(*HAZARD_RATIO.shown(result.log_hazard_ratio)))
         rows.append(row)
-    side = ">" if decision.direction == "greater" else "<"
-    header = ["", "Estimate", reported.interval, f"Pr({side} {scale.setting(decision.ref_val)})"]
+    header = ["", "Estimate", reported.interval, reported.probability_heading]
     header += [capital(criterion), "Hazard ratio"][: len(rows[0]) - len(header)]
     return Table(capital(f"{scale.name} {scale.subject}"), header, rows)
 
@@ -106,51 +146,25 @@ def _comparison(reported: ReportedAnalysis) -> str:
 
 
 def _gain(reported: ReportedAnalysis) -> str:
+    """The one count of this part. Part 4 sets it beside the others."""
     if not borrows(reported.analysis):
         return ""
-    text = _borrowed(reported)
-    if isinstance(reported.without_borrowing, str):
-        return text
-    size = reported.analysis.model_data.current.count.sum()
-    spread_without, spread = (
-        uncertainty(reported.var_name, result.effect).item()
-        for result in (reported.without_borrowing, reported.borrowed)
-    )
-    gained = size * (np.divide(spread_without, spread) ** 2 - 1)
-    if not np.isfinite(gained):
-        return text
-    if abs(gained) < 0.5:
-        return f"{text} Judged by the precision of the effect, no {reported.units} were gained."
-    return (
-        f"{text} Judged by the precision of the effect, the trial of {amount(size)} "
-        f"{'gained' if gained >= 0 else 'lost'} about {fixed(abs(gained), 0)} {reported.units}."
-    )
-
-
-def _borrowed(reported: ReportedAnalysis) -> str:
-    analysis, model_data = reported.analysis, reported.analysis.model_data
-    borrowed, text = sum(analysis.n_borrowed.values()), "The history holds "
-    if any("case_weight" in rows.extra for rows in model_data.studies.values()):
-        unweighted = sum(
-            rows.with_extra(case_weight=np.ones(1)).count.sum()
-            for rows in model_data.studies.values()
+    model_data, added, units = reported.analysis.model_data, reported.n_added, reported.added_units
+    if np.isnan(added):
+        if not np.isfinite(gained := reported.gain_in_precision):
+            return ""
+        return (
+            "Judged by the precision of the effect, the trial of "
+            f"{amount(model_data.current.count.sum())} {'gained' if gained >= 0 else 'lost'} about "
+            f"{about(abs(gained))} {reported.units}."
         )
-        text += (
-            f"{amount(unweighted)} {reported.units}, or {amount(model_data.m.item())} after case "
-            "weights."
-        )
-    else:
-        text += f"{amount(model_data.m.item())} {reported.units}."
-    if np.isnan(borrowed):
-        return text
-    if not analysis.borrowing.equivalent:
-        return f"{text} The equivalent of {amount(borrowed)} were borrowed."
-    kind = (
-        reported.units
-        if model_data.comparable.all() or reported.units != "patients"
-        else "controls"
-    )
-    return f"{text} They were worth {amount(borrowed)} current {kind}."
+    if added < 0.05:
+        return f"The history added the equivalent of no {units}."
+    text = f"The history added the equivalent of {about(added)} {units}"
+    if model_data.single_arm:
+        return f"{text}, in a trial that has none."
+    comparable = Gain(BorrowingContext(model_data), reported.analysis.borrowing).n.item()
+    return f"{text} to the trial's {amount(comparable)}."
 
 
 def _saved_warnings(reported: ReportedAnalysis) -> list[str]:
@@ -161,12 +175,12 @@ def _saved_warnings(reported: ReportedAnalysis) -> list[str]:
         for line in filter(None, lines.splitlines()):
             owners.setdefault(line, []).append(study)
     warnings = []
-    for line, studies in owners.items():
+    # That borrowing raises the type I error is said of every analysis, so it comes last.
+    for line, studies in sorted(owners.items(), key=lambda item: "planning.simulate" in item[0]):
         clear = len(studies) == len(by_study) or any(repr(name) in line for name in studies)
         rest = [f"{len(studies) - NAMED} more"] * (len(studies) > NAMED)
-        warnings.append(
-            line if clear else f"{line} (This concerns {joined(studies[:NAMED] + rest)}.)"
-        )
+        named = joined([*map(repr, studies[:NAMED]), *rest])
+        warnings.append(line if clear else f"For {named}: {line}")
     if reported.analysis.aligned.repairs:
         warnings.append("The data were repaired. Part 2 lists each change.")
     return warnings

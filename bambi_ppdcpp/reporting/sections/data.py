@@ -1,29 +1,36 @@
 """Part 2: the data, in totals. No patient's own row is shown."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import ticker
 
-from bambi_ppdcpp.analysis import Analysis
-from bambi_ppdcpp.arrays.rows import Rows
+from bambi_ppdcpp.arrays.rows import Array, Rows
+from bambi_ppdcpp.data.published import is_published, lacking_columns
 from bambi_ppdcpp.data.source import Source
 from bambi_ppdcpp.diagnostics.summary import balance
+from bambi_ppdcpp.estimands.estimand import as_text
 from bambi_ppdcpp.plots.balance import plot_balance
+from bambi_ppdcpp.plots.survival import plot_survival
 from bambi_ppdcpp.reporting.findings import ReportedAnalysis
-from bambi_ppdcpp.reporting.page import Block, Items, Table, Text, figure, omitted
+from bambi_ppdcpp.reporting.informed import InformedQuantity
+from bambi_ppdcpp.reporting.page import Block, Table, Text, figure, messages, omitted
+from bambi_ppdcpp.reporting.replicates import has_follow_up
 from bambi_ppdcpp.weighting.balance import BALANCED
-from bambi_ppdcpp.wording import MISSING, amount, fixed, number, percent
+from bambi_ppdcpp.wording import MISSING, alike, amount, brief, fixed, number, percent
 
 MOST_ARMS = 6
+MOST_SERIES = 7  # beyond this many studies, a plot with a colour for each cannot be read
 MOST_PANELS = 3  # of weighted studies, beyond which their scores' overlap is not drawn
 
 
 def data(reported: ReportedAnalysis) -> list[Block]:
     analysis = reported.analysis
-    blocks: list[Block] = [Text(_overview(reported)), _sizes(reported)]
+    blocks: list[Block] = [Text(_overview(reported)), _sizes(reported), *_published(reported)]
     if repairs := analysis.aligned.repairs:
-        blocks += [Text("Repairs", "heading"), Items(repairs)]
+        blocks += [Text("Repairs", "heading"), messages(repairs)]
     else:
         blocks.append(Text("The data needed no repairs."))
     dropped = [
@@ -33,13 +40,21 @@ def data(reported: ReportedAnalysis) -> list[Block]:
     ]
     if dropped:
         blocks.append(Text(f"Left out of the analysis were {'; '.join(dropped)}."))
+    if has_follow_up(analysis):
+        blocks += _survival(reported)
     return blocks + (_balance(reported) if "case_weight_method" in reported.borrowing else [])
 
 
 def _overview(reported: ReportedAnalysis) -> str:
     model_data, design = reported.analysis.model_data, reported.analysis.design
     count = len(model_data.studies)
-    text = f"The history consists of {'one study' if count == 1 else f'{count} studies'}."
+    text = f"The history consists of {'one study' if count == 1 else f'{count} studies'}"
+    if any(study.prior is not None for study in model_data.published.values()):
+        text = "The history is a finished prior, with no data of its own"
+    elif np.isfinite(size := np.sum(reported.borrowing["n_historical"].to_numpy())):
+        weighted = any("case_weight" in rows.extra for rows in model_data.studies.values())
+        text += f", with {amount(size)} {reported.units}{' after case weights' * weighted}"
+    text += "."
     if model_data.single_arm:
         text += " The trial has a single arm, so all its controls come from the history."
     elif not model_data.comparable.all():
@@ -56,19 +71,22 @@ def _overview(reported: ReportedAnalysis) -> str:
 
 
 def _sizes(reported: ReportedAnalysis) -> Table:
-    analysis = reported.analysis
-    sources = zip(
-        ["Current", *analysis.model_data.studies],
-        analysis.aligned.sources,
-        [analysis.model_data.current, *analysis.model_data.studies.values()],
-        strict=True,
-    )
-    arm, lines = arm_column(reported), []
-    for name, source, rows in sources:
-        for label, arm_rows in _by_arm(name, source, rows, arm):
-            lines.append((label, _totals(reported, arm_rows)))
+    arm = arm_column(reported)
+    lines = [(label, _totals(reported, rows)) for label, rows in _arms_of_sources(reported)]
     header = ["Source" if arm is None else f"Source, {arm}", *lines[0][1]]
     return Table("Sizes and outcomes", header, [[label, *row.values()] for label, row in lines])
+
+
+def _published(reported: ReportedAnalysis) -> Iterator[Block]:
+    published = reported.analysis.model_data.published
+    rows = [
+        [name, amount(study.n), *alike([study.estimate, study.se], study.se)]
+        for name, study in published.items()
+        if study.prior is None
+    ]
+    if rows:
+        caption = f"Published estimates of the {InformedQuantity(reported).link_name}"
+        yield Table(caption, ["Study", "Patients", "Estimate", "Standard error"], rows)
 
 
 def arm_column(reported: ReportedAnalysis) -> str | None:
@@ -86,12 +104,23 @@ def arm_column(reported: ReportedAnalysis) -> str | None:
     return term if values.nunique() <= MOST_ARMS else None
 
 
-def _by_arm(name: str, source: Source, rows: Rows, arm: str | None) -> Iterator[tuple[str, Rows]]:
-    if arm is None:
-        yield name, rows
-        return
-    for level, index in source.frame.groupby(arm, observed=True).indices.items():
-        yield f"{name}, {f'{level:g}' if isinstance(level, float) else level}", rows.take(index)
+def by_arm(source: Source, arm: str | None) -> dict[str, Array]:
+    """The positions of each arm's rows. With no such column, all are under the label ""."""
+    if arm is None or arm in lacking_columns(source.original):
+        return {"": np.arange(len(source.frame))}
+    groups = source.frame.groupby(arm, observed=True).indices
+    return {as_text(level): np.asarray(index) for level, index in groups.items()}
+
+
+def _arms_of_sources(reported: ReportedAnalysis) -> Iterator[tuple[str, Rows]]:
+    """The rows of each arm of the trial, and of each study that has rows, with a label."""
+    analysis, arm = reported.analysis, arm_column(reported)
+    names = ["Current", *analysis.model_data.studies]
+    data_sets = [analysis.model_data.current, *analysis.model_data.studies.values()]
+    for name, source, rows in zip(names, analysis.aligned.sources, data_sets, strict=True):
+        if not is_published(source.original):
+            for level, index in by_arm(source, arm).items():
+                yield f"{name}, {level}" if level else name, rows.take(index)
 
 
 def _totals(reported: ReportedAnalysis, rows: Rows) -> dict[str, str]:
@@ -125,12 +154,37 @@ def _totals(reported: ReportedAnalysis, rows: Rows) -> dict[str, str]:
         totals["Events"] = amount(weight @ y)
     mean = weight @ y / size if size else np.nan
     sd = np.sqrt(weight @ (y - mean) ** 2 / (size - 1)) if size > 1 else np.nan
-    return totals | {"Mean": number(mean, 4), "SD": number(sd)}
+    shown = alike([mean, sd], sd) if sd > 0 else [number(mean, 4), number(sd)]
+    return totals | dict(zip(["Mean", "SD"], shown, strict=True))
 
 
-def has_follow_up(analysis: Analysis) -> bool:
-    """Elsewhere `censored()` may hold a measurement with a limit of detection."""
-    return analysis.spec.traits.time or analysis.design.usage.event is not None
+def _survival(reported: ReportedAnalysis) -> list[Block]:
+    """The Kaplan–Meier curves, and the numbers at risk at the times that their axis marks."""
+    arms = dict(_arms_of_sources(reported))
+    if any(np.any(r.censoring < 0) or {"lower", "weight"} & set(r.extra) for r in arms.values()):
+        return [omitted("Kaplan–Meier curves, which are for plain right-censored times.")]
+    end = max(rows.y.max() for rows in arms.values())
+    times = [t for t in ticker.MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(0, end) if t <= end]
+    at_risk = Table(
+        "Numbers at risk",
+        ["Time", *(brief(time, 6) for time in times)],
+        [
+            [label, *(amount(np.count_nonzero(rows.y >= t)) for t in times)]
+            for label, rows in arms.items()
+        ],
+    )
+    if len(reported.analysis.model_data.studies) > MOST_SERIES:
+        return [omitted(f"Kaplan–Meier curves, as there are over {MOST_SERIES} studies."), at_risk]
+
+    def draw(ax: Any) -> None:
+        arguments = reported.model, reported.idata, arm_column(reported)
+        plot_survival(*arguments, ci_prob=reported.decision.ci_prob, ax=ax).set_xticks(times)
+
+    caption = (
+        "Kaplan–Meier curves of each source and arm, and the fitted curves with their "
+        f"{brief(100 * reported.decision.ci_prob, 6)}% credible bands."
+    )
+    return [figure(caption, draw, 3.2), at_risk]
 
 
 def _balance(reported: ReportedAnalysis) -> list[Block]:

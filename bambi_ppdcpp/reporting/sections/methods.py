@@ -1,12 +1,20 @@
 """Part 3: the model, its priors and the method."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from bambi_ppdcpp.analysis import Analysis
 from bambi_ppdcpp.backend.versions import constants, label, regressions
+from bambi_ppdcpp.estimands.estimand import outcome_name
+from bambi_ppdcpp.posterior.priors import LOGISTIC, CoefficientPrior
 from bambi_ppdcpp.reporting.findings import ReportedAnalysis
+from bambi_ppdcpp.reporting.informed import InformedQuantity
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
+from bambi_ppdcpp.reporting.prose import SYMBOLS, without_code
+from bambi_ppdcpp.reporting.replicates import obstacle
+from bambi_ppdcpp.sharing.quantity import averaged_rows
 from bambi_ppdcpp.weighting.propensity import PropensityModel
 from bambi_ppdcpp.wording import amount, brief, joined
 
@@ -23,6 +31,16 @@ PROPENSITY_SCORE = (
     "Rosenbaum PR, Rubin DB (1983). The central role of the propensity score in observational "
     "studies for causal effects. Biometrika 70(1), 41–55."
 )
+CONFLICT = (
+    "Box GEP (1980). Sampling and Bayes' inference in scientific modelling and robustness. Journal "
+    "of the Royal Statistical Society A 143(4), 383–430.",
+    "Marshall EC, Spiegelhalter DJ (2007). Identifying outliers in Bayesian hierarchical models: a "
+    "simulation-based approach. Bayesian Analysis 2(2), 409–444.",
+)
+PREDICTIVE_CHECK = (
+    "Gelman A, Meng X-L, Stern H (1996). Posterior predictive assessment of model fitness via "
+    "realized discrepancies. Statistica Sinica 6(4), 733–807."
+)
 IMPROPER = {"Flat": "Flat (improper)", "Reference": "Proportional to 1/σ² on σ² (improper)"}
 
 
@@ -30,8 +48,9 @@ def methods(reported: ReportedAnalysis) -> list[Block]:
     analysis = reported.analysis
     paragraphs = [
         _model(reported),
+        *_shared(reported),
         *_case_weights(reported),
-        *analysis.method.describe(analysis.model_data, analysis.borrowing),
+        *_method(reported),
         _cap(reported),
         _estimand(reported),
         _criterion(reported),
@@ -42,6 +61,14 @@ def methods(reported: ReportedAnalysis) -> list[Block]:
         _prior_note(reported),
     ]
     cited = {BAMBI, *analysis.method.references}
+    if (
+        analysis.spec.has_summaries
+        and reported.fit_without is not None
+        and not analysis.model_data.single_arm
+    ):
+        cited.update(CONFLICT)
+    if not obstacle(analysis):
+        cited.add(PREDICTIVE_CHECK)
     if np.isfinite(reported.borrowing["prior_ess"]):
         cited.add(PRIOR_ESS)
     if any(
@@ -52,13 +79,47 @@ def methods(reported: ReportedAnalysis) -> list[Block]:
     return [*blocks, Text("References", "heading"), references]
 
 
-def _model(reported: ReportedAnalysis) -> str:
-    model, spec = reported.model, reported.analysis.spec
-    family = spec.traits.prose
-    text = (
-        f"We fitted the Bayesian regression {joined(model.formula.get_all_formulas())}, with the "
-        f"{family} family and the {spec.link} link, in Bambi (Capretto et al., 2022)."
+def predictors(analysis: Analysis) -> list[str]:
+    """The common terms of the main regression."""
+    return [term for term in dict.fromkeys(analysis.model_data.terms["X"]) if term != "Intercept"]
+
+
+def outcome(analysis: Analysis) -> str:
+    design = analysis.design
+    if design.usage.binomial:
+        return "{} out of {}".format(*design.usage.binomial)
+    return (
+        outcome_name(design) if design.event is None else f"{design.response.name} = {design.event}"
     )
+
+
+def _term_in_words(name: str) -> str:
+    """A common term such as "a:b", or a group-specific one such as "1|site"."""
+    slope, _, group = name.partition("|")
+    if group:
+        return f"{'an intercept' if slope == '1' else f'a slope of {slope}'} for each {group}"
+    return f"the interaction of {joined(name.split(':'))}" if ":" in name else name
+
+
+def _model(reported: ReportedAnalysis) -> str:
+    model, analysis, spec = reported.model, reported.analysis, reported.analysis.spec
+    (_, main), *others = regressions(model).items()
+
+    def terms(part: Any) -> str:
+        names = [*part.common_terms, *part.group_specific_terms]
+        return joined(map(_term_in_words, names)) if names else "a constant"
+
+    text = (
+        f"We fitted a Bayesian regression of {outcome(analysis)} on {terms(main)}, with the "
+        f"{spec.traits.prose} family and the {spec.link} link, in Bambi (Capretto et al., 2022)."
+    )
+    if analysis.model_data.current.offset.any():
+        is_exposure = spec.link == "log" and spec.traits.count
+        text += f" It had {'the log of the exposure as ' * is_exposure}an offset."
+    for name, part in others:
+        text += (
+            f" The parameter {SYMBOLS.get(name, name)} had its own regression, on {terms(part)}."
+        )
     if spec.traits.baseline_hazard:
         intervals = joined(model.family.labels)
         text += f" Hazards were proportional, and the baseline was constant within {intervals}."
@@ -69,6 +130,77 @@ def _model(reported: ReportedAnalysis) -> str:
     if any(use.grouping for use in reported.analysis.design.usage.columns.values()):
         text += " Effects are conditional on the group-specific terms."
     return text
+
+
+def _shared(reported: ReportedAnalysis) -> Iterator[str]:
+    """What the history may inform, and how a study is reduced to that."""
+    analysis, shared = reported.analysis, reported.analysis.shared
+    if shared is None:
+        yield (
+            "Every parameter was shared: the historical data had the same model and the same "
+            "coefficients as the trial, apart from any drift that the method below allows."
+        )
+        return
+    model_data, quantity = analysis.model_data, InformedQuantity(reported)
+    if not shared.is_level:
+        what = f"the {quantity.link_name}"
+    elif analysis.spec.traits.baseline_hazard:
+        what = (
+            f"the level of {quantity.patients}, which is the log of their average hazard at their "
+            "mean covariates, over the follow-up that all the sources have"
+        )
+    else:
+        what = f"the level of {quantity.patients}, which is their mean linear predictor"
+        what += " less the mean of the thresholds" * shared.quantity.thresholds
+        what += f" (the {quantity.link_name}, at their mean covariates)" * bool(
+            quantity.outcome
+            and np.ptp(model_data.current.X[0, averaged_rows(model_data)[0]], axis=0).any()
+        )
+    text = f"One quantity was shared: {what}."
+    text += " The history informed the other parameters only through it."
+    if shared.is_level and model_data.single_arm:
+        text += " The controls are the trial's own patients, had they not been treated."
+    yield " ".join([text, *_study_likelihoods(analysis)])
+
+
+def _study_likelihoods(analysis: Analysis) -> Iterator[str]:
+    shared, model_data = analysis.shared, analysis.model_data
+    assert shared is not None
+    kinds: dict[str, list[str]] = {}
+    for name, study in shared.studies.items():
+        if shared.finished_prior is not None:
+            kind = ""
+        elif name in model_data.published:
+            kind = "entered by the normal likelihood of its published estimate and standard error"
+        elif study.family is not None:
+            kind = "entered by its exact likelihood for that quantity"
+        else:
+            summary = (
+                "estimate and standard error" if analysis.spec.family else "posterior mean and SD"
+            )
+            kind = f"was fitted alone, and entered by a normal likelihood with that fit's {summary}"
+        kinds.setdefault(kind, []).append(name)
+    for kind, names in kinds.items():
+        if not kind:
+            yield "The history was given as a finished prior on that quantity, which part 4 states."
+        elif len(kinds) == 1:
+            yield f"{'Each' if len(names) > 1 else 'The'} historical study {kind}."
+        else:
+            subject = "Each of the studies" if len(names) > 1 else "The study"
+            yield f"{subject} {joined(names)} {kind}."
+    if shared.shifts.any():
+        yield (
+            "A study that lacks covariates estimates the mean outcome of its patients, and not the "
+            "outcome at their mean covariates. The difference was taken from the fit without "
+            "borrowing."
+        )
+
+
+def _method(reported: ReportedAnalysis) -> Iterator[str]:
+    """The method's account of itself. Part 7 has its settings as code."""
+    analysis = reported.analysis
+    for paragraph in analysis.method.describe(analysis.model_data, analysis.borrowing):
+        yield without_code(paragraph)
 
 
 def _case_weights(reported: ReportedAnalysis) -> list[str]:
@@ -134,40 +266,85 @@ def _criterion(reported: ReportedAnalysis) -> str:
         f"The criterion was a posterior probability of at least {threshold} that {reported.claim}."
     )
     if reported.side_from_data:
-        text += " That side was not specified, and is the one that the data favour."
+        text = (
+            "No criterion of success was specified. The posterior probability that "
+            f"{reported.claim}, which is the side that the data favour, is compared with a "
+            f"threshold of {threshold}."
+        )
     estimate = "the exponential of the posterior mean of the log" if reported.scale.ratio else ""
     return f"{text} Estimates are {estimate or 'posterior means'}, and intervals are equal-tailed."
 
 
 def _priors(reported: ReportedAnalysis) -> list[list[str]]:
     terms = [term for part in regressions(reported.model).values() for term in part.terms.values()]
-    return [
-        [label(term), _prior(term.prior)]
+    rows = {
+        label(term): _prior(term.prior)
         for term in (*terms, *constants(reported.model).values())
         if term.prior is not None and getattr(term, "kind", "") != "offset"
-    ]
+    }
+    if (shared := reported.analysis.shared) is None:
+        return [[name, prior] for name, prior in rows.items()]
+    # The prior on the shared quantity replaces that of the coefficient which moves it.
+    if (pivot := shared.quantity.pivot) is not None:
+        name = reported.analysis.names[pivot]
+        if rows.pop(name, None) is None:  # it is one level of a factor
+            term = name.rpartition("[")[0]
+            if sum(other.startswith(f"{term}[") for other in reported.analysis.names) == 1:
+                rows.pop(term, None)
+            elif term in rows:
+                rows[term] += f", except for {name}"
+    initial = _location_scale(shared.initial_prior)
+    if shared.finished_prior is not None:
+        initial += ", in the analysis without borrowing"
+    return [["The shared quantity", initial], *map(list, rows.items())]
+
+
+def _location_scale(prior: CoefficientPrior) -> str:
+    if not prior.proper:
+        return IMPROPER["Flat"]
+    nu, scale = prior.nu.item(), prior.scale.item()
+    mu, sigma = _argument(prior.loc, scale), _argument(scale)
+    if nu == LOGISTIC:
+        return f"Logistic(μ = {mu}, s = {sigma})"
+    name = "Normal(" if np.isinf(nu) else f"StudentT(ν = {brief(nu)}, "
+    return f"{name}μ = {mu}, σ = {sigma})"
 
 
 def _prior(prior: Any) -> str:
     if not hasattr(prior, "args"):
         return f"Fixed at {_argument(prior)}"
-    arguments = ", ".join(f"{name} = {_argument(value)}" for name, value in prior.args.items())
+    spread = np.ravel(prior.args.get("sigma", 0))
+    smallest = float(spread.min()) if spread.dtype.kind in "iuf" else 0
+    arguments = ", ".join(
+        f"{SYMBOLS.get(name, name)} = {_argument(value, smallest * (name == 'mu'))}"
+        for name, value in prior.args.items()
+        if name != "transform"
+    )
     return f"{prior.name}({arguments})" if arguments else IMPROPER.get(prior.name, prior.name)
 
 
-def _argument(value: Any) -> str:
+def _argument(value: Any, spread: float = 0) -> str:
+    """A location that is negligible beside its `spread` is only rounding error, and becomes 0."""
     if hasattr(value, "args") and hasattr(value, "name"):
         return _prior(value)
     values = np.ravel(value)
     if values.dtype.kind not in "iuf":
         return getattr(value, "name", None) or getattr(value, "__name__", type(value).__name__)
-    shown = [brief(value, 4).replace(",", "") for value in values]
+    shown = [brief(value * (abs(value) > 1e-5 * spread), 4).replace(",", "") for value in values]
     return shown[0] if len(set(shown)) == 1 else f"[{', '.join(shown)}]"
 
 
 def _prior_note(reported: ReportedAnalysis) -> Text:
     model, text = reported.model, "Priors on coefficients are on the scale of the link."
     parts = list(regressions(model).values())
+    shared = reported.analysis.shared
+    if shared is not None and shared.is_level:
+        parts = parts[1:]  # the main intercept has no prior of its own
+        if shared.quantity.pivot is None:
+            text += (
+                " That on the shared quantity sets the level of the hazards or thresholds, and "
+                "theirs the differences among them."
+            )
     if model.center_predictors and any(part.intercept_term and part.common_terms for part in parts):
         text += " That on an intercept applies with the predictors at their current means."
     if model.potentials:

@@ -1,6 +1,7 @@
-"""Part 7: the sampler's diagnostics, the seeds and the versions."""
+"""Part 7: the sampler's diagnostics, the seeds and the versions, and all the page's code."""
 
 import platform
+from collections.abc import Iterable, Iterator
 from importlib import metadata
 
 import numpy as np
@@ -11,9 +12,11 @@ from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.backend.results import labelled_draws
 from bambi_ppdcpp.backend.sampling import require_group
 from bambi_ppdcpp.backend.versions import get_group
+from bambi_ppdcpp.diagnostics.summary import summarize
 from bambi_ppdcpp.messages import warn
+from bambi_ppdcpp.posterior.mixture_prior import MixturePrior
 from bambi_ppdcpp.reporting.findings import ReportedAnalysis
-from bambi_ppdcpp.reporting.page import Block, Table
+from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
 from bambi_ppdcpp.version import __version__
 from bambi_ppdcpp.wording import amount, fixed, joined, number, percent
 
@@ -41,6 +44,38 @@ def provenance(reported: ReportedAnalysis) -> list[Block]:
     ]
 
 
+def code(
+    reported: ReportedAnalysis, mixture: MixturePrior | None, earlier: Iterable[Block]
+) -> Iterator[Block]:
+    """The analysis in the software's terms, and the messages that the `earlier` blocks cut."""
+    model, decision, share = reported.model, reported.decision, reported.analysis.spec.share
+    rules = summarize(reported.borrowing)["rule"]
+    direction = "auto" if reported.side_from_data else decision.direction
+    lines = [
+        ["formula", "; ".join(model.formula.get_all_formulas())],
+        ["family, link", f"{reported.analysis.spec.name!r}, {reported.analysis.spec.link!r}"],
+        ["borrow", rules.iloc[0] if rules.nunique() == 1 else str(rules.to_dict())],
+        ["share", repr("all" if share is None else share.name)],
+        ["var_name", repr(reported.var_name)],
+        [
+            "ref_val, direction, threshold",
+            f"{decision.ref_val:g}, {direction!r}, {decision.threshold:g}",
+        ],
+    ]
+    if mixture is not None:
+        lines.append(["The prior of part 4", repr(mixture)])
+    yield Table("The analysis in the software's terms", [], lines)
+    texts: list[str] = []
+    for block in earlier:
+        if isinstance(block, Items):
+            texts += block.in_full
+        elif isinstance(block, Text) and block.in_full:
+            texts.append(block.in_full)
+    if texts:
+        yield Text("Messages in full, with their remedies", "heading")
+        yield Items(list(dict.fromkeys(texts)), "references")
+
+
 def _computation(reported: ReportedAnalysis, posterior: xr.Dataset) -> Lines:
     if reported.draws is None:
         return [["Posterior", "In closed form, so the estimates have no Monte Carlo error"]]
@@ -64,8 +99,9 @@ def _computation(reported: ReportedAnalysis, posterior: xr.Dataset) -> Lines:
     threshold = reported.decision.threshold
     if abs(chance - threshold) < 2 * np.sqrt(threshold * (1 - threshold) / size):
         warn(
-            "The posterior probability is within two Monte Carlo errors of the criterion, so "
-            "another seed could change the decision. Fit with more draws."
+            "The posterior probability is within two Monte Carlo errors of the "
+            f"{reported.criterion[0]}, so another seed could put it on the other side. Fit with "
+            "more `draws`."
         )
     mean = number(reported.borrowed.effect.sd.item() / np.sqrt(size), 2)
     error = f"{mean} in the posterior mean of {reported.var_name}"

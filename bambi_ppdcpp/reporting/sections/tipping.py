@@ -1,4 +1,4 @@
-"""Part 5: the tipping point."""
+"""The end of part 5: the tipping point."""
 
 from dataclasses import asdict
 from textwrap import fill
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import ticker
 from scipy import special
 
 from bambi_ppdcpp.borrowing.base import BorrowingContext
@@ -15,7 +14,7 @@ from bambi_ppdcpp.diagnostics.sweep import default_sweep
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.plots.weights import plot_sensitivity
 from bambi_ppdcpp.reporting.findings import ReportedAnalysis, is_direct
-from bambi_ppdcpp.reporting.page import Block, Text, figure, omitted
+from bambi_ppdcpp.reporting.page import Block, Text, figure, log_axis, omitted
 from bambi_ppdcpp.reporting.scale import link_units
 from bambi_ppdcpp.wording import brief, capital, weight
 
@@ -54,8 +53,8 @@ def tipping(reported: ReportedAnalysis, weights: Any, drift: Any) -> tuple[list[
         explanation += " The analysis itself averaged over the weight."
     elif met != reported.decision.met(reported.borrowed.effect):
         warn(
-            "The fit and the sensitivity analysis fall on different sides of the criterion, so "
-            "the decision is within Monte Carlo error. Fit with more draws."
+            "The fit and the sensitivity analysis fall on different sides of the "
+            f"{reported.criterion[0]}, so the result is within their numerical error of it."
         )
     plot = figure(
         f"The {reported.scale.name} against the {name}.", lambda ax: _draw(reported, curve, ax)
@@ -129,14 +128,5 @@ def _draw(reported: ReportedAnalysis, curve: xr.Dataset, ax: Any) -> None:
     shown.attrs["var_name"] = fill(capital(scale.name), 36) if is_contrast else reported.var_name
     plot_sensitivity(shown, ax=ax)
     ax.get_legend().get_texts()[0].set_text("estimate")
-    if scale.ratio or (reported.estimand is not None and reported.estimand.estimand.is_ratio):
-        _log_axis(ax)
-
-
-def _log_axis(ax: Any) -> None:
-    """With plain numbers, at a density that suits the range."""
-    ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    steps = (1,) if high > 300 * low else (1, 2, 5)
-    locator = ticker.LogLocator(subs=steps) if high > 8 * low else ticker.MaxNLocator(6)
-    ax.yaxis.set(major_locator=locator, major_formatter="{x:g}", minor_locator=ticker.NullLocator())
+    if reported.is_ratio:
+        log_axis(ax, "y")
