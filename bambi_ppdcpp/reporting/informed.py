@@ -34,6 +34,7 @@ from bambi_ppdcpp.posterior.priors import LOGISTIC, CoefficientPrior, PositivePr
 from bambi_ppdcpp.posterior.summaries import Draws
 from bambi_ppdcpp.reporting.findings import Fit, ReportedAnalysis
 from bambi_ppdcpp.reporting.scale import Scale, scale_of
+from bambi_ppdcpp.sharing.quantity import averaged_rows
 from bambi_ppdcpp.sharing.results import SharedPrior
 
 EVEN_LEVELS = (np.arange(DRAWS) + 0.5) / DRAWS
@@ -109,17 +110,17 @@ class InformedQuantity:
         return "risk" if traits.binary else f"mean {outcome_name(analysis.design)}"
 
     @property
-    def patients(self) -> str:
-        """Those whose level it is."""
+    def whose(self) -> str:
+        """Whose level it is, as a possessive that follows "the"."""
         model_data = self.reported.analysis.model_data
         everyone = model_data.comparable.all() and not model_data.single_arm
-        return "the trial's patients" if everyone else "the controls"
+        return "trial's" if everyone else "controls'"
 
     @property
     def name(self) -> str:
         if self.coefficient is not None:
             return f"{self.coefficient.name} {self.coefficient.subject}"
-        return f"{self.outcome or 'level'} of {self.patients}"
+        return f"{self.whose} {self.outcome or 'level'}"
 
     @property
     def link_name(self) -> str:
@@ -129,17 +130,18 @@ class InformedQuantity:
             return f"{'log ' * self.coefficient.ratio}{self.name}"
         if not self.outcome or link == "identity":
             return self.name
-        if link == "logit":
-            return (
-                f"log odds of {self.patients}" if self.outcome == "risk" else f"logit {self.name}"
-            )
-        return f"log {self.name}" if link == "log" else f"{self.name}, on the {link} scale"
+        if link == "logit" and self.outcome == "risk":
+            return f"{self.whose} log odds"
+        if link == "log":
+            return f"{self.whose} log {self.outcome}"
+        return f"{self.name} on the {link} scale"
 
     @property
-    def is_logarithm(self) -> bool:
-        if self.coefficient is not None:
-            return self.coefficient.ratio
-        return bool(self.outcome) and self.reported.analysis.spec.link == "log"
+    def has_covariates(self) -> bool:
+        """Whether the patients whose level it is differ in their predictors."""
+        model_data = self.reported.analysis.model_data
+        X = model_data.current.X[0, averaged_rows(model_data)[0]]
+        return bool(len(X) and np.ptp(X, axis=0).any())
 
     def natural(self, q: Array) -> Array:
         """From the scale of the link to that of `name`."""

@@ -112,12 +112,18 @@ NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
-def figure(caption: str, draw: Callable[[Any], Any], height: float = 3, panels: int = 1) -> Figure:
-    """`draw` gets one Axes, or a column of `panels` of them."""
+def figure(
+    caption: str,
+    draw: Callable[[Any], Any],
+    height: float = 3,
+    panels: int = 1,
+    ratios: Sequence[float] | None = None,
+) -> Figure:
+    """`draw` gets one Axes, or a column of `panels` of them, whose heights have these `ratios`."""
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         canvas = matplotlib.figure.Figure((7.5, height), layout="constrained")
-        draw(canvas.subplots(panels))
+        draw(canvas.subplots(panels, height_ratios=ratios))
         text = io.StringIO()
         canvas.savefig(text, format="svg", metadata=NO_METADATA, bbox_inches="tight")
     svg = NOT_XML.sub(" ", text.getvalue())

@@ -18,8 +18,9 @@ CLAUSE_END = re.compile(r"[:;] ")
 # Code in a finding itself, with the words that stand for it.
 REWORDINGS = {
     r"^With share='level',": "With a shared level,",
+    # Its count of patients would be a second one in part 1.
+    r"^Borrowing cost precision: .*": "Borrowing cost precision in the estimate of the effect.",
     r"^trim=.*? dropped": "Trimming dropped",
-    r"^\w+ lets only": "The prior lets only",
 }
 # PyMC's names for the parameters of a distribution, and those of a textbook.
 SYMBOLS = {"mu": "μ", "sigma": "σ", "nu": "ν", "lam": "λ", "alpha": "α", "beta": "β", "tau": "τ"}

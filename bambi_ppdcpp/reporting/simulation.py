@@ -37,6 +37,10 @@ class SimulationEffort(NamedTuple):
     n_trials: int = 0  # 0 if even the fewest would take over ten minutes
 
     @property
+    def is_fine(self) -> bool:
+        return self.power_drifts == self.null_drifts
+
+    @property
     def scenarios(self) -> int:
         return len(self.null_drifts) + len(self.power_drifts)
 

@@ -74,7 +74,7 @@ def _weights(reported: ReportedAnalysis) -> list[Block]:
         notes.append("The weight is the posterior mean of α.")
     if (table["alpha_min"] < table["alpha_max"]).any():
         notes.append("A weight that differs by row is shown as its mean and range.")
-    if equivalent:
+    if equivalent and len(table) > 1:
         notes.append(
             "The method has no weight of its own, so what it added is shared out among the studies "
             "by their sizes and any weights."
@@ -117,15 +117,18 @@ def _counts(reported: ReportedAnalysis) -> Iterator[Block]:
     quantity, items = InformedQuantity(reported).name, []
     ess, gained = analysis.figures["prior_ess"], reported.gain_in_precision
     if np.isfinite(reported.n_added):
+        size = "the size of the history"
+        if reported.borrowing["n_historical"].isnull().any():
+            size = "the size that the history's precision implies"
         if not analysis.borrowing.equivalent:
             meaning = "It is the size of each study times its weight."
         elif np.isfinite(analysis.figures["pull"]):
             meaning = (
                 f"So many more current {units} would have made the {quantity} as precise as "
-                "borrowing did. It is kept between 0 and the size of the history."
+                f"borrowing did. It is kept between 0 and {size}."
             )
         else:
-            meaning = "It is the prior's effective sample size, up to the size of the history."
+            meaning = f"It is the prior's effective sample size, up to {size}."
         items.append(
             f"The history added {about(reported.n_added)} {units}. This is the count in part 1. "
             f"{meaning}"
@@ -136,6 +139,8 @@ def _counts(reported: ReportedAnalysis) -> Iterator[Block]:
             f"is the information in the prior on the {quantity}, before that meets the trial's "
             "data, so it does not show whether the two then agreed."
         )
+        if InformedQuantity(reported).has_covariates and not analysis.model_data.shares_coefficient:
+            items[-1] += " It is smaller if the history's covariates are unlike the trial's."
     is_another = not (InformedQuantity(reported).is_the_effect and analysis.borrowing.equivalent)
     if np.isfinite(gained) and is_another:
         items.append(
@@ -211,12 +216,9 @@ def _plots(reported: ReportedAnalysis) -> Iterator[Block]:
     few = len(by_study) <= MOST_SERIES
     if studies.obstacle(analysis):
         yield omitted("the forest plot, which would take a NUTS fit for each study.")
-    else:
-        whose = "history's" if analysis.model_data.single_arm else "comparable current patients'"
+    elif analysis.shared is None or not borrows(analysis):  # or else it is beside the densities
         yield figure(
-            f"Each study, the prior that the history implies, and the trial, all at the {whose} "
-            "covariates. The data show likelihood-ratio intervals, and the prior and the posterior "
-            "show medians with credible intervals.",
+            _forest_caption(reported),
             lambda ax: studies.plot_studies(reported.model, reported.idata, ci_prob=ci_prob, ax=ax),
             studies.height(analysis),
         )
@@ -238,6 +240,23 @@ def _plots(reported: ReportedAnalysis) -> Iterator[Block]:
         )
     if not few and (varies or np.isfinite(borrowing["b"]).any()):
         yield omitted(f"the plots with a line for each study, as there are over {MOST_SERIES}.")
+
+
+def _forest_caption(reported: ReportedAnalysis) -> str:
+    analysis, credible = (
+        reported.analysis,
+        "the prior and the posterior show medians with credible intervals",
+    )
+    if analysis.shared is not None:
+        return (
+            "The shared quantity in each study, in the prior that they imply, and in the trial. "
+            f"A study shows the interval of its likelihood, and {credible}."
+        )
+    whose = "history's" if analysis.model_data.single_arm else "comparable current patients'"
+    return (
+        f"Each study, the prior that the history implies, and the trial, all at the {whose} "
+        f"covariates. The data show likelihood-ratio intervals, and {credible}."
+    )
 
 
 def _telling_covariate(reported: ReportedAnalysis) -> str | None:

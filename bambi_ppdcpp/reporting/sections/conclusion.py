@@ -24,8 +24,8 @@ from bambi_ppdcpp.wording import (
 )
 
 HAZARD_RATIO = Scale("hazard ratio", "", ratio=True)
-# The warnings may take so many printed lines, of about so many characters each.
-WARNING_LINES, LINE_LENGTH = 15, 95
+# Beside its headings and its table, a page holds so many lines, of about so many characters each.
+PAGE_LINES, LINE_LENGTH = 36, 92
 # A warning that only some studies have names this many of them.
 NAMED = 5
 
@@ -34,28 +34,28 @@ def conclusion(
     reported: ReportedAnalysis, later: Sequence[str], raised: Sequence[str]
 ) -> list[Block]:
     """`later` sums up the later parts, and `raised` holds the warnings that they gave."""
-    blocks: list[Block] = [Text(_estimand(reported)), Text(_headline(reported), "lead")]
-    blocks.append(_table(reported))
-    blocks.append(
-        Items([text for text in (_comparison(reported), _gain(reported), *later) if text])
-    )
+    estimand, headline = _estimand(reported), _headline(reported)
+    points = [text for text in (_comparison(reported), _gain(reported), *later) if text]
+    blocks: list[Block] = [Text(estimand), Text(headline, "lead"), _table(reported), Items(points)]
     warnings = list(dict.fromkeys([*raised, *_saved_warnings(reported)]))
     if not warnings:
         return [*blocks, Text("The analysis gave no warnings.")]
-    return [*blocks, Text("Warnings", "heading"), _within_the_page(warnings)]
+    room = PAGE_LINES - _lines([estimand, headline, *points])
+    return [*blocks, Text("Warnings", "heading"), _shortened(warnings, room)]
 
 
-def _within_the_page(warnings: list[str]) -> Items:
-    """The warnings, cut to their first sentences and then in number if they would not fit."""
+def _lines(texts: Sequence[str]) -> float:
+    """Roughly the printed lines that these paragraphs take, with the space between them."""
+    return sum(1.25 + len(text) // LINE_LENGTH for text in texts)
 
-    def lines(texts: Sequence[str]) -> int:
-        return sum(1 + len(text) // LINE_LENGTH for text in texts)
 
+def _shortened(warnings: list[str], room: float) -> Items:
+    """The warnings, cut to their first sentences and then in number if they exceed `room` lines."""
     listed = messages(warnings, "warnings")
-    if lines(listed.items) <= WARNING_LINES:
+    if _lines(listed.items) <= room:
         return listed
     brief_ones = list(dict.fromkeys(map(first_sentence, listed.items)))
-    kept = [text for k, text in enumerate(brief_ones) if lines(brief_ones[: k + 1]) < WARNING_LINES]
+    kept = [text for k, text in enumerate(brief_ones) if _lines(brief_ones[: k + 1]) < room - 1]
     last = "These warnings are shortened. Part 7 gives them in full."
     if left_out := len(brief_ones) - len(kept):
         last = f"There is no room for {left_out} more. Part 7 gives all the warnings in full."
@@ -159,7 +159,7 @@ def _gain(reported: ReportedAnalysis) -> str:
             f"{about(abs(gained))} {reported.units}."
         )
     if added < 0.05:
-        return f"The history added the equivalent of no {units}."
+        return f"The history added next to nothing: the equivalent of 0 {units}."
     text = f"The history added the equivalent of {about(added)} {units}"
     if model_data.single_arm:
         return f"{text}, in a trial that has none."

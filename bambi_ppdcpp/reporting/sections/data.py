@@ -79,6 +79,13 @@ def _sizes(reported: ReportedAnalysis) -> Table:
 
 def _published(reported: ReportedAnalysis) -> Iterator[Block]:
     published = reported.analysis.model_data.published
+    for study in published.values():
+        if study.prior is not None:
+            quantity = InformedQuantity(reported)
+            name = {"beta": f"{quantity.whose} risk", "gamma": f"{quantity.whose} event rate"}.get(
+                study.prior.family, quantity.link_name
+            )
+            yield Text(f"The finished prior on the {name} is {study.prior.in_words(6)}.")
     rows = [
         [name, amount(study.n), *alike([study.estimate, study.se], study.se)]
         for name, study in published.items()

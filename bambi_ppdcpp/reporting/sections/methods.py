@@ -14,7 +14,6 @@ from bambi_ppdcpp.reporting.informed import InformedQuantity
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
 from bambi_ppdcpp.reporting.prose import SYMBOLS, without_code
 from bambi_ppdcpp.reporting.replicates import obstacle
-from bambi_ppdcpp.sharing.quantity import averaged_rows
 from bambi_ppdcpp.weighting.propensity import PropensityModel
 from bambi_ppdcpp.wording import amount, brief, joined
 
@@ -89,7 +88,9 @@ def outcome(analysis: Analysis) -> str:
     if design.usage.binomial:
         return "{} out of {}".format(*design.usage.binomial)
     return (
-        outcome_name(design) if design.event is None else f"{design.response.name} = {design.event}"
+        outcome_name(design)
+        if design.event is None
+        else f"the event {design.response.name} = {design.event}"
     )
 
 
@@ -145,17 +146,15 @@ def _shared(reported: ReportedAnalysis) -> Iterator[str]:
     if not shared.is_level:
         what = f"the {quantity.link_name}"
     elif analysis.spec.traits.baseline_hazard:
-        what = (
-            f"the level of {quantity.patients}, which is the log of their average hazard at their "
-            "mean covariates, over the follow-up that all the sources have"
-        )
+        what = f"the log of the {quantity.whose} average hazard"
+        what += " at the mean covariates" * quantity.has_covariates
+        what += ", over the follow-up that all the sources have"
     else:
-        what = f"the level of {quantity.patients}, which is their mean linear predictor"
-        what += " less the mean of the thresholds" * shared.quantity.thresholds
-        what += f" (the {quantity.link_name}, at their mean covariates)" * bool(
-            quantity.outcome
-            and np.ptp(model_data.current.X[0, averaged_rows(model_data)[0]], axis=0).any()
-        )
+        what = f"the {quantity.whose} level, which is the mean of the linear predictor"
+        what += " less that of the thresholds" * shared.quantity.thresholds
+        if quantity.outcome:
+            where = " at the mean covariates" * quantity.has_covariates
+            what += f", or the {quantity.link_name}{where}"
     text = f"One quantity was shared: {what}."
     text += " The history informed the other parameters only through it."
     if shared.is_level and model_data.single_arm:
@@ -182,7 +181,7 @@ def _study_likelihoods(analysis: Analysis) -> Iterator[str]:
         kinds.setdefault(kind, []).append(name)
     for kind, names in kinds.items():
         if not kind:
-            yield "The history was given as a finished prior on that quantity, which part 4 states."
+            yield "The history was given as a finished prior on that quantity, which part 2 states."
         elif len(kinds) == 1:
             yield f"{'Each' if len(names) > 1 else 'The'} historical study {kind}."
         else:

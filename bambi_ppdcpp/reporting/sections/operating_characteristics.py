@@ -82,7 +82,9 @@ def _obstacle(reported: ReportedAnalysis, n_trials: int | None) -> str:
 def _by_drift(trials: Trials, effect: float, plan: SimulationEffort) -> tuple[list[Block], str]:
     reported, rate = trials.reported, _shown(trials.n_trials)
     error = trials.type_one_error(plan.null_drifts, plan.further)
-    power = trials.by_drift(effect, plan.power_drifts)
+    # A fast model has its power at every drift that the type I error was followed to.
+    further = plan.further[: max(0, len(error) - len(plan.null_drifts))] if plan.is_fine else ()
+    power = trials.by_drift(effect, plan.power_drifts + further)
     if 0 not in power.index or error[WITH].isna().all():
         return [], ""
     units, level = link_units(reported.analysis), 1 - reported.decision.threshold
@@ -105,9 +107,9 @@ def _by_drift(trials: Trials, effect: float, plan: SimulationEffort) -> tuple[li
         _precision(trials, pd.concat([error, power]), gaps=not error.index.equals(power.index)),
     ]
     if _counts_patients(reported):
-        where = "with no effect, and with a drift that varies as the prior says that the level may"
-        peak = f"a drift of {brief(error[ADDED].idxmax())}"
-        blocks += _effective_size(reported, error[ADDED], centred=True, where=where, peak=peak)
+        where = "no effect, and a level that varies as under the prior"
+        names = {drift: f"a drift of {brief(drift)}" for drift in error.index}
+        blocks += _effective_size(reported, error[ADDED], names, where, centred=True)
     return blocks, _drift_sentences(trials, error, power, effect)
 
 
@@ -188,9 +190,10 @@ def _by_true_effect(trials: Trials, effect: float) -> tuple[list[Block], str]:
     if _counts_patients(reported) and varies_shared:
         coefficients = [trials.generator.coefficient(value, 0) for value in table.index]
         added = table[ADDED].set_axis(coefficients).sort_index()
-        where = "with a true effect that varies as the prior says that it may"
-        peak = f"a true {scale.name} of {scale.setting(table[ADDED].idxmax())}"
-        blocks += _effective_size(reported, added, centred=False, where=where, peak=peak)
+        where = "a true effect that varies as under the prior"
+        labels = [f"a true {scale.name} of {scale.setting(value)}" for value in table.index]
+        names = dict(zip(coefficients, labels, strict=True))
+        blocks += _effective_size(reported, added, names, where, centred=False)
     return blocks, sentence
 
 
@@ -200,11 +203,17 @@ def _counts_patients(reported: ReportedAnalysis) -> bool:
 
 
 def _effective_size(
-    reported: ReportedAnalysis, added: pd.Series, *, centred: bool, where: str, peak: str
+    reported: ReportedAnalysis,
+    added: pd.Series,
+    names: Mapping[Any, str],
+    where: str,
+    *,
+    centred: bool,
 ) -> Iterator[Block]:
     """The patients added, averaged over the informative prior of the quantity that is shared.
 
     `added` is by that quantity's true value, or if `centred` by its distance from the history's.
+    `names` words each such value, and `where` the trials that are averaged.
     """
     quantity = InformedQuantity(reported)
     plausible = quantity.informative_part if borrows(reported.analysis) else quantity.pooled
@@ -215,7 +224,7 @@ def _effective_size(
     values = prior.quantile(EVEN_LEVELS) - centred * prior.quantile([0.5])
     mean, units = np.interp(values, added.index, added).mean(), reported.added_units
     opening = (
-        "The table's last column is the mean of the count in part 1, which for the real trial is "
+        "The table's last column gives each scenario's mean of the count in part 1, which was "
         f"{about(reported.n_added)}."
     )
     if np.ptp(added) < 1e-6 * added.max():
@@ -225,11 +234,25 @@ def _effective_size(
         where = where.replace("the prior", "the prior's informative part")
     if not borrows(reported.analysis):
         where = where.replace("the prior", "the pooled history")
+    # The scenarios in the prior's central 95%, which always include the one nearest its median.
+    lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975])
+    distance = np.abs(added.index - median)
+    inside = added[((added.index >= lower) & (added.index <= upper)) | (distance == distance.min())]
     yield Text(
-        f"{opening} The mean is {about(mean)} {units} over trials {where}, by interpolation "
-        f"between the scenarios. The maximum, among the scenarios' means, is {about(added.max())} "
-        f"at {peak}."
+        f"{opening} Over trials with {where}, its mean is about {about(mean)} {units}, by "
+        "interpolation between the scenarios. Its maximum, among the scenarios within that "
+        f"prior's central 95%, is {about(inside.max())}, at {names[inside.idxmax()]}."
     )
+    if (
+        added.max() > 1.2 * inside.max()
+        and reported.analysis.borrowing.equivalent
+        and not reported.analysis.spec.traits.continuous
+    ):
+        yield Text(
+            "A larger count further out need not mean more borrowing. A trial with almost no "
+            "events, or nothing but events, has so little precision that any gain looks large.",
+            "note",
+        )
 
 
 def _under_design_priors(trials: Trials, design_priors: Mapping[str, Any]) -> Iterator[Block]:

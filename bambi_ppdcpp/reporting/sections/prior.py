@@ -7,10 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from bambi_ppdcpp.diagnostics.study_estimates import SharedEstimates
+from bambi_ppdcpp.families.links import LINKS
 from bambi_ppdcpp.messages import warn
-from bambi_ppdcpp.plots.style import GUIDE, Legend, finish, series
+from bambi_ppdcpp.plots import studies
+from bambi_ppdcpp.plots.style import Legend, finish, series
 from bambi_ppdcpp.posterior.mixture import Grid
 from bambi_ppdcpp.posterior.mixture_prior import MixturePrior
+from bambi_ppdcpp.posterior.summaries import Estimate
 from bambi_ppdcpp.reporting.findings import EffectEstimate, ReportedAnalysis, borrows
 from bambi_ppdcpp.reporting.informed import (
     EVEN_LEVELS,
@@ -18,7 +22,7 @@ from bambi_ppdcpp.reporting.informed import (
     Sample,
     conflict_p_value,
 )
-from bambi_ppdcpp.reporting.page import Block, Table, Text, figure, log_axis, omitted
+from bambi_ppdcpp.reporting.page import Block, Table, Text, figure, omitted
 from bambi_ppdcpp.sharing.problem import VaguePart
 from bambi_ppdcpp.wording import (
     alike,
@@ -33,8 +37,10 @@ from bambi_ppdcpp.wording import (
 # A mixture fits if its distribution function is nowhere further than this from the prior's.
 CLOSE_ENOUGH = 0.02
 CONFLICT_LEVEL = 0.05
+UNUSED = np.full(1, np.nan)
 PARAMETERS = {"normal": ("Mean", "SD"), "beta": ("a", "b"), "gamma": ("Shape", "Rate")}
 PRIOR, TRIAL, POSTERIOR = "Prior alone", "Trial alone", "Posterior"
+STYLES = {PRIOR: 1, TRIAL: 3, POSTERIOR: 2}  # as in the forest plot
 
 
 class PriorPart(NamedTuple):
@@ -155,34 +161,35 @@ def _as_one_mixture(parts: list[PriorPart]) -> MixturePrior | None:
 def _written_out(quantity: InformedQuantity, parts: list[PriorPart]) -> Iterator[Block]:
     analysis = quantity.reported.analysis
     text = ""
-    if quantity.coefficient is None and quantity.outcome:
-        text = (
-            f"The {quantity.name} here is the one that corresponds to their level, which is their "
-            "mean linear predictor. "
-        )
+    if quantity.coefficient is None and not quantity.outcome:
+        text = f"The {quantity.name} is the mean of the linear predictor, without any offset. "
+    elif quantity.outcome and quantity.has_covariates and analysis.spec.link != "identity":
+        text = f"The {quantity.name} is here that of a patient with the mean covariates. "
+    if quantity.outcome == "rate":
+        text += "The rate is for an exposure of 1. "
+    if quantity.outcome == "hazard" and analysis.spec.traits.baseline_hazard:
+        text += "The hazard is an average over the follow-up. "
     if analysis.shared is None:
         text += (
             "The history informs all the parameters jointly, and what follows is that prior's "
             "marginal distribution for this one quantity. "
         )
-    text += (
-        "Any weight that was chosen from the current outcomes is held at the value that it took."
-    )
-    yield Text(text)
+    if text:
+        yield Text(text.strip())
     if not parts:
         yield omitted("the prior as a mixture, since none of up to four components fits it.")
         return
     for family in dict.fromkeys(part.mixture.family for part in parts):
         rows = [
             [f"{part.label} {k}" if len(part.mixture.weights) > 1 else part.label]
-            + [fixed(weight, 3) if weight >= 0.001 else number(weight, 2)]
+            + [brief(weight, 6)]
             + [brief(value, 8) for value in values]
             for part in parts
             if part.mixture.family == family
             for k, (weight, *values) in enumerate(_components(part), 1)
         ]
-        name = {"normal": quantity.link_name, "beta": f"risk of {quantity.patients}"}.get(
-            family, f"event rate of {quantity.patients}"
+        name = {"normal": quantity.link_name, "beta": f"{quantity.whose} risk"}.get(
+            family, f"{quantity.whose} event rate"
         )
         kind = (
             f"a mixture of {family} distributions" if len(rows) > 1 else f"a {family} distribution"
@@ -190,12 +197,14 @@ def _written_out(quantity: InformedQuantity, parts: list[PriorPart]) -> Iterator
         whole = all(part.mixture.family == family for part in parts)
         caption = f"{'The' if whole else 'Part of the'} prior on the {name}, as {kind}"
         yield Table(caption, ["Component", "Weight", *PARAMETERS[family]], rows)
+    note = "Any weight that was chosen from the current outcomes is held at the value that it took."
     if error := sum(part.weight * part.error for part in parts):
-        note = (
-            "This was fitted to the prior, and gives any probability below a value to within "
-            f"{fixed(np.ceil(1000 * error) / 1000, 3)}. The analysis used the prior itself."
+        note += (
+            " The table was fitted to the prior, and its distribution function is within "
+            f"{fixed(np.ceil(1000 * error) / 1000, 3)} of the prior's. The analysis used the prior "
+            "itself."
         )
-        yield Text(note, "note")
+    yield Text(note, "note")
 
 
 # The prior alone, the trial alone, and the posterior.
@@ -213,26 +222,22 @@ def _beside_the_trial(quantity: InformedQuantity) -> Iterator[Block]:
     samples = {label: sample for label, sample in candidates.items() if sample is not None}
     if not quantity.is_the_effect:
         rows = [
-            [label, *_median_and_interval(quantity, sample, quantity.natural)]
-            for label, sample in samples.items()
+            [label, *_median_and_interval(quantity, sample)] for label, sample in samples.items()
         ]
         yield Table(capital(quantity.name), ["", "Median", reported.interval], rows)
-    caption = f"The densities of the {quantity.name}"
-    yield figure(
-        f"{caption}{', on a logarithmic scale' * quantity.is_logarithm}. A wide prior may run "
-        "beyond the plot.",
-        lambda ax: _draw(quantity, samples, ax),
-        2.3,
-    )
+    if reported.analysis.shared is None:
+        yield _densities(quantity, samples)
+    else:
+        yield _forest_and_densities(quantity, samples)
     if quantity.is_the_effect:
         yield from _effect_table(quantity, candidates[PRIOR] or "could not be sampled")
     elif reported.scale.column is not None or reported.estimand is not None:
         yield from _effect_table(quantity, quantity.effect_prior(mixture))
 
 
-def _median_and_interval(quantity: InformedQuantity, sample: Sample, natural: Any) -> list[str]:
+def _median_and_interval(quantity: InformedQuantity, sample: Sample) -> list[str]:
     tail = (1 - quantity.reported.decision.ci_prob) / 2
-    values = natural(sample.quantile([0.5, tail, 1 - tail]))
+    values = quantity.natural(sample.quantile([0.5, tail, 1 - tail]))
     if values[1] > 0 and values[2] > 3 * values[1]:  # as for a ratio, whose limits differ in size
         median, lower, upper = map(number, values)
     else:
@@ -246,7 +251,9 @@ def _effect_table(quantity: InformedQuantity, effect_prior: Sample | str) -> Ite
     if isinstance(effect_prior, Sample):
         below = effect_prior.cdf(np.full(1, decision.ref_val)).item()
         chance = probability(below if decision.direction == "less" else 1 - below)
-        rows.append([PRIOR, *_median_and_interval(quantity, effect_prior, scale.value), chance])
+        tail = (1 - decision.ci_prob) / 2
+        median, lower, upper = effect_prior.quantile([0.5, tail, 1 - tail])[:, None]
+        rows.append([PRIOR, *scale.shown(Estimate(median, UNUSED, lower, upper, UNUSED)), chance])
         note = "The prior's estimate is its median. The others are those of part 1."
     else:
         note = f"The prior alone is not shown: for this effect it is {effect_prior}."
@@ -259,10 +266,8 @@ def _effect_table(quantity: InformedQuantity, effect_prior: Sample | str) -> Ite
     yield Text(note, "note")
 
 
-def _draw(quantity: InformedQuantity, samples: Mapping[str, Sample], ax: Any) -> None:
-    """A ratio or a rate has the density of its logarithm, to match its axis."""
-    if not quantity.is_logarithm:
-        samples = {k: Sample(quantity.natural(s.values), s.weights) for k, s in samples.items()}
+def _densities(quantity: InformedQuantity, samples: Mapping[str, Sample]) -> Block:
+    samples = {k: Sample(quantity.natural(s.values), s.weights) for k, s in samples.items()}
     ends = np.array([s.quantile([0.002, 0.998]) for k, s in samples.items() if k != PRIOR])
     low, high = ends.min(), ends.max()
     if PRIOR in samples:  # its centre is always shown, and its tails only so far
@@ -270,11 +275,47 @@ def _draw(quantity: InformedQuantity, samples: Mapping[str, Sample], ax: Any) ->
         low, high = min(low, median), max(high, median)
         reach = (high - low) / 4
         low, high = min(low, max(lower, low - reach)), max(high, min(upper, high + reach))
+    return figure(
+        f"The densities of the {quantity.name}. A wide prior may run beyond the plot.",
+        lambda ax: finish(ax, capital(quantity.name), "Density", _draw(samples, ax, low, high)),
+        2.3,
+    )
+
+
+def _forest_and_densities(quantity: InformedQuantity, samples: Mapping[str, Sample]) -> Block:
+    """With one quantity shared, the forest plot is of that quantity, so the two share an axis."""
+    reported = quantity.reported
+    analysis, ci_prob = reported.analysis, reported.decision.ci_prob
+    assert analysis.shared is not None
+    if is_transformed := SharedEstimates(analysis.shared, ci_prob).is_transformed:
+        mean = LINKS[analysis.spec.link].mean
+        samples = {label: Sample(mean(s.values), s.weights) for label, s in samples.items()}
+
+    def draw(axes: Any) -> None:
+        forest, ax = axes
+        studies.plot_studies(reported.model, reported.idata, ci_prob=ci_prob, ax=forest)
+        label = forest.get_xlabel().partition(", with")[0]
+        if quantity.outcome or not is_transformed:
+            label = capital(quantity.name if is_transformed else quantity.link_name)
+        forest.set_xlabel("")
+        ax.sharex(forest)
+        finish(ax, label, "Density", _draw(samples, ax, *forest.get_xlim()))
+
+    heights = studies.height(analysis) - 0.4, 1.5
+    caption = (
+        f"Above, the shared quantity in each source, with {brief(100 * ci_prob, 6)}% intervals. "
+        "The data show the intervals of their likelihoods, and the prior and the posterior show "
+        "medians with credible intervals. Below, its densities on the same axis."
+    )
+    return figure(caption, draw, sum(heights) + 0.5, 2, heights)
+
+
+def _draw(samples: Mapping[str, Sample], ax: Any, low: float, high: float) -> Legend:
+    """Kernel estimates of the densities between `low` and `high`."""
     # The density is estimated over a wider range than is shown, as smoothing distorts its ends.
     edges = np.linspace(2 * low - high, 2 * high - low, 3001)
     centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
     shown = (centres >= low) & (centres <= high)
-    x = quantity.natural(centres[shown]) if quantity.is_logarithm else centres[shown]
     legend: Legend = []
     for label, sample in samples.items():
         # The bandwidth follows the narrowest quarter of the mass, which suits a robust mixture.
@@ -282,17 +323,12 @@ def _draw(quantity: InformedQuantity, samples: Mapping[str, Sample], ax: Any) ->
         bandwidth = 0.25 * np.min(quantiles[5:] - quantiles[:-5])
         mass = np.histogram(sample.values, edges, weights=sample.weights)[0] / sample.weights.sum()
         density = ndimage.gaussian_filter1d(mass, np.clip(bandwidth / width, 1, 300)) / width
-        colour, _, dashes = series({POSTERIOR: 0, PRIOR: 1, TRIAL: 2}[label])
-        (line,) = ax.plot(x, density[shown], color=colour, linestyle=dashes)
+        colour, _, dashes = series(STYLES[label])
+        dashes = "-" if label == POSTERIOR else dashes
+        (line,) = ax.plot(centres[shown], density[shown], color=colour, linestyle=dashes)
         legend.append((line, label.lower()))
-    ax.set(yticks=[], ylim=(0, None), xlim=(x[0], x[-1]))
-    if quantity.is_logarithm:
-        log_axis(ax, "x")
-    if quantity.is_the_effect:
-        reference = quantity.natural(np.array(quantity.reported.decision.ref_val)).item()
-        if x[0] < reference < x[-1]:
-            legend.append((ax.axvline(reference, **GUIDE), "reference value"))
-    finish(ax, capital(quantity.name), "Density", legend)
+    ax.set(yticks=[], ylim=(0, None), xlim=(low, high))
+    return legend
 
 
 # The check for conflict.

@@ -23,7 +23,11 @@ def tipping(reported: ReportedAnalysis, weights: Any, drift: Any) -> tuple[list[
     """The part, and its sentence for the conclusion."""
     analysis = reported.analysis
     if weights is None and drift is None:
-        if not is_direct(analysis):
+        # With one quantity shared, two or three NUTS fits can be reweighted along the whole curve.
+        reweights = analysis.shared is not None and not (
+            analysis.model_data.single_arm and reported.estimand
+        )
+        if not (is_direct(analysis) or reweights):
             argument = "drift" if analysis.model_data.single_arm else "weights"
             reason = f"it would take many NUTS fits. Give `{argument}` to `report` to run them."
             return [omitted(reason)], ""
@@ -89,6 +93,8 @@ def _dial(reported: ReportedAnalysis, dim: str) -> tuple[str, str]:
     """What is varied, and what its values mean."""
     if dim == "drift":
         meaning = "A hidden bias is the amount by which the history lies above like patients today"
+        if reported.analysis.model_data.shares_coefficient:
+            meaning = "A hidden bias is the amount by which the history overstates the coefficient"
         kept = " Any weights that a rule found are kept as they are."
         return "hidden bias", f"{meaning}, {link_units(reported.analysis)}.{kept}"
     sweep = default_sweep(reported.analysis, BorrowingContext(reported.analysis.model_data))[0]
@@ -105,6 +111,12 @@ def _sentence(reported: ReportedAnalysis, curve: xr.Dataset, dim: str, name: str
             return f"No tipping point was found: the {criterion} is {verdict} {name} tried, {span}."
         return f"There is no tipping point: the {criterion} is {verdict} {name} {span}."
     change = f"The {criterion} would {'no longer ' * met}be {word} if the"
+    if dim == "drift" and reported.analysis.model_data.shares_coefficient:
+        return (
+            f"{change} history {'overstated' if point > 0 else 'understated'} the shared "
+            f"coefficient by {brief(abs(point), 2)} {link_units(reported.analysis)}. That hidden "
+            "bias is the tipping point."
+        )
     if dim == "drift":
         return (
             f"{change} history lay {brief(abs(point), 2)} {'above' if point > 0 else 'below'} like "
