@@ -9,6 +9,15 @@ import numpy as np
 import pandas as pd
 from support import quiet
 
+from bambi_ppdcpp.reporting.page import Text
+from bambi_ppdcpp.reporting.sections import (
+    borrowed,
+    data,
+    operating_characteristics,
+    prior,
+    tipping,
+)
+
 # Placebo responders in eight studies of ankylosing spondylitis, from RBesT's introduction.
 PLACEBO = [(23, 107), (12, 44), (19, 51), (9, 39), (39, 139), (6, 20), (9, 78), (10, 35)]
 ARMS = ("control", "treated")
@@ -29,6 +38,19 @@ def survival(seed, n, arms=ARMS, hazard=0.05, shape=1.0):
     return pd.DataFrame({"arm": arm, "months": np.minimum(time, end), "died": 1 * (time <= end)})
 
 
+def without_figures(monkeypatch):
+    """Drawing takes most of a page's time."""
+    for section in (borrowed, data, operating_characteristics, prior, tipping):
+        monkeypatch.setattr(section, "figure", lambda *_: Text(""))
+
+
+def without(monkeypatch, *sections):
+    """Leave out the slower sections that a test is not about."""
+    empty = {"tipping": ([], ""), "prior": ([], None), "predictive_check": []}
+    for name in sections:
+        monkeypatch.setattr(f"bambi_ppdcpp.reporting.report.{name}", lambda *_, k=name: empty[k])
+
+
 def numbers(cells):
     found = re.findall(r"−?\d[\d,]*(?:\.\d+)?", " ".join(cells))
     return [float(text.replace(",", "").replace("−", "-")) for text in found]
@@ -40,9 +62,15 @@ class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
         self.parts, self.tables, self.figures, self.selectors, self.tags = {}, [], [], [], set()
+        self.captions = []
         self.text, self.open, self.cells = "", None, []
         self.feed(html)
         self.rows = {key: row for table in self.tables[::-1] for key, row in table.items()}
+
+    def table(self, caption, last=False):
+        """The first table, or the last, whose caption starts so."""
+        pairs = zip(self.captions, self.tables, strict=True)
+        return [table for text, table in pairs if text.startswith(caption)][-1 if last else 0]
 
     def part(self, number):
         return list(self.parts.values())[number - 1].strip()
@@ -71,6 +99,8 @@ class Page(HTMLParser):
             self.selectors += [own.strip() for rule in rules for own in rule.split(",")]
             return
         self.text += data
+        if self.open == "caption":
+            self.captions.append(data)
         if self.open == "h2":
             self.parts[data] = ""
         elif self.parts:

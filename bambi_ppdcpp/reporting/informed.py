@@ -234,11 +234,13 @@ class InformedQuantity:
         return Sample(fit.by_name[str(self.reported.var_name)], fit.weights)
 
     def effect_prior(self, mixture: Mixture) -> Sample | str:
-        """Draws of the effect given the history alone, or why there are none."""
+        """Draws of the effect given the history alone, or a predicate that says why not."""
         reported, direction = self.reported, self._effect_direction
         initial, estimand = reported.analysis.spec.prior, reported.estimand
         if direction is None or initial is None:
-            return "not computed for this model"
+            if estimand is None and self._context.shared is not None:
+                return "is its initial prior, which part 3 gives"
+            return "is not computed for a model that needs NUTS"
         is_linear = estimand is None or (
             estimand.standardisation.has_linear_means and not estimand.estimand.is_ratio
         )
@@ -248,7 +250,7 @@ class InformedQuantity:
         elif self._history_estimates(mixture, direction if is_linear else np.eye(len(flat))):
             flat = np.zeros_like(flat)
         if flat.any():
-            return "flat (improper)" if is_linear else "improper"
+            return "is flat, and so says nothing" if is_linear else "is improper"
         draws = self._joint_prior(mixture)
         if draws is None:
             return "could not be sampled"
@@ -261,7 +263,7 @@ class InformedQuantity:
             np.all(by_level > 0, 0) | (not estimand.estimand.is_ratio)
         )
         if draws.weights[0] @ is_defined < 0.99:
-            return "too wide for this estimand to be defined"
+            return "is so wide that the estimand is often not defined"
         return Sample(values[is_defined], draws.weights[0, is_defined])
 
     def _joint_prior(self, mixture: Mixture) -> Draws | None:

@@ -13,7 +13,7 @@ QUOTED = re.compile(r"""(?<![\w=(\[])'(?:[^']|'(?=\w))*'|(?<![\w=(\[])"[^"]*\"""
 CODE = re.compile(
     r"`|\w=\S|\w\(|\w\[['\"]|= \S+\.\w+\(|\b(planning|pandas|bambi)\.\w|\bsee sensitivity"
 )
-SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Zαp])")
+SENTENCE_END = re.compile(r"(?<=\.)(?<!et al\.)(?<!\.\.\.) (?=\S)")
 CLAUSE_END = re.compile(r"[:;] ")
 # Code in a finding itself, with the words that stand for it.
 REWORDINGS = {

@@ -116,11 +116,11 @@ def _replicator(reported: ReportedAnalysis, rng: np.random.Generator) -> Callabl
 
     def replicate(draws: Array) -> Array:
         parameters, size = evaluate(draws), rows.size[0].astype(int)
+        if spec.traits.binary and not isinstance(outcome, PymcOutcome):
+            return rng.binomial(size, parameters["p"][0])
         if isinstance(outcome, CategoricalOutcome):
             probabilities = outcome.probabilities(parameters)[0]
             return rng.multinomial(size, probabilities / probabilities.sum(-1, keepdims=True))
-        if spec.traits.binary and not isinstance(outcome, PymcOutcome):
-            return rng.binomial(size, parameters["p"][0])
         return outcome.ppf(parameters, rng.uniform(1e-16, 1, (1, len(draws), len(rows))))[0]
 
     return replicate

@@ -56,6 +56,7 @@ def report(
     title: str = "Report on historical borrowing",
     progressbar: bool = True,
     random_seed: int = 0,
+    bias: ArrayLike | None = None,
     design_prior: Any = None,
 ) -> Report:
     """Write one self-contained HTML page that accounts for what was borrowed.
@@ -83,8 +84,9 @@ def report(
         ratio of 1.3 is `numpy.log(1.3)`. For an estimand it is on the estimand's scale, and for a
         ratio the default stands for 1. Without a `direction`, the page claims no success.
     weights, drift : array_like, optional
-        What the tipping point's curve visits, as in `sensitivity`. A single-arm trial follows
-        hidden biases by default. A model that needs NUTS gets a curve only if one is given.
+        What the tipping point's curve visits, as in `sensitivity`. `drift` is another name for
+        `bias`. A model that needs NUTS and shares every parameter gets a curve only if one is
+        given.
     effect : float, optional
         The value of the coefficient or the estimand at which to find the power. By default it is
         one that the trial would detect about 80% of the time without borrowing.
@@ -97,6 +99,9 @@ def report(
         Show progress when the work takes long.
     random_seed : int
         The seed of all sampling and simulation. The same arguments give the same page.
+    bias : array_like, optional
+        Hidden biases for the curve to visit in place of `weights`, as in `sensitivity`. A
+        single-arm trial follows them by default.
     design_prior : distribution, or a mapping from labels to distributions, optional
         What you believe of the true effect, on the scale of `effect`: a frozen SciPy distribution
         or a `MixturePrior`. For each, the page gives the assurance and the chance of a false
@@ -139,6 +144,8 @@ def report(
         var_name.check_value("ref_val", decision.ref_val, analysis.design)
         if effect is not None:
             var_name.check_value("effect", effect, analysis.design)
+    if bias is not None and drift is not None:
+        raise ValueError("`drift` is another name for `bias`. Give only one of them.")
     design_priors = _design_priors(design_prior)
     if path is not None:
         _check_path(Path(path).expanduser())
@@ -150,7 +157,7 @@ def report(
         reported = ReportedAnalysis.of(model, var_name, idata, decision, random_seed, progressbar)
         _check_effect(effect, reported)
         bar.update()
-        tipping_part, tipping_line = tipping(reported, weights, drift)
+        tipping_part, tipping_line = tipping(reported, weights, drift if bias is None else bias)
         bar.update()
         with _collected_warnings() as simulated:
             errors_part, errors_line = operating_characteristics(

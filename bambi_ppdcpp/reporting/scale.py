@@ -1,5 +1,6 @@
 """What a coefficient means under each family and link, and so the scale to report it on."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from bambi_ppdcpp.design.terms import Component, Term
 from bambi_ppdcpp.estimands.estimand import Estimand, outcome_name
 from bambi_ppdcpp.families.traits import HAZARD_RATIO, EffectMeasure
 from bambi_ppdcpp.posterior.summaries import Estimate
-from bambi_ppdcpp.wording import alike, brief, joined, number
+from bambi_ppdcpp.wording import alike, brief, capital, joined, number
 
 
 @dataclass(frozen=True)
@@ -153,3 +154,18 @@ def _levels(analysis: Analysis, term: str, compared: Array, reference: Array) ->
 def link_units(analysis: Analysis) -> str:
     """The scale of the linear predictor, to follow a number."""
     return _measure(analysis).unit
+
+
+def parameter_label(analysis: Analysis, name: str) -> str:
+    """A parameter as a table names it. A coefficient keeps the name of its column."""
+    if name in analysis.design.names:
+        return name
+    if name.partition("[")[0] == "log_hazard":
+        interval = name.removeprefix("log_hazard")[1:-1].replace("inf", "∞")
+        return f"Log baseline hazard in {interval}" if interval else "Each log baseline hazard"
+    if group := re.fullmatch(r"(.+)\|(.+?)(_sigma)?(\[.*\])?", name):
+        effects = "intercepts" if group[1] == "1" else f"slopes of {group[1]}{group[4] or ''}"
+        return capital(f"{'SD of the ' * bool(group[3])}{effects} by {group[2]}")
+    if name == "sigma":
+        return "Residual SD" if analysis.spec.traits.normal else "Scale σ"
+    return {"alpha": "Shape", "nu": "Degrees of freedom"}.get(name, name)

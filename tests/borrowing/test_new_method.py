@@ -84,5 +84,5 @@ def test_planning_tunes_it():
 
 def test_the_report_describes_it(model):
     page = pp.report(model, "t", direction="greater", n_trials=16, progressbar=False).html
-    for text in ("penalised-complexity", "Exponential(lam=5)", "Simpson D", "type I error is"):
+    for text in ("penalised-complexity", "Exponential(λ = 5)", "Simpson D", "type I error is"):
         assert text in page

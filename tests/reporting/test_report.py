@@ -12,15 +12,14 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from reported import ARMS, PLACEBO, Page, numbers, responders, survival
+from reported import ARMS, PLACEBO, Page, numbers, responders, survival, without, without_figures
 from scipy import optimize, stats
 from support import OPT_FORMULA, normal_frame, normal_pair, quiet
 
 import bambi_ppdcpp as pp
 from bambi_ppdcpp import report, wording
-from bambi_ppdcpp.reporting.page import Text
+from bambi_ppdcpp.reporting.prose import finding
 from bambi_ppdcpp.reporting.scale import scale_of
-from bambi_ppdcpp.reporting.sections import borrowed
 
 pytestmark = pytest.mark.usefixtures("no_nuts")
 
@@ -28,8 +27,8 @@ pytestmark = pytest.mark.usefixtures("no_nuts")
 @pytest.fixture
 def words_only(monkeypatch):
     """Plots and the sensitivity curve take most of a page's time."""
-    monkeypatch.setattr(borrowed, "_plots", lambda reported: [])
-    monkeypatch.setattr("bambi_ppdcpp.reporting.report.tipping", lambda *_: ([Text("")], ""))
+    without_figures(monkeypatch)
+    without(monkeypatch, "tipping", "prior", "predictive_check")
 
 
 def read(model, var_name="arm", idata=None, n_trials=0, **settings):
@@ -56,12 +55,12 @@ def test_a_gaussian_page_has_every_part_and_agrees_with_least_squares(opt, tmp_p
         "1. Conclusion",
         "2. Data",
         "3. Model",
-        "4. How much",
-        "5. Tip",
-        "6. Type I",
-        "7. Diag",
+        "4. The prior",
+        "5. Estimates",
+        "6. Operating",
+        "7. Comp",
     ]
-    assert all(own.startswith(start) for own, start in zip(page.parts, starts, strict=True))
+    assert all(heading.startswith(start) for heading, start in zip(page.parts, starts, strict=True))
     assert "Left out" not in page.text
 
     fits = [smf.ols(OPT_FORMULA, frame).fit() for frame in (pd.concat(opt), opt[0])]
@@ -71,16 +70,21 @@ def test_a_gaussian_page_has_every_part_and_agrees_with_least_squares(opt, tmp_p
         assert shown == pytest.approx([fit.params["Group[T.T]"], *ends], abs=0.5)
         assert chance == pytest.approx(1 - fit.pvalues["Group[T.T]"] / 2, abs=5e-4)
     ratio = [fit.bse["Group[T.T]"] ** 2 * fit.df_resid / (fit.df_resid - 2) for fit in fits]
-    assert f"gained about {161 * (ratio[1] / ratio[0] - 1):.0f} patients" in page.part(1)
+    assert f"gained about {161 * (ratio[1] / ratio[0] - 1):.0f} patients" in page.part(4)
+    assert f"added the equivalent of {len(opt[1])} patients to the trial's 161" in page.part(1)
     assert "difference in mean Birthweight for Group = T against C" in page.part(1)
     assert "The history informs the effect itself" in page.part(1)
-    assert all(line in page.part(1) for line in pp.summarize(model)["warnings"].item().splitlines())
+    assert all(line in page.text for line in pp.summarize(model)["warnings"].item().splitlines())
     treated = opt[0].query("Group == 'T'")["Birthweight"]
     assert numbers(page.rows["Current, T"]) == [81, round(treated.mean()), round(treated.std())]
-    assert len(page.rows) < 40  # so no patient has a row
+    for name, theirs in {"Age": "Age", "Black[Yes]": "Black[T.Yes]"}.items():
+        expected = [v for fit in fits for v in (fit.params[theirs], *fit.conf_int(0.1).loc[theirs])]
+        assert numbers(page.table("Posterior means")[name]) == pytest.approx(expected, abs=0.5)
+    assert len(page.rows) < 70  # so no patient has a row
 
 
-def test_the_tipping_point_and_the_errors_agree_with_normal_theory():
+def test_the_tipping_point_and_the_errors_agree_with_normal_theory(monkeypatch):
+    without_figures(monkeypatch)
     current, past = controls_only(shift=0.2)
     model = quiet("y ~ arm", current, past, 0.5, priors="reference", known_sigma=1.5)
     page = read(model, ref_val=0.6, direction="greater", effect=1.5, n_trials=1000)
@@ -104,15 +108,13 @@ def test_the_tipping_point_and_the_errors_agree_with_normal_theory():
             needed, effect + (1 - share) * drift, 1.5 * np.sqrt((1 + share**2) / 30)
         )
 
-    table = np.array(
-        [numbers([key, *row]) for key, row in page.tables[-4].items() if "–" not in row]
-    )
-    assert len(table) == 9
+    table = np.array([numbers([key, *row[:4]]) for key, row in page.table("The chance").items()])
+    assert "In every scenario the history adds 25 controls" in page.part(6)
     expected = [success(e, table[:, 0], b) for e in (0.6, 1.5) for b in (25, 0)]
     for shown, truth in zip(table[:, 1:].T / 100, expected, strict=True):
         assert np.all(np.abs(shown - truth) < 4 * np.sqrt(truth * (1 - truth) / 1000) + 0.002)
     # Past six standard errors the error was still rising, so more drifts were tried.
-    assert len(page.tables[-4]) > 9
+    assert len(page.table("The chance")) > 9
     assert "1.6" in page.part(6).partition("Monte Carlo error (±)")[2]  # √(¼ / 1000)
 
 
@@ -171,7 +173,7 @@ def test_an_odds_ratio_agrees_with_logistic_regression():
         expected = [table.oddsratio, *table.oddsratio_confint()]
         assert numbers(page.rows[label])[:3] == pytest.approx(expected, rel=0.015)
     assert numbers(page.rows["historical, a"]) == [400, 140, 35]
-    assert "The equivalent of 200 were borrowed" in page.part(1)
+    assert "added the equivalent of 200 controls to the trial's 300" in page.part(1)
 
 
 @pytest.mark.usefixtures("words_only")
@@ -239,7 +241,7 @@ def test_a_robust_meta_analysis_shows_its_published_figures():
     assert numbers(page.rows["All"])[0] == sum(n for _, n in PLACEBO)
     for phrase in ("Schmidli H", "Neuenschwander B, Capkun", "half-normal with a scale of 1."):
         assert phrase in page.part(3)
-    assert "Prior, with the vague part" in page.figures[0]
+    assert "Prior, with the vague part" in page.figures[1]
     assert "weight of the vague part" in page.part(5)
 
 
@@ -274,7 +276,7 @@ def test_repairs_dropped_rows_and_one_studys_warning_are_all_shown():
     assert "3 of the 50 rows of the historical study 'messy'" in page.part(2)
     saved = pp.summarize(model)["warnings"]
     assert saved["messy"] != saved["tidy"]
-    assert all(page.part(1).count(line) == 1 for line in "\n".join(saved).splitlines())
+    assert all(page.part(1).count(finding(line)) == 1 for line in "\n".join(saved).splitlines())
 
 
 def test_the_reports_own_warnings_go_on_the_page_and_nothing_else_changes():
@@ -292,7 +294,7 @@ def test_the_reports_own_warnings_go_on_the_page_and_nothing_else_changes():
     assert plt.get_fignums() == figures
     assert all(idata[name].identical(before[name]) for name in ("posterior", "borrowing"))
     assert "Borrowing cost precision" in Page(made.html).part(1)
-    assert " lost about " in Page(made.html).part(1)
+    assert " lost about " in Page(made.html).part(4)
     assert report(model, "arm", idata, n_trials=0, weights=[0.5]).html == made.html
 
 
@@ -307,8 +309,8 @@ def test_markup_stays_text_and_a_notebook_keeps_its_own_style():
         page = Page(html)
         assert not page.tags & {"script", "b", "u", "i", "a", "link"}
         assert all(name in page.text for name in (level, study, column, "&amp;", "</title><i>"))
-        assert all(study in text for text in page.figures[:3])
-        assert column in page.figures[2]
+        assert all(study in text for text in page.figures[1:4])
+        assert column in page.figures[3]
         assert "://" not in html
     assert not page.tags & {"html", "body", "title", "meta"}
     assert all(selector.startswith(".ppdcpp-report") for selector in page.selectors)
@@ -346,6 +348,8 @@ def test_bad_arguments_are_refused(tmp_path):
         (ValueError, "threshold", (model, "arm"), {"threshold": 97.5}),
         (ValueError, "must be greater", (model, "arm"), {"effect": -1, "direction": "greater"}),
         (ValueError, "`weights` must lie", (model, "arm"), {"weights": [2]}),
+        (ValueError, "only one of them", (model, "arm"), {"bias": [1], "drift": [1]}),
+        (TypeError, "use `effect`", (model, "arm"), {"design_prior": 0.5}),
     ]:
         with pytest.raises(error, match=message):
             report(*arguments, **settings)
@@ -354,10 +358,10 @@ def test_bad_arguments_are_refused(tmp_path):
 @pytest.mark.slow
 def test_the_drifts_reach_the_point_at_which_the_rule_lets_go(opt, monkeypatch):
     """Here the error lies flat below its level for the first six standard errors."""
-    monkeypatch.setattr(borrowed, "_plots", lambda reported: [])
+    without_figures(monkeypatch)
     model = quiet(OPT_FORMULA, *opt, priors="reference")
     page = read(model, "Group", n_trials=1000)
-    table = page.tables[-4]
+    table = page.table("The chance")
     assert "still rising" not in page.text
     rates = {numbers([drift])[0]: numbers(row[:2]) for drift, row in table.items()}
     borrowing, plain = rates[max(rates, key=abs)]

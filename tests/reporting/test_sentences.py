@@ -6,23 +6,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import ARRAY_FAMILIES, formula, settings, trial
-from reported import Page, numbers
+from reported import Page, numbers, without, without_figures
 from scipy import special
 from support import normal_pair, quiet
 
 import bambi_ppdcpp as pp
 from bambi_ppdcpp import wording
-from bambi_ppdcpp.reporting.page import Text
 from bambi_ppdcpp.reporting.scale import scale_of
-from bambi_ppdcpp.reporting.sections import borrowed, tipping
 
 pytestmark = pytest.mark.usefixtures("no_nuts")
 
 
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
-    monkeypatch.setattr(borrowed, "_plots", lambda reported: [])
-    monkeypatch.setattr(tipping, "figure", lambda *_: Text(""))
+    without_figures(monkeypatch)
+    without(monkeypatch, "prior", "predictive_check")
 
 
 def arm(n, mean, t=0):
@@ -61,7 +59,7 @@ def test_borrowing_that_reverses_the_effect_is_said_to():
 
 @pytest.mark.parametrize("family", ARRAY_FAMILIES)
 def test_the_stated_discrepancy_is_the_one_that_was_used(family, monkeypatch):
-    monkeypatch.setattr("bambi_ppdcpp.reporting.report.tipping", lambda *_: ([Text("")], ""))
+    without(monkeypatch, "tipping")
     model = quiet(formula(family), *trial(family, 60, 40, shift=0.3), **settings(family))
     p_cm, score = (model.borrowing[name].item() for name in ("p_cm", "score"))
     corrected = abs(score - abs(p_cm - 0.5)) > 1e-9

@@ -81,7 +81,8 @@ def _weights(reported: ReportedAnalysis) -> list[Block]:
         )
     if any(MISSING in row for row in rows):
         notes.append("A dash marks what is unknown, or was not computed.")
-    return [Table("What each study gave", header, rows), Text(" ".join(notes), "note")]
+    blocks: list[Block] = [Table("What each study gave", header, rows)]
+    return [*blocks, Text(" ".join(notes), "note")] if notes else blocks
 
 
 def _is_finished_prior(reported: ReportedAnalysis) -> bool:
@@ -136,8 +137,8 @@ def _counts(reported: ReportedAnalysis) -> Iterator[Block]:
     if np.isfinite(ess):
         items.append(
             f"The prior's effective sample size is {about(ess)} (Neuenschwander et al., 2020). It "
-            f"is the information in the prior on the {quantity}, before that meets the trial's "
-            "data, so it does not show whether the two then agreed."
+            f"measures the prior's information on the {quantity}, and does not show whether the "
+            "trial then agreed with it."
         )
         if InformedQuantity(reported).has_covariates and not analysis.model_data.shares_coefficient:
             items[-1] += " It is smaller if the history's covariates are unlike the trial's."

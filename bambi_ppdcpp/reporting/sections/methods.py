@@ -14,6 +14,7 @@ from bambi_ppdcpp.reporting.informed import InformedQuantity
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
 from bambi_ppdcpp.reporting.prose import SYMBOLS, without_code
 from bambi_ppdcpp.reporting.replicates import obstacle
+from bambi_ppdcpp.reporting.scale import parameter_label
 from bambi_ppdcpp.weighting.propensity import PropensityModel
 from bambi_ppdcpp.wording import amount, brief, joined
 
@@ -122,7 +123,7 @@ def _model(reported: ReportedAnalysis) -> str:
             f" The parameter {SYMBOLS.get(name, name)} had its own regression, on {terms(part)}."
         )
     if spec.traits.baseline_hazard:
-        intervals = joined(model.family.labels)
+        intervals = joined(model.family.labels).replace("inf", "∞")
         text += f" Hazards were proportional, and the baseline was constant within {intervals}."
     if spec.known_sigma is not None:
         current, historical = (brief(sigma, 6) for sigma in spec.known_sigma)
@@ -186,7 +187,7 @@ def _study_likelihoods(analysis: Analysis) -> Iterator[str]:
             yield f"{'Each' if len(names) > 1 else 'The'} historical study {kind}."
         else:
             subject = "Each of the studies" if len(names) > 1 else "The study"
-            yield f"{subject} {joined(names)} {kind}."
+            yield f"{subject} {joined(f'“{name}”' for name in names)} {kind}."
     if shared.shifts.any():
         yield (
             "A study that lacks covariates estimates the mean outcome of its patients, and not the "
@@ -281,8 +282,12 @@ def _priors(reported: ReportedAnalysis) -> list[list[str]]:
         for term in (*terms, *constants(reported.model).values())
         if term.prior is not None and getattr(term, "kind", "") != "offset"
     }
+
+    def labelled() -> list[list[str]]:
+        return [[parameter_label(reported.analysis, name), prior] for name, prior in rows.items()]
+
     if (shared := reported.analysis.shared) is None:
-        return [[name, prior] for name, prior in rows.items()]
+        return labelled()
     # The prior on the shared quantity replaces that of the coefficient which moves it.
     if (pivot := shared.quantity.pivot) is not None:
         name = reported.analysis.names[pivot]
@@ -295,7 +300,7 @@ def _priors(reported: ReportedAnalysis) -> list[list[str]]:
     initial = _location_scale(shared.initial_prior)
     if shared.finished_prior is not None:
         initial += ", in the analysis without borrowing"
-    return [["The shared quantity", initial], *map(list, rows.items())]
+    return [["The shared quantity", initial], *labelled()]
 
 
 def _location_scale(prior: CoefficientPrior) -> str:

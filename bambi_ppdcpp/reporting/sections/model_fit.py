@@ -11,7 +11,7 @@ from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.reporting import replicates
 from bambi_ppdcpp.reporting.findings import Fit, ReportedAnalysis, borrows
 from bambi_ppdcpp.reporting.page import Block, Table, Text, omitted
-from bambi_ppdcpp.reporting.scale import Scale, link_units
+from bambi_ppdcpp.reporting.scale import Scale, link_units, parameter_label
 from bambi_ppdcpp.reporting.sections.data import arm_column, by_arm
 from bambi_ppdcpp.wording import MISSING, alike, amount, joined, p_value, percent
 
@@ -25,7 +25,10 @@ def coefficients(reported: ReportedAnalysis) -> list[Block]:
     if reported.fit_without is not None:
         fits["Without borrowing"] = reported.fit_without
     rows = [
-        [name, *(_summary(reported, fit, name) for fit in fits.values())]
+        [
+            parameter_label(reported.analysis, name),
+            *(_summary(reported, fit, name) for fit in fits.values()),
+        ]
         for name in _parameter_names(reported)
     ]
     note = (
@@ -71,7 +74,9 @@ def predictive_check(reported: ReportedAnalysis) -> list[Block]:
     groups = by_arm(analysis.aligned.current, arm)
     try:
         checks = replicates.predictive_checks(reported, groups)
-    except ValueError:  # a custom family that cannot draw outcomes
+    except ValueError as error:
+        if not isinstance(error.__cause__, NotImplementedError):  # as for some custom families
+            raise
         return [heading, omitted("outcomes cannot be drawn from this family.")]
 
     def label(check: replicates.Check) -> str:

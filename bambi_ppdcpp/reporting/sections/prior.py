@@ -256,7 +256,7 @@ def _effect_table(quantity: InformedQuantity, effect_prior: Sample | str) -> Ite
         rows.append([PRIOR, *scale.shown(Estimate(median, UNUSED, lower, upper, UNUSED)), chance])
         note = "The prior's estimate is its median. The others are those of part 1."
     else:
-        note = f"The prior alone is not shown: for this effect it is {effect_prior}."
+        note = f"The prior alone for this effect {effect_prior}."
     for label, result in {TRIAL: reported.without_borrowing, POSTERIOR: reported.borrowed}.items():
         if isinstance(result, EffectEstimate):
             chance = probability(decision.prob(result.effect), decision.threshold)
@@ -358,13 +358,14 @@ def _conflict(quantity: InformedQuantity) -> Iterator[Block]:
     if not p_values:
         yield omitted("the history alone gives no proper prior to check.")
         return
-    (label, name), smallest = min(p_values.items(), key=lambda item: item[1])
+    # A conflict with the prior that was used matters more than one with the pooled history.
+    (label, name), p = min(p_values.items(), key=lambda item: item[1] >= CONFLICT_LEVEL)
     verdict = (
         f"No p-value is below {CONFLICT_LEVEL}. That does not rule out a drift which the trial is "
         "too small to show."
     )
-    if smallest < CONFLICT_LEVEL:
-        shown = p_value(smallest)
+    if p < CONFLICT_LEVEL:
+        shown = p_value(p)
         shown = f"p {shown}" if shown.startswith("<") else f"p = {shown}"
         verdict = f"{label} conflicts with the trial in the {name} ({shown})."
         if borrows(analysis):

@@ -19,36 +19,36 @@ from bambi_ppdcpp.reporting.scale import link_units
 from bambi_ppdcpp.wording import brief, capital, weight
 
 
-def tipping(reported: ReportedAnalysis, weights: Any, drift: Any) -> tuple[list[Block], str]:
+def tipping(reported: ReportedAnalysis, weights: Any, bias: Any) -> tuple[list[Block], str]:
     """The part, and its sentence for the conclusion."""
     analysis = reported.analysis
-    if weights is None and drift is None:
+    if weights is None and bias is None:
         # With one quantity shared, two or three NUTS fits can be reweighted along the whole curve.
         reweights = analysis.shared is not None and not (
             analysis.model_data.single_arm and reported.estimand
         )
         if not (is_direct(analysis) or reweights):
-            argument = "drift" if analysis.model_data.single_arm else "weights"
+            argument = "bias" if analysis.model_data.single_arm else "weights"
             reason = f"it would take many NUTS fits. Give `{argument}` to `report` to run them."
             return [omitted(reason)], ""
         if analysis.model_data.single_arm:
-            drift = _biases(reported)
+            bias = _biases(reported)
     try:
         curve = sensitivity(
             reported.model,
             reported.var_name,
             reported.idata,
             weights=weights,
-            drift=drift,
+            bias=bias,
             progressbar=reported.progressbar,
             random_seed=reported.seed,
             **asdict(reported.decision),
         )
     except ValueError as error:
-        if weights is not None or (drift is not None and not analysis.model_data.single_arm):
+        if weights is not None or (bias is not None and not analysis.model_data.single_arm):
             raise
         return [omitted(f"the effect cannot be followed along the whole path. {error}")], ""
-    dim = "weight" if drift is None else "drift"
+    dim = "weight" if bias is None else "bias"
     met = curve["decision"].sel({dim: curve[f"chosen_{dim}"]}).item()
     name, explanation = _dial(reported, dim)
     sentence = _sentence(reported, curve, dim, name, met)
@@ -91,7 +91,7 @@ def _standard_errors_from_reference(reported: ReportedAnalysis) -> float:
 
 def _dial(reported: ReportedAnalysis, dim: str) -> tuple[str, str]:
     """What is varied, and what its values mean."""
-    if dim == "drift":
+    if dim == "bias":
         meaning = "A hidden bias is the amount by which the history lies above like patients today"
         if reported.analysis.model_data.shares_coefficient:
             meaning = "A hidden bias is the amount by which the history overstates the coefficient"
@@ -111,13 +111,13 @@ def _sentence(reported: ReportedAnalysis, curve: xr.Dataset, dim: str, name: str
             return f"No tipping point was found: the {criterion} is {verdict} {name} tried, {span}."
         return f"There is no tipping point: the {criterion} is {verdict} {name} {span}."
     change = f"The {criterion} would {'no longer ' * met}be {word} if the"
-    if dim == "drift" and reported.analysis.model_data.shares_coefficient:
+    if dim == "bias" and reported.analysis.model_data.shares_coefficient:
         return (
             f"{change} history {'overstated' if point > 0 else 'understated'} the shared "
             f"coefficient by {brief(abs(point), 2)} {link_units(reported.analysis)}. That hidden "
             "bias is the tipping point."
         )
-    if dim == "drift":
+    if dim == "bias":
         return (
             f"{change} history lay {brief(abs(point), 2)} {'above' if point > 0 else 'below'} like "
             f"patients today, {link_units(reported.analysis)}. That hidden bias is the tipping "
