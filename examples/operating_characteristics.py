@@ -1,12 +1,32 @@
-"""Type I error under drift, simulated, and BayesPPD's design, exactly. Saves drift.png."""
+# %% [markdown]
+# # The type I error and power of a design
+#
+# **The question.** A trial will have 50 patients an arm and a normal outcome with a known SD of 1.
+# It can borrow 50 historical controls. How much power would PPD-CPP add, and what would that do to
+# the type I error? All the data here are simulated.
+#
+# The answer depends on the drift, which is the true mean of the current controls minus that of the
+# historical ones. If the drift is positive, the history makes the controls look too low, and so the
+# treatment look too good.
 
+# %%
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
-from bambi_ppdcpp import PPDCPP, Calibration, planning, plot_operating_characteristics
+import bambi_ppdcpp as pp
+from bambi_ppdcpp import planning
 
-strict = PPDCPP(statistic="obs", calibration=Calibration(k1=0.03, k2=0.4))
+# %% [markdown]
+# ## The candidates
+#
+# PPD-CPP can compare the two groups of controls by their predictive density (`lik`, the default
+# here) or by the outcome itself (`obs`). A `Calibration` with a smaller `k1` and a larger `k2`
+# gives up the history sooner. The trial succeeds if the posterior probability of a positive effect
+# is at least 0.975.
+
+# %%
+strict = pp.PPDCPP(statistic="obs", calibration=pp.Calibration(k1=0.03, k2=0.4))
 result = planning.simulate(
     "y ~ treatment",
     planning.normal_trial(n=50, m=50),
@@ -15,34 +35,34 @@ result = planning.simulate(
     success=planning.Success("treatment"),
     priors="reference",
     known_sigma=1,
-    n_trials=20_000,
+    n_trials=5000,
+    progressbar=False,
 )
+ax = pp.plot_operating_characteristics(result, coords={"effect": 0})
+ax.set(xlabel="Drift of the current controls (SDs)", ylabel="Type I error")
+plt.show()
+
+# %% [markdown]
+# Each curve rises and then falls. A small drift does little harm, and a large one is noticed, so
+# that the history is dropped. The danger lies between them.
+#
+# ## The worst error, against the power
+#
+# The power is for an effect of 0.5 with no drift.
+
+# %%
 error = result["p_success"].sel(effect=0, drop=True)
 table = {
     "worst type I error": error.max("drift").to_series(),
     "at drift": error.idxmax("drift").to_series(),
     "power": result["p_success"].sel(effect=0.5, drift=0).to_series(),
 }
-print(pd.DataFrame(table).round(3).to_string())
-ax = plot_operating_characteristics(result, coords={"effect": 0})
-ax.set(xlabel="Drift of the current controls (SDs)", ylabel="Type I error")
-ax.figure.savefig("drift.png", dpi=130)
+print(pd.DataFrame(table).round(3))
 
-
-def risk_difference(draws):
-    return expit(draws["Intercept"] + draws["treatment"]) - expit(draws["Intercept"])
-
-
-# The non-inferiority design of BayesPPD's vignette. A flat prior on a logit is Beta(0, 0).
-result = planning.simulate(
-    "p(y, trials) ~ treatment",
-    planning.binary_trial(rate=0.092, ratio=3),
-    {"n": [600, 650, 750, 1000], "effect": [0, 0.041]},
-    [0.3],
-    success=planning.Success(risk_difference, ref_val=0.041, direction="less", threshold=0.95),
-    historical=pd.DataFrame({"y": [44, 33], "trials": [535, 304], "treatment": 0}),
-    family="binomial",
-    priors="reference",
-)
-print("\nExact power (effect 0) and type I error (effect 0.041) of BayesPPD's design")
-print(result["p_success"].squeeze().to_pandas().round(3).to_string())
+# %% [markdown]
+# ## Conclusion
+#
+# The default rule raises the power from about 71% to 82%, but its type I error can reach one half.
+# The strict rule keeps over half of that gain, with a power of nearly 79%, and holds the error to
+# about 5%. It is the one to put in this protocol. [`planning.calibrate`](worked_study.py) finds
+# such a rule for you.

@@ -1,10 +1,20 @@
-"""One study from plan to report. Saves study_plan.png, study_sensitivity.png and study.nc.
+# %% [markdown]
+# # A rule that is calibrated in advance
+#
+# **The question.** Does periodontal treatment in pregnancy raise birth weight? The New York clinic
+# of the OPT trial plays the new study, and the 98 controls of the Kentucky clinic play the history.
+# The data are from the R package medicaldata. One clinic's result illustrates the method, and is no
+# finding about the treatment.
+#
+# This example follows the order of a confirmatory trial: choose the rule, fit the model, check it,
+# and test how much the conclusion depends on the borrowing.
 
-The New York clinic of the OPT trial plays the new study, and Kentucky's controls the history.
-"""
+# %%
+import tempfile
+from pathlib import Path
 
-# --8<-- [start:plan]
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 from opt_trial import FORMULA, clinic
 
@@ -12,57 +22,97 @@ import bambi_ppdcpp as pp
 from bambi_ppdcpp import planning
 
 controls = clinic("KY").query("Group == 'C'")
-weights = controls["Birthweight"]
+settings = {"max_borrowed": "current", "priors": "reference", "progressbar": False}
 
+# %% [markdown]
+# ## Choose the rule before seeing any outcome
+#
+# The plan uses only the history and the planned size of 80 an arm, and leaves out the covariates.
+# The drift is the true mean of the current controls minus that of the history. We ask for the most
+# powerful rule whose type I error is at most 6% at any drift from −100 g to 400 g.
+
+# %%
+grams = controls["Birthweight"]
 plan = planning.calibrate(
     "y ~ treatment",
-    planning.normal_trial(n=80, mean=weights.mean(), sigma=weights.std()),
-    historical=controls.assign(y=weights, treatment=0),
+    planning.normal_trial(n=80, mean=grams.mean(), sigma=grams.std()),
+    historical=controls.assign(y=grams, treatment=0),
     null={"effect": 0, "drift": np.arange(-100, 401, 50)},
     alternative={"effect": 200},
     success=planning.Success("treatment"),
     max_type1_error=0.06,
     rule=pp.PPDCPP(statistic="obs"),
-    max_borrowed="current",
-    priors="reference",
+    **settings,
 )
 print(plan)
 ax = pp.plot_operating_characteristics(plan.null)
 ax.set(xlabel="Drift of the current controls (g)", ylabel="Type I error")
-ax.figure.savefig("study_plan.png", dpi=130)
-# --8<-- [end:plan]
+plt.show()
 
-# --8<-- [start:fit]
-model = pp.PowerPriorModel(
-    FORMULA,
-    clinic("NY"),
-    {"Kentucky": controls},
-    plan.rule,
-    max_borrowed="current",
-    priors="reference",
-)
-idata = model.fit(inference_method="exact", random_seed=1)
-print(pp.summarize(idata)[["p_cm", "alpha", "n_borrowed", "verdict"]])
+# %% [markdown]
+# The calibrated rule raises the power for a gain of 200 g from 0.78 to 0.86. An analysis without
+# borrowing would do as well, if it were allowed the same worst-case error. What borrowing offers is
+# that its error stays near 2.5% when the controls do agree. Put that argument in the protocol, with
+# `plan.rule`.
+#
+# ## Fit the model
+
+# %%
+model = pp.PowerPriorModel(FORMULA, clinic("NY"), {"Kentucky": controls}, plan.rule, **settings)
+idata = model.fit(inference_method="direct", random_seed=1)
+print(pp.summarize(idata)[["p_cm", "alpha", "n_borrowed", "verdict"]].round(2))
 print(az.summary(idata, var_names=["Group", "sigma"], kind="stats"))
-# --8<-- [end:fit]
 
-# --8<-- [start:check]
+# %% [markdown]
+# New York's control babies were heavier than Kentucky's. The congruence p_CM is 0.43, where perfect
+# agreement would give 0.5, and this strict rule borrows fewer than 4 of the 98 births.
+#
+# ## Check the model
+#
+# The result is an ordinary Bambi result, so ArviZ's checks apply. We run leave-one-out
+# cross-validation, and ask whether data replicated from the model hold babies as light as the
+# lightest real one.
+
+# %%
 model.compute_log_likelihood(idata)
 print(az.loo(idata))
+
 model.predict(idata, kind="response", random_seed=1)
 lightest = idata["posterior_predictive"]["Birthweight"].min("__obs__")
-print(
-    "Pr(lightest replicate ≤ lightest birth):",
-    float((lightest <= model.data["Birthweight"].min()).mean()),
-)
-# --8<-- [end:check]
+share_as_light = (lightest <= model.data["Birthweight"].min()).mean()
+print(f"Share of replicates with a baby as light as the lightest: {share_as_light:.3f}")
 
-# --8<-- [start:report]
-print(pp.sensitivity(model, "Group", direction="greater").attrs["conclusion"])
-curve = pp.sensitivity(model, "Group", ref_val=-40, direction="less")
-print(curve.attrs["conclusion"])
-pp.plot_sensitivity(curve).figure.savefig("study_sensitivity.png", dpi=130)
+# %% [markdown]
+# No Pareto shape is high, so no single birth dominates the fit. But the replicates almost never
+# hold so light a baby, which shows that the normal model misses the preterm births. A real report
+# would add a fit with `family="t"`.
+#
+# ## Find the tipping point
+#
+# The tipping point is the weight at which the decision would change. The planned claim is a gain in
+# weight. To show a tipping point, we also try a claim that we picked for the purpose: a loss of
+# more than 40 g.
 
-idata.to_netcdf("study.nc")
-print(pp.summarize(az.from_netcdf("study.nc")).equals(pp.summarize(idata)))
-# --8<-- [end:report]
+# %%
+gain = pp.sensitivity(model, "Group", direction="greater", progressbar=False)
+loss = pp.sensitivity(model, "Group", ref_val=-40, direction="less", progressbar=False)
+print(gain.attrs["conclusion"], loss.attrs["conclusion"], sep="\n")
+pp.plot_sensitivity(loss)
+plt.show()
+
+# %% [markdown]
+# ## Save the result
+#
+# A saved result keeps the record of what was borrowed.
+
+# %%
+with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+    idata.to_netcdf(Path(folder) / "study.nc")
+    reloaded = pp.summarize(az.from_netcdf(Path(folder) / "study.nc"))
+print("The saved result gives the same summary:", reloaded.equals(pp.summarize(idata)))
+
+# %% [markdown]
+# ## Conclusion
+#
+# The trial does not show that the treatment raises birth weight. That claim fails at every weight,
+# so the conclusion does not rest on the borrowing.
