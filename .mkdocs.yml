@@ -33,7 +33,7 @@ nav:
       - External controls: external.md
   - Planning and reporting:
       - Planning a trial: planning.md
-      - Custom simulations: simulation.md
+      - Simulation in detail: simulation.md
       - Checking an analysis: diagnostics.md
       - The report: report.md
   - Reference:

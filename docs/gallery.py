@@ -1,7 +1,8 @@
 """An MkDocs hook that adapts mkdocs-jupyter, which runs the scripts of `examples/`, to this site.
 
 It sets up the Python session in which each example runs, makes links to the examples work both in
-the repository and on the site, and puts each example's first figure beside its entry in the gallery.
+the repository and on the site, and puts each example's first figure beside its entry in the
+gallery.
 """
 
 import os

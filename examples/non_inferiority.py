@@ -24,6 +24,7 @@ history = pd.DataFrame({"y": [44, 33], "trials": [535, 304], "treatment": 0})
 # least 0.95. `pp.Estimand("treatment")` would give that difference. We write it as a function of
 # the posterior draws instead, to show how a criterion can be about any quantity.
 
+
 # %%
 def risk_difference(draws):
     return expit(draws["Intercept"] + draws["treatment"]) - expit(draws["Intercept"])

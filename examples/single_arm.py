@@ -69,6 +69,7 @@ for name in ("p_success", "p_false_positive", "p_benefit_given_success"):
 # After 20 patients, 7 have responded. The protocol stops the trial if the predictive probability,
 # which is the chance that the final analysis will succeed, is below 0.1.
 
+
 # %%
 def analysis(responders, patients):
     # An ordered category makes standard care the reference level, as it is in the plan.

@@ -1,4 +1,4 @@
-"""Run the code of the README, of the manual and of every example."""
+"""Run the code of the README and the manual, and the examples that the site build leaves out."""
 
 import os
 import re
@@ -9,10 +9,14 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import bambi_ppdcpp as pp
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HELPERS = ("real_data", "opt_trial", "designs")
 EXAMPLES = sorted(p for p in (ROOT / "examples").rglob("*.py") if p.stem not in HELPERS)
+NAVIGATION = re.findall(r": (\S+\.(?:md|py))$", (ROOT / ".mkdocs.yml").read_text("utf-8"), re.M)
+GALLERY = [ROOT / page for page in NAVIGATION if page.endswith(".py")]
 # A block of code, and the block of output that may follow it directly.
 BLOCK = re.compile(
     r"^```python\n(?!--8<--)(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE
@@ -36,6 +40,29 @@ def words(text):
     return " ".join(text.split())
 
 
+def test_the_navigation_lists_each_page_once():
+    pages = [page for page in NAVIGATION if page.endswith(".md")]
+    assert sorted(pages) == sorted(path.name for path in (ROOT / "docs").glob("*.md"))
+
+
+def test_the_gallery_lists_each_example_that_has_cells_once():
+    with_cells = [script for script in EXAMPLES if script.read_text("utf-8").startswith("# %%")]
+    links = re.findall(
+        r"\]\(\.\./(examples/\w+\.py)\)", (ROOT / "docs/gallery.md").read_text("utf-8")
+    )
+    assert sorted(GALLERY) == sorted(ROOT / link for link in links) == with_cells
+
+
+def test_the_api_page_lists_each_public_name_once():
+    listed = re.findall(
+        r"^::: bambi_ppdcpp\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M
+    )
+    modules = ("planning", "datasets")
+    public = [name for name in pp.__all__ if name not in (*modules, "__version__")]
+    public += [f"{module}.{name}" for module in modules for name in getattr(pp, module).__all__]
+    assert sorted(listed) == sorted(public)
+
+
 @pytest.mark.longest
 @pytest.mark.slow
 @pytest.mark.parametrize(
@@ -51,8 +78,10 @@ def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
 
 @pytest.mark.longest
 @pytest.mark.slow
-@pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
-def test_an_example_runs_and_saves_its_figures(script, tmp_path):
+@pytest.mark.parametrize(
+    "script", [p for p in EXAMPLES if p not in GALLERY], ids=lambda path: path.stem
+)
+def test_an_example_outside_the_gallery_runs_and_saves_its_figures(script, tmp_path):
     source = script.read_text("utf-8")
     simulates = "parser(" in source or '"--trials"' in source
     printed = run([script, *(["--trials", 20] if simulates else [])], tmp_path)
@@ -62,14 +91,28 @@ def test_an_example_runs_and_saves_its_figures(script, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_first_example_prints_the_worked_values(tmp_path):
-    rows = [
-        line.split() for line in run([ROOT / "examples" / "birthweight.py"], tmp_path).splitlines()
+@pytest.mark.filterwarnings("ignore:More rows are borrowed")
+@pytest.mark.parametrize(
+    ("borrow", "weights", "n_borrowed", "effect"),
+    [
+        ("none", [0, 0], 0, -239.1),
+        ("ppdcpp", [0.911, 0.911], 185, -127.9),
+        ("ppdcpp-pw", [0.972, 0.438], 197, -125.9),
+    ],
+)
+def test_the_opt_trial_gives_the_worked_values(borrow, weights, n_borrowed, effect, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    from opt_trial import FORMULA, clinic
+
+    model = pp.PowerPriorModel(FORMULA, clinic("NY"), clinic("KY"), borrow, priors="reference")
+    borrowed = pp.summarize(model).iloc[0]
+    assert [round(borrowed[name], 3) for name in ("p_cm", "alpha", "alpha_min")] == [
+        0.561,
+        *weights,
     ]
-    found = {row[0]: [float(value) for value in row[1:]] for row in rows[2:5]}
-    assert found["global"][:4] == [0.561, 0.911, 0.911, 185]
-    assert found["pointwise"][:4] == [0.561, 0.972, 0.438, 197]
-    assert [row[4] for row in found.values()] == pytest.approx([-239.1, -127.9, -125.9], abs=1.5)
+    assert round(borrowed["n_borrowed"]) == n_borrowed
+    idata = model.fit(inference_method="exact", draws=25_000, random_seed=1)
+    assert float(idata["posterior"]["Group"].mean()) == pytest.approx(effect, abs=1.5)
 
 
 @pytest.mark.longest

@@ -130,7 +130,9 @@ def test_a_robust_posterior_is_that_of_scipys_densities(family, share):
     if has_shape:
         shape = "sigma" if family == "gaussian" else "alpha"
         priors[shape] = bmb.Prior("LogNormal", mu=0, sigma=1)
-    settings = {"family": pp.PiecewiseExponential(cuts=[CUT])} if piecewise else cases.settings(family)
+    settings = (
+        {"family": pp.PiecewiseExponential(cuts=[CUT])} if piecewise else cases.settings(family)
+    )
     rule = pp.Robust("pool", 0.3, normal(0.1, 1.2))
     model = quiet(
         cases.formula(family), current, historical, rule, share=share, priors=priors, **settings
