@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 
 GALLERY = "gallery.md"
-FIGURE = re.compile(r"data:image/png;base64,[\w+/=]+")
+FIGURE = re.compile(r'<img [^>]*src="(data:image/png;base64,[^"]+)"')
 # An entry of the gallery is a table row that starts with a link to the example.
 ENTRY = re.compile(r'<td>(<a href="\.\./(examples/\w+)/">)')
 
@@ -35,6 +35,6 @@ def on_page_context(context, page, **_):
         figure = FIGURE.search(content[f"{entry[2]}.py"])
         if figure is None:
             return entry[0]
-        return f'<td width="40%">{entry[1]}<img src="{figure[0]}" alt=""><br>'
+        return f'<td width="40%">{entry[1]}<img src="{figure[1]}" alt=""><br>'
 
     page.content = ENTRY.sub(with_thumbnail, page.content)

@@ -41,9 +41,9 @@ pp.plot_calibration(model)
 plt.show()
 
 # %% [markdown]
-# The curve turns a study's discrepancy, which is the distance of its congruence p_CM from 0.5, into
-# its weight α. Both sites are partly borrowed. The `pull` says that this has lowered the estimated
-# risk on placebo by about two of its standard errors, which is enough to draw a warning.
+# The curve turns a study's discrepancy, which grows as its congruence p_CM moves away from 0.5,
+# into its weight α. Both sites are partly borrowed. The `pull` says that this has lowered the
+# estimated risk on placebo by about two of its standard errors, which is enough to draw a warning.
 #
 # ## Does the conclusion depend on the borrowing?
 #

@@ -75,6 +75,8 @@ design = planning.simulate(
 )
 print("The chance of success:")
 print(design["p_success"].to_series().unstack("drift").round(3))
+ax = pp.plot_operating_characteristics(design, coords={"effect": 0})
+_ = ax.set(xlabel="Drift of the placebo response rate", ylabel="Type I error")
 
 # %% [markdown]
 # The rows with an effect of 0 are type I errors, and the others are powers. With no drift,

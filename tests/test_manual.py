@@ -12,6 +12,7 @@ import pytest
 import bambi_ppdcpp as pp
 
 ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "bambi_ppdcpp"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HELPERS = ("real_data", "opt_trial", "designs")
 EXAMPLES = sorted(p for p in (ROOT / "examples").rglob("*.py") if p.stem not in HELPERS)
@@ -57,6 +58,9 @@ def test_the_api_page_lists_each_public_name_once():
     listed = re.findall(
         r"^::: bambi_ppdcpp\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M
     )
+    # A function that has its module's name needs the long path, or the whole module is shown.
+    assert not [name for name in listed if (PACKAGE / f"{name.replace('.', '/')}.py").exists()]
+    listed = [re.sub(r"\.(\w+)\.\1$", r".\1", name) for name in listed]
     modules = ("planning", "datasets")
     public = [name for name in pp.__all__ if name not in (*modules, "__version__")]
     public += [f"{module}.{name}" for module in modules for name in getattr(pp, module).__all__]
