@@ -72,5 +72,5 @@ plt.show()
 #
 # Without weights, the survey gives an effect of the wrong sign. With them it gives a gain of about
 # $1,200, against about $1,800 from the randomised controls. But the evidence for a gain only just
-# meets the threshold, and a hidden bias of a few tens of dollars would undo it. The external
-# controls suggest a benefit, and do not establish one.
+# meets the threshold, and a hidden bias of only about $14 would undo it. The external controls
+# suggest a benefit, and do not establish one.

@@ -14,8 +14,8 @@
 # MEASURE 1 and injected under the skin in MEASURE 2, which could change the placebo response. So we
 # let the data reduce the borrowing, and we cap it.
 #
-# This is a reanalysis, of a pair of trials that we chose knowing their results. Neither protocol
-# borrowed. A real trial must fix its borrowing in advance.
+# This is a reanalysis, of a pair of trials that we chose knowing their results. Their published
+# analyses did not borrow. A real trial must fix its borrowing in advance.
 
 # %%
 import pandas as pd

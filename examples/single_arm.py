@@ -103,5 +103,5 @@ plt.show()
 # ## Conclusion
 #
 # The trial succeeds, with an estimated gain of 19 percentage points. That decision stands unless
-# the history understates the log odds by more than about 0.4, which would put the true rate under
-# standard care near 28%.
+# the history understates the log odds by more than about 0.44, which would put the true rate under
+# standard care near 29%.
