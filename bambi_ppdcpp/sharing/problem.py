@@ -223,6 +223,12 @@ class SharedProblem:
                 "to from_estimate, or `known_sigma`."
             )
         mean = informative_mean[:, None] * self.is_level
+        if self.is_level and any(study.family is not None for study in self.studies.values()):
+            # With no events the informative part is as wide as π₀ on one side, and its mean is
+            # far from anything that was seen.
+            levels = self.estimates - self.shifts
+            lowest = np.min(levels - self.errors, axis=-1, keepdims=True)
+            mean = np.clip(mean, lowest, np.max(levels + self.errors, axis=-1, keepdims=True))
         return VaguePart(self.spec, given, mean, self._rough_unit)
 
     @cached_property
@@ -331,9 +337,8 @@ class SharedProblem:
         if all(study.family is None for study in studies):
             sd = np.zeros((1, 1)) if grid.drift_sd is None else grid.drift_sd
             estimates, precision = self.estimates - self.shifts, alpha / self.errors**2
-            history = normal_history(
-                self.axis.points, estimates, precision, sd, grid.current_drifts
-            )
+            kernel = normal_history(estimates, precision, sd, grid.current_drifts)
+            history = kernel(self.axis.points)
         else:
             # A shift that all studies share moves the axis, and leaves these values as they are.
             axis, further = self._axis_before_shift(), self.shifts - self.shifts[:, :1]
