@@ -1,4 +1,4 @@
-"""Part 5: the tipping point."""
+"""The end of part 5: the tipping point."""
 
 from dataclasses import asdict
 from textwrap import fill
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import ticker
 from scipy import special
 
 from bambi_ppdcpp.borrowing.base import BorrowingContext
@@ -15,37 +14,41 @@ from bambi_ppdcpp.diagnostics.sweep import default_sweep
 from bambi_ppdcpp.messages import warn
 from bambi_ppdcpp.plots.weights import plot_sensitivity
 from bambi_ppdcpp.reporting.findings import ReportedAnalysis, is_direct
-from bambi_ppdcpp.reporting.page import Block, Text, figure, omitted
+from bambi_ppdcpp.reporting.page import Block, Text, figure, log_axis, omitted
 from bambi_ppdcpp.reporting.scale import link_units
 from bambi_ppdcpp.wording import brief, capital, weight
 
 
-def tipping(reported: ReportedAnalysis, weights: Any, drift: Any) -> tuple[list[Block], str]:
+def tipping(reported: ReportedAnalysis, weights: Any, bias: Any) -> tuple[list[Block], str]:
     """The part, and its sentence for the conclusion."""
     analysis = reported.analysis
-    if weights is None and drift is None:
-        if not is_direct(analysis):
-            argument = "drift" if analysis.model_data.single_arm else "weights"
+    if weights is None and bias is None:
+        # With one quantity shared, two or three NUTS fits can be reweighted along the whole curve.
+        reweights = analysis.shared is not None and not (
+            analysis.model_data.single_arm and reported.estimand
+        )
+        if not (is_direct(analysis) or reweights):
+            argument = "bias" if analysis.model_data.single_arm else "weights"
             reason = f"it would take many NUTS fits. Give `{argument}` to `report` to run them."
             return [omitted(reason)], ""
         if analysis.model_data.single_arm:
-            drift = _biases(reported)
+            bias = _biases(reported)
     try:
         curve = sensitivity(
             reported.model,
             reported.var_name,
             reported.idata,
             weights=weights,
-            drift=drift,
+            bias=bias,
             progressbar=reported.progressbar,
             random_seed=reported.seed,
             **asdict(reported.decision),
         )
     except ValueError as error:
-        if weights is not None or (drift is not None and not analysis.model_data.single_arm):
+        if weights is not None or (bias is not None and not analysis.model_data.single_arm):
             raise
         return [omitted(f"the effect cannot be followed along the whole path. {error}")], ""
-    dim = "weight" if drift is None else "drift"
+    dim = "weight" if bias is None else "bias"
     met = curve["decision"].sel({dim: curve[f"chosen_{dim}"]}).item()
     name, explanation = _dial(reported, dim)
     sentence = _sentence(reported, curve, dim, name, met)
@@ -54,8 +57,8 @@ def tipping(reported: ReportedAnalysis, weights: Any, drift: Any) -> tuple[list[
         explanation += " The analysis itself averaged over the weight."
     elif met != reported.decision.met(reported.borrowed.effect):
         warn(
-            "The fit and the sensitivity analysis fall on different sides of the criterion, so "
-            "the decision is within Monte Carlo error. Fit with more draws."
+            "The fit and the sensitivity analysis fall on different sides of the "
+            f"{reported.criterion[0]}, so the result is within their numerical error of it."
         )
     plot = figure(
         f"The {reported.scale.name} against the {name}.", lambda ax: _draw(reported, curve, ax)
@@ -88,8 +91,10 @@ def _standard_errors_from_reference(reported: ReportedAnalysis) -> float:
 
 def _dial(reported: ReportedAnalysis, dim: str) -> tuple[str, str]:
     """What is varied, and what its values mean."""
-    if dim == "drift":
+    if dim == "bias":
         meaning = "A hidden bias is the amount by which the history lies above like patients today"
+        if reported.analysis.model_data.shares_coefficient:
+            meaning = "A hidden bias is the amount by which the history overstates the coefficient"
         kept = " Any weights that a rule found are kept as they are."
         return "hidden bias", f"{meaning}, {link_units(reported.analysis)}.{kept}"
     sweep = default_sweep(reported.analysis, BorrowingContext(reported.analysis.model_data))[0]
@@ -106,7 +111,13 @@ def _sentence(reported: ReportedAnalysis, curve: xr.Dataset, dim: str, name: str
             return f"No tipping point was found: the {criterion} is {verdict} {name} tried, {span}."
         return f"There is no tipping point: the {criterion} is {verdict} {name} {span}."
     change = f"The {criterion} would {'no longer ' * met}be {word} if the"
-    if dim == "drift":
+    if dim == "bias" and reported.analysis.model_data.shares_coefficient:
+        return (
+            f"{change} history {'overstated' if point > 0 else 'understated'} the shared "
+            f"coefficient by {brief(abs(point), 2)} {link_units(reported.analysis)}. That hidden "
+            "bias is the tipping point."
+        )
+    if dim == "bias":
         return (
             f"{change} history lay {brief(abs(point), 2)} {'above' if point > 0 else 'below'} like "
             f"patients today, {link_units(reported.analysis)}. That hidden bias is the tipping "
@@ -129,14 +140,5 @@ def _draw(reported: ReportedAnalysis, curve: xr.Dataset, ax: Any) -> None:
     shown.attrs["var_name"] = fill(capital(scale.name), 36) if is_contrast else reported.var_name
     plot_sensitivity(shown, ax=ax)
     ax.get_legend().get_texts()[0].set_text("estimate")
-    if scale.ratio or (reported.estimand is not None and reported.estimand.estimand.is_ratio):
-        _log_axis(ax)
-
-
-def _log_axis(ax: Any) -> None:
-    """With plain numbers, at a density that suits the range."""
-    ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    steps = (1,) if high > 300 * low else (1, 2, 5)
-    locator = ticker.LogLocator(subs=steps) if high > 8 * low else ticker.MaxNLocator(6)
-    ax.yaxis.set(major_locator=locator, major_formatter="{x:g}", minor_locator=ticker.NullLocator())
+    if reported.is_ratio:
+        log_axis(ax, "y")
