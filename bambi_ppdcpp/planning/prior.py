@@ -125,6 +125,8 @@ def prior(
     if settings.share == "all":
         instead = "Pass share='level', or use a model's prior_predictive(prior='power')."
         require_arrays(model_data.spec, "planning.prior", instead)
+    if settings.share == "level":
+        model_data = _with_history_as_trial(model_data)
     if model_data.log_unit is not None:  # there is no current row to take the unit of exposure from
         sizes = {name: study.n for name, study in model_data.published.items()}
         model_data = model_data.counted_by_exposure(np.zeros((1, 1))).with_sizes(sizes)
@@ -262,6 +264,20 @@ def _placeholder_trial(settings: Settings, studies: Mapping[str, pd.DataFrame]) 
         ]
         frame = pd.concat([frame, *copies], ignore_index=True)
     return frame
+
+
+def _with_history_as_trial(model_data: ModelData) -> ModelData:
+    """Give the placeholder rows their case weights, since the level is at their mean covariates."""
+    lacking = {name: columns.sum() for name, columns in model_data.unadjusted.items()}
+    complete = [
+        rows
+        for name, rows in model_data.observed_studies.items()
+        if lacking[name] == min(lacking.values()) and name not in model_data.published
+    ]
+    if not any("case_weight" in rows.extra for rows in complete) or min(lacking.values()):
+        return model_data
+    trial = stack(complete).with_extra(weight=concat_rows([rows.weight for rows in complete]))
+    return model_data.with_rows(model_data.spec, trial, model_data.observed_studies)
 
 
 def _factorial_trial(settings: Settings, studies: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

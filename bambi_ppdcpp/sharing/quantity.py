@@ -97,8 +97,17 @@ class Quantity:
 
 
 def averaged_rows(data: ModelData) -> Array:
-    """The current rows whose level is shared: the comparable ones, or all those of a single arm."""
-    return data.comparable | bool(data.single_arm)
+    """The current rows whose level is shared: those whose mean every study can predict.
+
+    In a single arm, that is the mean which they would have had as controls.
+    """
+    if not data.single_arm or data.comparable.any():
+        return data.comparable
+    X, predictable = _as_controls(data), np.ones((1, 1), dtype=bool)
+    for name, overlap in data.overlaps.items():
+        rows = replace(data.current, X=X * ~data.unadjusted[name])
+        predictable = predictable & overlap.historical_spaces["X"].contains(overlap.design(rows))
+    return predictable
 
 
 def common_follow_up(data: ModelData) -> Array:

@@ -35,6 +35,7 @@ class StudyLikelihood:
     family: Family | None = None
     totals: Totals | None = None
     shape: Array | None = None  # the study's own estimate of σ or of a positive shape
+    separated: bool = False  # whether separation leaves the estimate of q to diverge
     notes: list[str] = field(default_factory=list)
 
     def __call__(self, q: Array) -> Array:
@@ -76,8 +77,17 @@ def study_likelihood(data: ModelData, name: str, quantity: Quantity) -> StudyLik
             "estimate a standard error. Give `known_sigma`, or pass from_estimate(estimate, se) "
             "for it."
         )
-    is_exact = likelihood.family is not None
-    return likelihood if is_exact else replace(likelihood, notes=_few_events(spec, rows, name))
+    if likelihood.family is not None:  # it is exact
+        return likelihood
+    notes = _few_events(spec, rows, name)
+    if likelihood.separated and not notes:
+        notes.append(
+            f"In {describe_study(name)}, a covariate has a level or a range with no events, or "
+            "with nothing else. The maximum-likelihood estimate is then infinite, and next to "
+            "nothing is borrowed, whatever the weight. Merge that level with another in both data "
+            "sets, or drop the covariate from that study."
+        )
+    return replace(likelihood, notes=notes)
 
 
 def fitted_likelihood(
@@ -153,10 +163,16 @@ def _maximum_likelihood(spec: ModelSpec, rows: Rows, quantity: Quantity) -> Stud
     target, theta = mle(spec, [fully_weighted(rows, True)])
     gradient, information = quantity.gradient(theta), target.curvature(theta)[1]
     information = np.broadcast_to(information, (len(gradient), *information.shape[1:]))
-    variance = np.sum(gradient * np.linalg.solve(information, gradient[..., None])[..., 0], axis=-1)
+    covariance = np.linalg.solve(information, gradient[..., None])[..., 0]  # of θ with q
+    variance = np.sum(gradient * covariance, axis=-1)
+    # The wide priors that keep an estimate finite should have no part in the variance of q.
+    from_priors = np.sum((target.split(covariance)[0] / target.prior.scale) ** 2, axis=-1)
+    separated = bool(np.any(from_priors > 1e-3 * variance))
     shape = target.shape_prior.natural(target.split(theta)[1])
     scalar_shape = shape[:, 0] if shape.shape[-1] and not target.family.baseline else None
-    return StudyLikelihood(quantity(theta[:, None])[:, 0], np.sqrt(variance), shape=scalar_shape)
+    return StudyLikelihood(
+        quantity(theta[:, None])[:, 0], np.sqrt(variance), shape=scalar_shape, separated=separated
+    )
 
 
 def _by_nuts(data: ModelData, rows: Rows, quantity: Quantity, name: str) -> StudyLikelihood:

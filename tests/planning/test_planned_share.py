@@ -234,3 +234,10 @@ def test_the_predictive_probability_under_a_beta_prior_on_the_controls():
         stats.betabinom.pmf(more, 10, 25, 57) @ succeeds @ stats.betabinom.pmf(more, 10, 14, 16)
     )
     assert result["probability"].item() == pytest.approx(expected, abs=2e-3)
+
+
+def test_the_prior_on_the_level_is_for_the_weighted_patients():
+    history = cases.trial("gaussian", m=200)[1]
+    kept = (history["x"] < 0).to_numpy()
+    prior = planning.prior("y ~ t + x", history, "pool", share="level", case_weights=kept * 1.0)
+    assert prior["mean"].item() == pytest.approx(history["y"][kept].mean(), abs=1e-3)
