@@ -37,6 +37,7 @@ from bambi_ppdcpp.design import Design
 from bambi_ppdcpp.diagnostics.survival_warnings import survival_warnings
 from bambi_ppdcpp.messages import describe_study, listing
 from bambi_ppdcpp.sharing.problem import SharedProblem
+from bambi_ppdcpp.sharing.quantity import common_follow_up, unidentified_terms
 
 LARGEST_PULL = 2  # warn if borrowing moves an estimate by more standard errors than this
 HETEROGENEITY_LEVEL = 0.05  # of the test that the historical studies share one intercept
@@ -134,6 +135,7 @@ def shared_warnings(problem: SharedProblem, aligned: Aligned, centred: bool) -> 
                 "the history its value."
             )
         notes.append(note)
+    notes += _short_follow_up_notes(problem)
     pivot, vector = problem.quantity.pivot, problem.quantity.vector[0]
     has_prior = pivot is not None and problem.share.given_priors[pivot] is not None
     if has_prior and problem.initial_prior.proper and not centred and np.count_nonzero(vector) > 1:
@@ -143,6 +145,25 @@ def shared_warnings(problem: SharedProblem, aligned: Aligned, centred: bool) -> 
             "covariates of 0, restate it or leave it out."
         )
     return notes
+
+
+def _short_follow_up_notes(problem: SharedProblem) -> list[str]:
+    """Warn if one study's short follow-up cuts over a fifth of the events from the others."""
+    data = problem.data
+    studies = {name: rows for name, rows in data.studies.items() if name not in data.published}
+    if not (problem.is_level and data.spec.traits.time and "censoring" in data.current.extra):
+        return []
+    end, last = common_follow_up(data).item(), data.last_time.item()
+    times = np.concatenate([[], *(rows.y[rows.censoring <= 0] for rows in studies.values())])
+    lost, usable = np.sum((end < times) & (times <= last)), np.sum(times <= last)
+    if lost <= usable / 5:
+        return []
+    shortest = min(studies, key=lambda name: np.max(studies[name].y * (studies[name].weight > 0)))
+    return [
+        f"The level is shared over the follow-up that every source has, which ends at {end:.4g} "
+        f"with {describe_study(shortest)}. So {lost} later events of the other studies are not "
+        "borrowed. To borrow them, leave that study out."
+    ]
 
 
 def _whole_history_notes(analysis: Analysis, gain: Gain, total: float) -> list[str]:
@@ -275,12 +296,19 @@ def default_prior_warnings(context: BorrowingContext, gain: Gain, design: Design
 def _constant_term_notes(analysis: Analysis) -> list[str]:
     """Warn of a term that is constant in both the current rows and the borrowed ones."""
     model_data = analysis.model_data
+    if analysis.shared and model_data.constant_terms:
+        names = unidentified_terms(model_data, analysis.shared.quantity)
+        note = (
+            f"Neither the current data nor what is shared identify the coefficients of "
+            f"{listing(names)}, so do not interpret them. Keep a covariate that is constant in the "
+            "trial, since it adjusts the history. In a single arm, remove any interaction with the "
+            "treatment."
+        )
+        return [note] if names else []
     if model_data.single_arm or not model_data.constant_terms:
         return []
     borrowed = [part.rows.X[0, part.weight[0] > 0] for part in analysis.mixture[0].parts]
     varies = np.ptp(np.concatenate([model_data.current.X[0], *borrowed]), axis=0) > 0
-    if analysis.spec.share is not None:  # no other coefficient learns from the history
-        varies = np.arange(len(varies)) == analysis.spec.share.column
     terms = zip(model_data.terms["X"], varies, strict=True)
     unidentified = {
         term for term, is_varied in terms if not is_varied and term in model_data.constant_terms
@@ -289,8 +317,8 @@ def _constant_term_notes(analysis: Analysis) -> list[str]:
         return []
     return [
         f"The term {listing(sorted(unidentified))} is constant in the current data and in "
-        f"{'what is shared' if analysis.shared else 'the rows that are borrowed'}, so its "
-        "posterior is only its prior. Remove it from the formula."
+        "the rows that are borrowed, so its posterior is only its prior. Remove it from the "
+        "formula."
     ]
 
 

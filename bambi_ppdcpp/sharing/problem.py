@@ -15,6 +15,7 @@ from bambi_ppdcpp.arrays.linear import LeastSquares, SufficientStatistics, colum
 from bambi_ppdcpp.arrays.rows import Array, concat_rows
 from bambi_ppdcpp.congruence.model_data import FEW_VALUES, ModelData
 from bambi_ppdcpp.families.links import LINKS
+from bambi_ppdcpp.messages import listing
 from bambi_ppdcpp.posterior.mixture import Grid
 from bambi_ppdcpp.posterior.mixture_prior import MixturePrior
 from bambi_ppdcpp.posterior.mle import mle
@@ -22,7 +23,7 @@ from bambi_ppdcpp.posterior.model_spec import ModelSpec, WeightedRows, fully_wei
 from bambi_ppdcpp.posterior.priors import CoefficientPrior
 from bambi_ppdcpp.sharing.posterior import ArrayFit, NutsApproximation
 from bambi_ppdcpp.sharing.prior import Axis, Table, convolved_history, log_sum_exp, normal_history
-from bambi_ppdcpp.sharing.quantity import Quantity, averaged_rows
+from bambi_ppdcpp.sharing.quantity import Quantity, averaged_rows, unidentified_terms
 from bambi_ppdcpp.sharing.studies import link_scale_logpdf, study_likelihood
 
 INITIAL_WIDTH = 10  # the SD of the default π₀(q), in SDs of one observation
@@ -255,6 +256,7 @@ class SharedProblem:
     @cached_property
     def current_fit(self) -> ArrayFit | NutsApproximation:
         if self.spec.on_arrays:
+            self._require_identified()
             # This prior only keeps the mode finite, so it is wide enough for a history far away.
             wide = INITIAL_WIDTH * self._rough_unit
             if self.spec.linear:
@@ -268,6 +270,20 @@ class SharedProblem:
         draws, problems = self.data.sampler.current_draws(self.quantity, initial)
         self.notes += [f"The fit without borrowing {problem}" for problem in problems]
         return NutsApproximation(draws, self.quantity, initial)
+
+    def _require_identified(self) -> None:
+        """Refuse flat priors on terms that only the history varies, as it does not inform them."""
+        prior = self.spec.prior
+        assert prior is not None
+        if prior.proper or not self.data.constant_terms:
+            return
+        flat = prior.flat | (np.arange(prior.size) == self.quantity.pivot)
+        if terms := unidentified_terms(self.data, self.quantity, flat):
+            raise ValueError(
+                f"Neither the current data nor share={self.share.name!r} identify the coefficients "
+                f"of {listing(terms)}, so flat priors leave the posterior improper. Use Bambi's "
+                "default priors, or give those terms proper ones."
+            )
 
     @cached_property
     def shifts(self) -> Array:

@@ -19,6 +19,7 @@ from scipy import special
 from bambi_ppdcpp.arrays.linear import matvec
 from bambi_ppdcpp.arrays.rows import Array, concat_rows, select_trials
 from bambi_ppdcpp.congruence.model_data import ModelData
+from bambi_ppdcpp.data.checks import design_row_space
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,22 @@ def averaged_rows(data: ModelData) -> Array:
     return predictable
 
 
+def unidentified_terms(
+    data: ModelData, quantity: Quantity, among: Array | None = None
+) -> list[str]:
+    """The terms that neither the current data nor q identify, if only columns `among` are free."""
+    X = np.vstack([data.current.X[0], quantity.vector[:1]])
+    columns = np.flatnonzero(np.ones(X.shape[1]) if among is None else among)
+    # An implicit intercept moves every row, and moves q if that is the level.
+    implicit = np.r_[np.ones(len(X) - 1), not data.shares_coefficient][:, None]
+    X = np.hstack([X[:, columns], implicit[:, : data.spec.implicit_intercept]])
+    if not X.size:
+        return []
+    involved = np.abs(design_row_space(X).null).max(axis=-1, initial=0)[: len(columns)] > 1e-6
+    terms = dict.fromkeys(data.terms["X"][column] for column in columns[involved])
+    return [term for term in terms if term != "Intercept"]
+
+
 def common_follow_up(data: ModelData) -> Array:
     """The last time that the trial and every study with rows reach, (trials, 1)."""
     ends = [
@@ -141,12 +158,21 @@ def _as_controls(data: ModelData) -> Array:
     In the history, the treatment's columns are a linear function of the others: 0, 1, or for an
     interaction a covariate. The same function gives them for the current patients.
     """
-    X, treatment = data.current.X, np.isin(data.terms["X"], data.single_arm)
+    X, terms = data.current.X, np.array(data.terms["X"])
+    past = np.concatenate([rows.X[0] for rows in data.studies.values()])
+    # A term may be constant in the trial at a value that the history has too, as in a trial of one
+    # sex. That is a covariate, and keeps its value.
+    new = {
+        term
+        for term in data.single_arm
+        if ":" not in term and not (past == X[0, 0])[:, terms == term].all(axis=1).any()
+    }
+    treatments = [term for term in data.single_arm if not new or new & set(term.split(":"))]
+    treatment = np.isin(terms, treatments)
 
     def others(design: Array) -> Array:
         return np.concatenate([np.ones((*design.shape[:-1], 1)), design[..., ~treatment]], axis=-1)
 
-    past = np.concatenate([rows.X[0] for rows in data.studies.values()])
     values = past[:1, treatment] * np.ones((*X.shape[:-1], 1))
     if (varies := np.ptp(past[:, treatment], axis=0) > 0).any():
         relation = np.linalg.lstsq(others(past), past[:, treatment])[0]

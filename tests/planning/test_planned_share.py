@@ -241,3 +241,14 @@ def test_the_prior_on_the_level_is_for_the_weighted_patients():
     kept = (history["x"] < 0).to_numpy()
     prior = planning.prior("y ~ t + x", history, "pool", share="level", case_weights=kept * 1.0)
     assert prior["mean"].item() == pytest.approx(history["y"][kept].mean(), abs=1e-3)
+
+
+@pytest.mark.parametrize("events", [0, 20])
+def test_like_keeps_an_estimands_reference_arm_under_a_shared_coefficient(events):
+    current = pd.DataFrame({"r": [events, 60], "n": 100, "arm": ["placebo", "active"]})
+    history = pp.from_estimate(-1, 0.3)
+    model = quiet("p(r, n) ~ arm", current, history, 0.5, share="arm[placebo]", family="binomial")
+    generator = planning.like(model, pp.Estimand("arm", ("placebo", "active")))
+    risks = generator(np.random.default_rng(0), 4000, effect=0.2)[0]["r"].mean(axis=0) / 100
+    assert risks == pytest.approx(events / 100 + np.array([0, 0.2]), abs=0.02)
+    assert risks[0] > 0.001

@@ -101,7 +101,8 @@ def like(model: "PowerPriorModel", var_name: str | Estimand) -> Callable[..., An
     if isinstance(var_name, Estimand):
         standardisation = ModelEstimand.of(analysis, var_name).standardisation
         column = effect_column(standardisation, analysis.model_data)
-        population = Population.of(analysis, column)
+        control = standardisation.share[0] @ standardisation.X[0, :, 0, column]
+        population = Population.of(analysis, column, control)
         true_estimand, no_effect = TrueEstimand(standardisation, population), var_name.no_effect
     else:
         labels = analysis.names[: len(design.names)]

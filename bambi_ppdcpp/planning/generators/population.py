@@ -52,8 +52,11 @@ class Population:
     treated_coefficients: Array
 
     @classmethod
-    def of(cls, analysis: "Analysis", column: int) -> "Population":
-        """Fit it to a real analysis. `column` is the treatment's position in the design matrix."""
+    def of(cls, analysis: "Analysis", column: int, control: float = 0) -> "Population":
+        """Fit it to a real analysis. `column` is the treatment's position in the design matrix.
+
+        `control` is that column's value in the controls, for a history that does not show it.
+        """
         model_data = analysis.model_data
         spec, current = model_data.spec, model_data.current
         assert spec.family is not None
@@ -61,7 +64,9 @@ class Population:
         weight = _row_weights(analysis)
         has_weight = weight[0] > 0
         if analysis.shared:
-            residualising, coefficients, shape = _fit_around_level(analysis, weight, column)
+            residualising, coefficients, shape = _fit_around_level(
+                analysis, weight, column, control
+            )
             comparable = model_data.comparable[0]
         else:
             residualising, coefficients, shape = _fit_history(analysis, weight, column)
@@ -157,18 +162,27 @@ def _fit_history(analysis: "Analysis", weight: Array, column: int) -> tuple[Arra
 
 
 def _fit_around_level(
-    analysis: "Analysis", weight: Array, column: int
+    analysis: "Analysis", weight: Array, column: int, control: float
 ) -> tuple[Array, Array, Array]:
     """The same where one quantity is shared: the current data's fit, at the history's level."""
     problem, current = analysis.shared, analysis.model_data.current
     assert problem is not None
-    coefficients, shape = _fit(analysis.spec, current, np.ones((1, 1)))
-    p = len(coefficients)
-    coefficients[column] = 0
+    p = current.X.shape[-1]
+    if analysis.spec.linear or not analysis.spec.on_arrays:
+        parameters = np.concatenate(_fit(analysis.spec, current, np.ones((1, 1))))[None, None]
+    else:  # the posterior mode is finite even if an arm has no events
+        parameters = problem.current_fit.mode.copy()
     residualising = np.eye(1 + p)[:, 1:]
+    if problem.is_level:
+        control = problem.quantity.vector[0, column]
+    residualising[0, column] = -control  # so that an effect leaves the controls as they are
+    fitted_effect, parameters[0, 0, column] = parameters[0, 0, column], 0
     if not problem.is_level:
-        return residualising, coefficients, shape
-    residualising[0, column] = -problem.quantity.vector[0, column]  # so an effect keeps the level
+        # Without the effect, every patient is as the controls were fitted to be.
+        intercept = np.flatnonzero((current.X[0] == 1).all(axis=0))[:1]
+        baseline = p + np.arange((parameters.shape[-1] - p) * analysis.spec.implicit_intercept)
+        parameters[0, 0, np.r_[intercept, baseline]] += control * fitted_effect
+        return residualising, parameters[0, 0, :p], parameters[0, 0, p:]
 
     # The studies' levels are averaged with the weights α / (se² + α τ²) of a meta-analysis.
     studies = list(problem.sized_data.studies.values())
@@ -178,7 +192,6 @@ def _fit_around_level(
     )
     sds = _sds_between_studies(analysis)[:, None]
     precision = alpha / (problem.errors**2 + alpha * (sds**2 if len(sds) else 0))
-    parameters = np.r_[coefficients, shape][None, None]
     for _ in range(3):  # the correction of a study that lacks covariates depends on the level
         corrected = problem.estimates - problem.shifts_at(parameters)
         level = np.mean(np.sum(precision * corrected, axis=-1) / precision.sum(axis=-1))
