@@ -91,7 +91,7 @@ def _outcomes(analysis: Analysis) -> float:
 
 
 WITH, WITHOUT = "with borrowing", "without borrowing"
-WEIGHT, ADDED = "weight", "observations added"
+WEIGHT, ADDED, ADDED_MCSE = "weight", "observations added", "error of the observations added"
 LET_GO = 0.1  # below this mean weight, a rule has let go of the history
 MCSE = {WITH: "error with borrowing", WITHOUT: "error without borrowing"}
 POWER = 0.8
@@ -173,7 +173,7 @@ class Trials:
     def by_drift(self, effect: float, multiples: Sequence[float]) -> pd.DataFrame:
         """The scenarios at these drifts, which are in standard errors."""
         if not (drifts := self._drifts(effect, multiples)):
-            columns = [*self.rules, *map(MCSE.get, self.rules), WEIGHT, ADDED]
+            columns = [*self.rules, *map(MCSE.get, self.rules), WEIGHT, ADDED, ADDED_MCSE]
             return pd.DataFrame(columns=columns, dtype=float)
         return self._tabulate(self.simulate({"effect": float(effect), "drift": drifts}), "drift")
 
@@ -228,10 +228,13 @@ class Trials:
         studies = self.reported.analysis.model_data.studies.values()
         count = np.concatenate([rows.count[0] for rows in studies])
         share = count[self.generator.population.historical].sum() / count.sum()
-        weight, added = (result[name].sel(rule=WITH).to_numpy() for name in ("alpha", "n_borrowed"))
-        return table.join(errors.rename(columns=MCSE)).assign(
-            **{WEIGHT: weight / share, ADDED: added}
-        )
+        borrowing = result.sel(rule=WITH)
+        amounts = {
+            WEIGHT: borrowing["alpha"].to_numpy() / share,
+            ADDED: borrowing["n_borrowed"].to_numpy(),
+            ADDED_MCSE: borrowing["n_borrowed_mcse"].to_numpy(),
+        }
+        return table.join(errors.rename(columns=MCSE)).assign(**amounts)
 
     def _drifts(self, effect: float, multiples: Sequence[float]) -> list[float]:
         unit = self.generator.population.standard_error

@@ -137,14 +137,17 @@ def test_a_shared_effect_has_the_errors_and_the_assurance_of_quadrature():
             truth, abs=4 * np.sqrt(truth * (1 - truth) / 1000) + 5e-4
         )
 
+    error = numbers([page.part(6).partition("a count is at most")[2]])[0]
+    assert error < 7
     for label, row in page.table("The chance").items():
         effect, borrowing, plain, added = numbers([label, *row])
         assert_rate(borrowing, stats.norm.sf(boundary, effect, se))
         assert_rate(plain, stats.norm.sf(1.959964 * se, effect, se))
-        assert added == pytest.approx(mean_gain(effect, se), abs=12)
+        assert added == pytest.approx(mean_gain(effect, se), abs=4 * error)
     mean, _, largest, at = numbers([page.part(6).partition("its mean is about")[2]])[:4]
     assert mean == pytest.approx(mean_gain(0.4, np.hypot(se, 0.1)), rel=0.06)
-    assert (largest, at) == pytest.approx((mean_gain(0.4, se), 0.4), rel=0.04)
+    assert largest == pytest.approx(mean_gain(0.4, se), abs=4 * error)
+    assert at == 0.4
 
     joint = stats.norm.pdf(theta, 0.1, 0.3) * stats.norm.sf(boundary, theta, se) * np.diff(theta)[0]
     assurance, false, benefit = (numbers(row)[0] for row in page.table("The design").values())

@@ -66,6 +66,8 @@ def combinations():
     ]
     for number, (share, method) in enumerate(pairs):
         family = cases.ARRAY_FAMILIES[number % len(cases.ARRAY_FAMILIES)]
+        if share == "all" and ("normalized" in method or method == "empirical"):
+            family = "gaussian"  # in which these are several times faster
         if not (share == "t" and method in rows_only):
             yield share, method, "gaussian" if cases.is_refused(family, method) else family
 

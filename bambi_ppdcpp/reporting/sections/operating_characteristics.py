@@ -19,6 +19,7 @@ from bambi_ppdcpp.reporting.page import Block, Table, Text, figure, log_axis, om
 from bambi_ppdcpp.reporting.scale import link_units
 from bambi_ppdcpp.reporting.simulation import (
     ADDED,
+    ADDED_MCSE,
     MCSE,
     WITH,
     WITHOUT,
@@ -335,9 +336,11 @@ def _precision(trials: Trials, scenarios: pd.DataFrame, gaps: bool) -> Text:
         f"The Monte Carlo error (±) is about {low} percentage points for a rate of "
         f"{percent(level)}, and at most {high}."
     )
+    if _counts_patients(trials.reported) and scenarios[ADDED_MCSE].max() >= 0.05:
+        text += f" That of a count is at most {about(scenarios[ADDED_MCSE].max())}."
     if not trials.reported.analysis.model_data.shares_coefficient:
         text += (
-            " The largest of several such rates tends to be too high by chance, and a peak between "
+            " The largest of several rates tends to be too high by chance, and a peak between "
             "two drifts can be missed."
         )
     return Text(text + " A dash marks a scenario that was not run." * gaps, "note")
