@@ -255,8 +255,8 @@ def _forest_caption(reported: ReportedAnalysis) -> str:
         )
     whose = "history's" if analysis.model_data.single_arm else "comparable current patients'"
     return (
-        f"Each study, the prior that the history implies, and the trial, all at the {whose} "
-        f"covariates. The data show likelihood-ratio intervals, and {credible}."
+        "Each study, the prior that the history implies, and the trial, with the outcome averaged "
+        f"over the {whose} covariates. The data show likelihood-ratio intervals, and {credible}."
     )
 
 
