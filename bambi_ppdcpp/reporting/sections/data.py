@@ -176,7 +176,7 @@ def _survival(reported: ReportedAnalysis) -> list[Block]:
         "Numbers at risk",
         ["Time", *(brief(time, 6) for time in times)],
         [
-            [label, *(amount(np.count_nonzero(rows.y >= t)) for t in times)]
+            [label, *(amount(float(np.sum(rows.y >= t))) for t in times)]
             for label, rows in arms.items()
         ],
     )

@@ -38,6 +38,7 @@ from bambi_ppdcpp.wording import (
 CLOSE_ENOUGH = 0.02
 CONFLICT_LEVEL = 0.05
 UNUSED = np.full(1, np.nan)
+CONJUGATE = {"risk": "beta", "rate": "gamma", "hazard": "gamma"}  # the mixture that suits each
 PARAMETERS = {"normal": ("Mean", "SD"), "beta": ("a", "b"), "gamma": ("Shape", "Rate")}
 PRIOR, TRIAL, POSTERIOR = "Prior alone", "Trial alone", "Posterior"
 STYLES = {PRIOR: 1, TRIAL: 3, POSTERIOR: 2}  # as in the forest plot
@@ -81,7 +82,7 @@ def _prior_parts(quantity: InformedQuantity) -> list[PriorPart]:
     # One family for all the parts lets them be written as one mixture.
     families = [mixture.family for mixture in stated if mixture is not None]
     if len(grids) == 1:
-        families.append({"risk": "beta", "rate": "gamma"}.get(quantity.outcome, "normal"))
+        families.append(CONJUGATE.get(quantity.outcome, "normal"))
     parts = []
     for grid, mixture in zip(grids, stated, strict=True):
         error = 0.0
@@ -112,7 +113,7 @@ def _fitted(
         return
     q = sample.quantile(EVEN_LEVELS)
     for family in dict.fromkeys(families):
-        if family == "gamma" and quantity.outcome not in ("rate", "hazard"):
+        if family not in ("normal", CONJUGATE.get(quantity.outcome)):
             continue
         values = q if family == "normal" else quantity.natural(q)
         try:
