@@ -65,7 +65,7 @@ print("With borrowing:", pp.estimate(model, difference).round(3), sep="\n")
 # %%
 design = planning.simulate(
     formula,
-    planning.binary_trial(n=73, rate=35 / 122),
+    planning.binary_trial(n=72, ratio=72 / 74, rate=35 / 122),
     {"effect": [0, 0.2], "drift": [-0.1, 0, 0.1, 0.2, 0.3]},
     ["none", "ppdcpp"],
     success=planning.Success(difference),
@@ -80,8 +80,8 @@ _ = ax.set(xlabel="Drift of the placebo response rate", ylabel="Type I error")
 
 # %% [markdown]
 # The rows with an effect of 0 are type I errors, and the others are powers. With no drift,
-# borrowing raises the power from 71% to 85%, and the type I error stays below 2.5%. If the placebo
-# response were 20 points higher than in the history, the type I error would be 22%. Such a drift
+# borrowing raises the power from 72% to 84%, and the type I error stays below 2.5%. If the placebo
+# response were 20 points higher than in the history, the type I error would be 23%. Such a drift
 # can happen: the placebo rate in the later trial MEASURE 4 was 47%. [Calibration](worked_study.py)
 # chooses a rule that keeps this error under a limit.
 #
