@@ -22,6 +22,8 @@ def regrouped(frame, rng, groups, columns):
     return frame.groupby([group, "t"])[columns].sum().reset_index("t")
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 @PROPERTY
 @given(
     st.integers(0, 999),

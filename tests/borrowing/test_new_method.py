@@ -67,6 +67,8 @@ def test_sensitivity_follows_its_scale(model):
     np.testing.assert_allclose(curve["sd"].sel(weight=[0, 20]), [pooled, alone], rtol=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 def test_planning_tunes_it():
     result = planning.calibrate(
         "y ~ treatment",

@@ -185,6 +185,7 @@ def in_container(frame, name):
     return pa.Table.from_pandas(frame) if name == "arrow" else frame
 
 
+@pytest.mark.slow
 @PROPERTY
 @given(st.data())
 def test_order_absence_and_container_change_nothing(data):

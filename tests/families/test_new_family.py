@@ -109,6 +109,8 @@ def test_its_design_is_simulated(model):
     assert result["sd"].item() == pytest.approx(exact_moments(0)[1], rel=0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 def test_the_report_names_it_and_its_effect():
     model = quiet("y ~ t", CURRENT, HISTORY, pp.Robust("pool"), family=FAMILY)
     page = pp.report(model, "t", direction="greater", n_trials=16, progressbar=False).html

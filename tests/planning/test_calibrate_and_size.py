@@ -37,6 +37,8 @@ def search(**kwargs):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 def test_calibrate_keeps_the_limit_and_compares_fairly():
     found = search(max_type1_error=0.06)
     assert found.limit_met
@@ -59,6 +61,8 @@ def test_calibrate_keeps_the_limit_and_compares_fairly():
         assert power == pytest.approx(stats.norm.cdf(2.5 - stats.norm.isf(level)), abs=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 def test_calibrate_says_when_the_limit_cannot_be_met_and_can_tune_the_threshold():
     with pytest.warns(BorrowingWarning, match="cannot be met"):
         found = search(max_type1_error=0.03, candidates=[Calibration()])

@@ -82,6 +82,8 @@ def test_the_order_of_scenarios_and_of_rules_does_not_matter(family, method):
     xr.testing.assert_allclose(backward.reindex_like(forward), forward, rtol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize("family", cases.ARRAY_FAMILIES)
 def test_a_scenario_gives_what_it_gives_alone_beside_others_of_any_kind(family):
     def trial(rng, kind):
@@ -227,6 +229,8 @@ HISTORY = {
 EXACT = {"success": planning.Success("treatment", threshold=0.9), "family": "binomial"}
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize(
     "wrap",
     [lambda rule: rule, pp.Robust, lambda rule: pp.SAM(rule, 0.2)],

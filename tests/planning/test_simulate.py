@@ -50,6 +50,8 @@ def recording(generator, seen):
     return record
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.filterwarnings("ignore:Borrowing cost precision")
 @pytest.mark.parametrize(
     ("family", "priors", "formula"),
@@ -128,6 +130,8 @@ def test_no_borrowing_has_its_textbook_characteristics():
     assert (found["p_full"] == 0).all()
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 def test_the_price_of_drift():
     strict = PPDCPP(statistic="obs", calibration=Calibration(k1=0.03, k2=0.4))
     rules = {"none": "none", "lik": "ppdcpp-thm-lik", "obs": "ppdcpp-thm-obs", "strict": strict}

@@ -125,6 +125,8 @@ def many_studies():
     return [(r, 40) for r in rng.binomial(40, special.expit(rng.normal(-1.5, 0.6, 200)))]
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize(
     "counts",
     [

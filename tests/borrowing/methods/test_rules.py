@@ -41,6 +41,8 @@ def simulated(statistic, historical, shift, n=40):
     return np.abs(statistic(new, historical.to_numpy()[None], axis=1).statistic)
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 def test_cpp_matches_scipys_ks():
     current, historical = samples()
     found = quiet("y ~ 1", current, historical, CPP(0.8)).borrowing
@@ -193,6 +195,8 @@ def log_constant(model, weight):
     return model.analysis.mixture[0].hyperparameter.log_constant(np.full((1, 1), weight)).item()
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize("case", ["gaussian", "bernoulli", "poisson"])
 def test_the_normalising_constant_is_within_its_stated_error(case):
     arguments, settings, prior, now, past = on_a_grid(case)

@@ -38,6 +38,7 @@ def estimates(formula, trials, name, rule, **options):
     return np.mean(found, axis=0)
 
 
+@pytest.mark.slow
 @settings(max_examples=3, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(
     levels=st.permutations(["placebo", "low", "high"]),

@@ -24,6 +24,8 @@ def slow(settings, label):
     return pytest.param(settings, id=label, marks=[pytest.mark.slow, pytest.mark.longest])
 
 
+@pytest.mark.slow
+@pytest.mark.longest
 @pytest.mark.parametrize(
     "settings",
     [

@@ -36,6 +36,7 @@ def binary_run(**kwargs):
     )
 
 
+@pytest.mark.slow
 def test_a_seed_gives_identical_results_with_any_workers():
     alone = binary_run()
     xr.testing.assert_identical(binary_run(n_jobs=2), alone)
@@ -114,6 +115,7 @@ def test_threads_leave_the_warning_filters_and_blas_as_they_were():
         assert (warnings.filters, threadpool_info()) == before
 
 
+@pytest.mark.slow
 def test_workers_import_neither_bambi_nor_pymc_nor_arviz(tmp_path, monkeypatch):
     parcels, run_tasks = [], sys.modules["bambi_ppdcpp.planning.simulate"].run_tasks
 
