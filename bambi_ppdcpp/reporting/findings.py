@@ -219,10 +219,15 @@ class ReportedAnalysis:
         return float(np.sum(self.borrowing["n_borrowed"].to_numpy()))
 
     @property
+    def comparable(self) -> Array:
+        """A mask, (1, rows), of the current rows that are comparable with a borrowed study."""
+        return BorrowingContext(self.analysis.model_data).comparable(self.analysis.mixture)
+
+    @property
     def added_units(self) -> str:
         """What `n_added` counts."""
         model_data = self.analysis.model_data
-        are_controls = model_data.single_arm or not model_data.comparable.all()
+        are_controls = model_data.single_arm or not self.comparable.all()
         are_controls = are_controls and not model_data.shares_coefficient
         return "controls" if are_controls and self.units == "patients" else self.units
 

@@ -113,7 +113,7 @@ class InformedQuantity:
     def whose(self) -> str:
         """Whose level it is, as a possessive that follows "the"."""
         model_data = self.reported.analysis.model_data
-        everyone = model_data.comparable.all() and not model_data.single_arm
+        everyone = self.reported.comparable.all() and not model_data.single_arm
         return "trial's" if everyone else "controls'"
 
     @property

@@ -68,8 +68,12 @@ def _work(analysis: Analysis) -> float:
     """Of one trial, analysed with borrowing and without."""
     model_data, spec = analysis.model_data, analysis.spec
     assert spec.family is not None
-    rows = stack([model_data.current, *model_data.studies.values()])
-    fits = analysis.method.cost(len(model_data.studies))
+    # A study that is switched off costs little, and must not change which scenarios are run.
+    weights = analysis.borrowing.weights
+    studies = [rows for name, rows in model_data.studies.items() if np.any(weights[name].alpha)]
+    studies = studies or list(model_data.studies.values())
+    rows = stack([model_data.current, *studies])
+    fits = analysis.method.cost(len(studies))
     if spec.share is not None:  # the current data are fitted once, and each rule reweights that
         rows, fits = model_data.current, 2
     if spec.linear:  # rows are reduced to their sufficient statistics

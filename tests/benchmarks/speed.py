@@ -125,10 +125,9 @@ TIMED = {
         at_most=0.15,
     ),
     "scenarios-normal-all": Row(
-        'The same with `share="all"`, from only 8 simulated trials a scenario',
-        partial(work.normal_scenarios, share="all", method="simulate", n_trials=8),
+        'The same with `share="all"`',
+        partial(work.normal_scenarios, share="all"),
         GAUSSIAN,
-        once=True,
     ),
     "report-logistic": Row(
         f"A report on indo_rct, {ROBUST}, 1,000 trials a scenario",

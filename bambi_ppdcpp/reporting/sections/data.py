@@ -57,11 +57,11 @@ def _overview(reported: ReportedAnalysis) -> str:
     text += "."
     if model_data.single_arm:
         text += " The trial has a single arm, so all its controls come from the history."
-    elif not model_data.comparable.all():
+    elif not reported.comparable.all():
         text += (
             f" Of the trial's {amount(model_data.current.count.sum())} {reported.units}, "
-            f"{amount(model_data.n.item())} are comparable with it, and are called the controls "
-            "here."
+            f"{amount(model_data.current.count[reported.comparable].sum())} are comparable with "
+            "it, and are called the controls here."
         )
     if design.event is not None:
         text += f" An event is {design.response.name} = {design.event}."
