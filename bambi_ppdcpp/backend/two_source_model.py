@@ -159,6 +159,7 @@ class TwoSourceModel(CurrentModel):
             {k: self.design.terms_using(lacking_columns(frame)) for k, frame in originals.items()},
         )
         self._check_level_is_placed()
+        self._check_effect_has_direction()
 
     def _check_level_is_placed(self) -> None:
         """A study that does not name its arm would lend its level to treated patients too."""
@@ -174,6 +175,24 @@ class TwoSourceModel(CurrentModel):
                     f"historical.assign(**{{{column!r}: {levels[0]!r}}}). The trial has "
                     f"{listing(levels)}."
                 )
+
+    def _check_effect_has_direction(self) -> None:
+        """Refuse to read a published effect against whichever label the alphabet puts first."""
+        share, given = self.model_data.spec.share, self._settings.share
+        if not (share and self.model_data.published and given != share.name):
+            return
+        column = self._aligned.current.frame.get(given)
+        if column is None or column.dtype != "category" or column.cat.ordered:
+            return
+        levels = column.cat.categories.tolist()
+        if len(levels) == 2 and isinstance(levels[0], str):
+            raise ValueError(
+                f"Column {given!r} in {CURRENT} has no declared order, so share={given!r} does not "
+                f"say which way the published effect runs. If it is {levels[1]!r} against "
+                f"{levels[0]!r}, pass share={share.name!r}. If it is the reverse, put the control "
+                f"first: current[{given!r}] = pd.Categorical(current[{given!r}], {levels[::-1]}, "
+                "ordered=True)."
+            )
 
     def _summarised_studies(self) -> frozenset[str]:
         """The studies that `from_summary` made, which need an untransformed Gaussian outcome."""

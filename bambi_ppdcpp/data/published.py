@@ -44,7 +44,9 @@ def from_estimate(
     ----------
     estimate : float or array_like
         The estimate of the shared quantity on the scale of the link, such as a log odds ratio or a
-        mean. An array gives one study for each entry, and a Series names them by its index.
+        mean. An array gives one study for each entry, and a Series names them by its index, unless
+        that is 0, 1, 2 and so on. An effect must be against the same reference level as the shared
+        coefficient.
     se : float or array_like
         Its standard error, on the same scale.
     n : float or array_like, optional
@@ -105,7 +107,7 @@ def from_estimate(
         frame["n"].isna() | (np.isfinite(frame["n"]) & (frame["n"] > 0)), frame["n"], "positive"
     )
     frame = frame.rename(columns={"estimate": ESTIMATE, "se": SE, "n": SIZE})
-    if index is not None and not pd.api.types.is_integer_dtype(index):
+    if index is not None and not index.equals(studies):
         frame[NAME] = index.map(str)
     return frame
 

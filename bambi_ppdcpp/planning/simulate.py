@@ -481,6 +481,8 @@ class Simulator:
         generator = self.source.generator
         try:
             if isinstance(generator, TwoArm) and generator.binary:
+                if self.method == "auto" and self.settings.share not in ("all", "level"):
+                    return None  # no quadrature covers it, and sampling every outcome takes longer
                 return [enumerate_trials(plan, self.progressbar) for plan in plans]
             if isinstance(generator, TwoArm) and generator.normal:
                 return [integrate_trials(plan) for plan in plans]

@@ -152,9 +152,13 @@ class SharedProblem:
         if family is None:
             return None if self._sd_from_sizes is None else self._sd_from_sizes**-2.0 + 0 * q
         shape = self.shape if family.shape_name and not family.baseline else np.ones((1, 1))
+        # A coefficient's information depends on the trial's outcomes, unless they are normal. So it
+        # is taken from the history if that gives it, and a protocol can then state the prior.
+        traits, sd = self.spec.traits, self._sd_from_sizes
         no_outcomes = not self.with_current and self.data.published.keys() == self.studies.keys()
-        if shape is None or (no_outcomes and not self.is_level and not self.spec.traits.normal):
-            return None if self._sd_from_sizes is None else self._sd_from_sizes**-2.0 + 0 * q
+        from_history = no_outcomes or (sd is not None and not traits.time)
+        if shape is None or (from_history and not self.is_level and not traits.normal):
+            return None if sd is None else sd**-2.0 + 0 * q
         weight = current.size * current.weight * averaged_rows(self.data)
         weight = weight / weight.sum(axis=-1, keepdims=True)
         events = (
@@ -221,7 +225,7 @@ class SharedProblem:
             raise ValueError(
                 "The default vague part is worth one observation, and nothing here says how much "
                 "that is. Give it, as in vague=bambi.Prior('Normal', mu=0, sigma=2), or pass `n` "
-                "to from_estimate, or `known_sigma`."
+                f"to from_estimate{', or `known_sigma`' * self.spec.traits.normal}."
             )
         mean = informative_mean[:, None] * self.is_level
         if self.is_level and any(study.family is not None for study in self.studies.values()):

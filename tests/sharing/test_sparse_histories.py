@@ -68,3 +68,29 @@ def test_a_short_study_that_cuts_the_others_short_is_named():
     assert "ends at" not in str(
         quiet(*arguments, history, 0.1, **settings).borrowing["warnings"].values
     )
+
+
+def test_a_published_effect_needs_a_direction_if_the_arms_are_text():
+    current = pd.DataFrame({"r": [29, 6], "n": 300, "arm": ["placebo", "BCG"]})
+    arguments = "p(r, n) ~ arm", current, pp.from_estimate(-1.2, 0.2), "pool"
+    with pytest.raises(ValueError, match="which way the published effect runs") as refusal:
+        quiet(*arguments, share="arm", family="binomial")
+    assert quiet(*arguments, share="arm[placebo]", family="binomial").borrowing["pull"] < -2
+    exec(
+        str(refusal.value).partition("first: ")[2].removesuffix("."), {"current": current, "pd": pd}
+    )
+    model = quiet(*arguments, share="arm", family="binomial")
+    assert pp.estimate(model, pp.Estimand("arm"))["upper"].iloc[-1] < 0
+
+
+@pytest.mark.parametrize("events", [[29, 6], [90, 60]])
+def test_a_protocol_can_state_the_vague_part_on_a_published_odds_ratio(events):
+    history = pp.from_estimate(pd.Series([-1.2, -1], index=[1998, 2004]), 0.2, n=500)
+    current = pd.DataFrame({"r": events, "n": 300, "t": [0, 1]})
+    settings = {"share": "t", "family": "binomial"}
+    model = quiet("p(r, n) ~ t", current, history, pp.Robust("pool"), **settings)
+    planned = pp.planning.prior("p(r, n) ~ t", history, pp.Robust("pool"), **settings)
+    variance = 0.8 * (0.02 + 1.1**2) + 0.2 * 0.2**2 * 500 - (0.8 * 1.1) ** 2
+    assert planned["sd"].item() == pytest.approx(np.sqrt(variance), rel=2e-3)
+    assert model.borrowing["prior_ess"].item() == pytest.approx(planned["prior_ess"].item())
+    assert pp.summarize(model).index.tolist() == ["1998", "2004"]

@@ -14,6 +14,7 @@ from bambi_ppdcpp.backend.sampling import require_group
 from bambi_ppdcpp.backend.versions import get_group
 from bambi_ppdcpp.diagnostics.summary import summarize
 from bambi_ppdcpp.messages import warn
+from bambi_ppdcpp.posterior.importance import MAX_PARETO_K
 from bambi_ppdcpp.posterior.mixture_prior import MixturePrior
 from bambi_ppdcpp.reporting.findings import ReportedAnalysis
 from bambi_ppdcpp.reporting.page import Block, Items, Table, Text
@@ -115,6 +116,8 @@ def _independent(posterior: xr.Dataset, count: int) -> Lines:
     if np.isfinite(k := posterior.attrs.get("pareto_k", np.nan)):
         efficiency = percent(posterior.attrs["importance_efficiency"])
         text = f"Passed its diagnostic: efficiency {efficiency}, Pareto shape {fixed(k, 2)}"
+        if k >= MAX_PARETO_K:
+            text += ". The shape is not judged where the weights are nearly even"
         lines.append(["Importance sampling", text])
     return lines
 
