@@ -20,7 +20,8 @@ import bambi_ppdcpp as pp
 from bambi_ppdcpp import PowerPriorModel, datasets, planning
 
 DATA = Path(__file__).parent / "data"
-RECORDS = {"0.1.0": DATA / "released.json", "0.2.0": DATA / "released_0.2.0.json"}
+RECORDS = {"0.1.0": DATA / "released.json"}
+RECORDS |= {version: DATA / f"released_{version}.json" for version in ("0.2.0", "0.3.0")}
 FORMULA = "y ~ sex + age + vaccine"
 COLUMNS = ["p_cm", "alpha", "alpha_min", "alpha_max", "n_comparable", "n_historical", "n_borrowed"]
 SUCCESS = planning.Success("treatment")
