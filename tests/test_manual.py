@@ -88,7 +88,8 @@ def test_a_pages_code_runs_and_prints_what_it_shows(page, tmp_path):
 def test_an_example_outside_the_gallery_runs_and_saves_its_figures(script, tmp_path):
     source = script.read_text("utf-8")
     simulates = "parser(" in source or '"--trials"' in source
-    printed = run([script, *(["--trials", 20] if simulates else [])], tmp_path)
+    trials = 2 if script.stem == "worst_errors" else 20  # it has some 700 scenarios
+    printed = run([script, *(["--trials", trials] if simulates else [])], tmp_path)
     assert printed.strip()
     for name in re.findall(r'"(\w+\.png)"', source):
         assert (tmp_path / name).stat().st_size > 5000
