@@ -189,7 +189,10 @@ def by_bambi(model, idata, levels, comparison):
     ],
 )
 def test_a_difference_is_bambis_average_comparison(family, terms):
-    model = quiet(f"y ~ {terms}", *three_arms(family), 0.5, **cases.settings(family))
+    frames = three_arms(family)
+    if bmb.__version__.startswith("0.17"):  # it averages over the rows only if there are two arms
+        frames = [frame.replace({"arm": {"placebo": "low"}}) for frame in frames]
+    model = quiet(f"y ~ {terms}", *frames, 0.5, **cases.settings(family))
     idata = model.fit(**DIRECT)
     ours = estimate(model, Estimand("arm", ("high", "low")), idata)["mean"].iloc[-1]
     assert ours == pytest.approx(by_bambi(model, idata, ("high", "low"), "diff"))
