@@ -1,6 +1,6 @@
 """Speed as ratios within one run, printed as the table of docs/performance.md.
 
-Run it on an otherwise idle machine. It takes about five minutes, or name the rows that you want.
+Run it on an otherwise idle machine. It takes about ten minutes, or name the rows that you want.
 Each time is the best of several rounds, in which the rows with one baseline take turns with it.
 """
 
