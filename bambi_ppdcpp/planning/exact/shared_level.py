@@ -5,7 +5,7 @@ quantity itself, which `sharing` has already tabulated.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from bambi_ppdcpp.arrays.rows import Array
 from bambi_ppdcpp.borrowing.base import BorrowingContext, Method
 from bambi_ppdcpp.posterior.mixture import Mixture
-from bambi_ppdcpp.posterior.quadrature.history import LOG_FLOOR
+from bambi_ppdcpp.posterior.quadrature.history import LOG_FLOOR, first_failure, join_decisions
 from bambi_ppdcpp.sharing.problem import SharedProblem
 from bambi_ppdcpp.sharing.results import SharedPrior
 
@@ -32,26 +32,17 @@ class LevelPriors:
     def of(cls, context: BorrowingContext, method: Method) -> "LevelPriors":
         assert context.shared is not None
         borrowing, ones = context.run(method), np.ones((context.model_data.trials, 1))
-        failure = np.full(len(ones), "", dtype=object)
-        for reason, failed in reversed(list(borrowing.failures.items())):  # so the first one wins
-            failure[np.broadcast_to(failed, len(ones))] = reason
         return cls(
             context.shared,
             _log_density(context.shared, borrowing.mixture) * ones,
             [weights.alpha * ones for weights in borrowing.weights.values()],
-            failure,
+            first_failure(borrowing.failures, len(ones)),
             borrowing.equivalent,
         )
 
     @classmethod
     def join(cls, pieces: Sequence["LevelPriors"]) -> "LevelPriors":
-        alphas_by_study = zip(*(piece.alphas for piece in pieces), strict=True)
-        return replace(
-            pieces[0],
-            log_density=np.concatenate([piece.log_density for piece in pieces]),
-            alphas=[np.concatenate(alphas) for alphas in alphas_by_study],
-            failure=np.concatenate([piece.failure for piece in pieces]),
-        )
+        return join_decisions(pieces, "log_density")
 
     def halves_agree(self) -> bool:
         """Whether the second half of the decisions repeats the first."""

@@ -20,6 +20,7 @@ a decision, and many outcomes can share one.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -59,23 +60,14 @@ class BorrowedTotals:
                 counts = np.stack([part.rows.y, part.rows.size - part.rows.y], axis=-1)
                 totals[:, number, study] = np.sum(part.weight[..., None] * counts, axis=1)
         log_share = np.column_stack([ones * grid.log_share[:, 0] for grid in grids])
-        failure = np.full(count, "", dtype=object)
-        for reason, failed in reversed(list(failures.items())):  # so that the first one wins
-            failure[np.broadcast_to(failed, count)] = reason
+        failure = first_failure(failures, count)
         alphas = [ones[:, None] * part.alpha for part in grids[0].parts]
         return cls(grids, totals, log_share, alphas, failure, equivalent)
 
     @classmethod
     def join(cls, pieces: Sequence["BorrowedTotals"]) -> "BorrowedTotals":
         """Concatenate the decisions of several batches."""
-        alphas_by_study = zip(*(piece.alphas for piece in pieces), strict=True)
-        return replace(
-            pieces[0],
-            totals=np.concatenate([piece.totals for piece in pieces]),
-            log_share=np.concatenate([piece.log_share for piece in pieces]),
-            alphas=[np.concatenate(alphas) for alphas in alphas_by_study],
-            failure=np.concatenate([piece.failure for piece in pieces]),
-        )
+        return join_decisions(pieces, "totals", "log_share")
 
     def halves_agree(self) -> bool:
         """Whether the second half of the decisions equal the first half.
@@ -221,6 +213,24 @@ class HistoryLikelihood:
                 by_sd.append(convolve(joint) if grid.current_drifts else joint)
             self._drift_cache[key] = np.stack(by_sd, axis=1)
         return self._drift_cache[key]
+
+
+def first_failure(failures: Mapping[str, Array], count: int) -> Array:
+    """For each of `count` decisions, the first reason for which it failed, or ""."""
+    failure = np.full(count, "", dtype=object)
+    for reason, failed in reversed(list(failures.items())):
+        failure[np.broadcast_to(failed, count)] = reason
+    return failure
+
+
+def join_decisions(pieces: Sequence[Any], *arrays: str) -> Any:
+    """Concatenate batches of decisions: their `alphas`, their `failure`, and these other fields."""
+    joined = {
+        name: np.concatenate([getattr(piece, name) for piece in pieces])
+        for name in (*arrays, "failure")
+    }
+    alphas_by_study = zip(*(piece.alphas for piece in pieces), strict=True)
+    return replace(pieces[0], alphas=list(map(np.concatenate, alphas_by_study)), **joined)
 
 
 def hyperparameter_nodes(grid: Grid, smallest_sd: float) -> tuple[Array, Array]:
